@@ -1,0 +1,1 @@
+"""Grid scattered data with partition-of-unity radial basis functions."""
