@@ -1,0 +1,119 @@
+"""Settings that are valid one by one must also agree with each other."""
+
+import json
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from rbfpipe.config.messages import check_length
+from rbfpipe.config.method import check_method
+from rbfpipe.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from rbfpipe.config.schema import ClusterConfig, Config, GridConfig, InputConfig
+
+# Readers act on these, so a user's own would change or hide the stored numbers.
+RESERVED_ATTRS = ("scale_factor", "add_offset", "missing_value", "grid_mapping", "coordinates", "dtype")
+
+
+def check_config(config: "Config") -> None:
+    """Raise an InputError for the first two settings that disagree."""
+    dim = len(config.input.coords)
+    _check_input(config.input, dim)
+    _check_sizing(config.grid)
+    _check_axes(config.grid, dim)
+    _check_value_names(config.method.per_value, config, "method.per_value")
+    check_method(config.method, dim)
+    _check_output(config, dim)
+    _check_attrs(config)
+    _check_cluster(config.cluster)
+    _check_value_names(config.input.sigma, config, "input.sigma")
+
+
+def _check_value_names(names: Iterable[str], config: "Config", key: str) -> None:
+    values = config.input.values
+    for name in names:
+        if name not in values:
+            hint = suggest(name, values) or f" They are: {', '.join(values)}"
+            raise InputError(f'"{name}" is not one of input.values.{hint}', f"{key}.{name}")
+
+
+def _check_input(source: "InputConfig", dim: int) -> None:
+    for name in source.values:
+        if name in source.coords:
+            raise InputError(f'"{name}" is also in input.coords. List it in only one', "input.values")
+    if source.time in (*source.coords, *source.values):
+        raise InputError(f'"{source.time}" is also a coordinate or value. List it only once', "input.time")
+    if source.time_step and not source.time:
+        raise InputError("needs input.time, the column to bin", "input.time_step")
+    if source.decimal == source.delimiter == ".":
+        raise InputError("cannot be the decimal mark too", "input.delimiter")
+    if source.reduce and isinstance(source.reduce.spacing, list):
+        check_length(source.reduce.spacing, dim, "input.reduce.spacing")
+
+
+def _check_sizing(grid: "GridConfig") -> None:
+    given = [key for key in ("spacing", "shape", "like", "points") if getattr(grid, key) is not None]
+    if not given:
+        raise InputError("needs one of spacing, shape, like or points", "grid")
+    if len(given) > 1:
+        raise InputError(f"conflicts with grid.{given[0]}. Keep one of the two", f"grid.{given[1]}")
+    if given[0] in ("like", "points"):
+        for key, stated in (
+            ("bounds", grid.bounds is not None),
+            ("registration", grid.registration != "node"),
+        ):
+            if stated:
+                raise InputError(f"conflicts with grid.{given[0]}, which fixes every target", f"grid.{key}")
+
+
+def _check_axes(grid: "GridConfig", dim: int) -> None:
+    if isinstance(grid.spacing, list):
+        check_length(grid.spacing, dim, "grid.spacing")
+    check_length(grid.shape, dim, "grid.shape")
+    if grid.bounds is not None and len(grid.bounds) != dim:
+        raise InputError(
+            f"needs one [low, high] pair per coordinate: {dim}, not {len(grid.bounds)}", "grid.bounds"
+        )
+    # The first pair may run backwards across the date line; only the CRS can tell.
+    for low, high in (grid.bounds or [])[1:]:
+        if low > high:
+            raise InputError(
+                f"[{low:.12g}, {high:.12g}] runs backwards. Write [[x_low, x_high], [y_low, y_high]]",
+                "grid.bounds",
+            )
+
+
+def _check_output(config: "Config", dim: int) -> None:
+    source, output = config.input, config.output
+    if output.mode == "append" and not source.time:
+        raise InputError("append adds time steps, so it needs input.time", "output.mode")
+    if isinstance(output.chunks, list):
+        if config.grid.points is None:
+            check_length(output.chunks, dim, "output.chunks")
+        elif len(output.chunks) != 1:
+            raise InputError("needs a single size with grid.points, which has one dimension", "output.chunks")
+    _check_value_names(output.max_rmse, config, "output.max_rmse")
+    suffixes = [layer for layer in output.layers if layer != "gradient"]
+    suffixes += [f"d{axis}" for axis in source.coords if "gradient" in output.layers]
+    taken = {*source.values, *source.coords}
+    for layer in (f"{name}_{suffix}" for name in source.values for suffix in suffixes):
+        if layer in taken:
+            raise InputError(f'the layer "{layer}" has the name of a column. Drop either', "output.layers")
+
+
+def _check_attrs(config: "Config") -> None:
+    _check_value_names(config.output.attrs, config, "output.attrs")
+    for name, attrs in config.output.attrs.items():
+        for attr, setting in attrs.items():
+            key = f"output.attrs.{name}.{attr}"
+            if attr in RESERVED_ATTRS or attr.startswith("_"):
+                raise InputError("would change how readers decode the store. Remove it", key)
+            try:
+                json.dumps(setting, allow_nan=False)
+            except ValueError:
+                raise InputError("must be finite, since Zarr keeps attributes as JSON", key) from None
+
+
+def _check_cluster(cluster: "ClusterConfig") -> None:
+    if cluster.address and cluster.kind != "scheduler":
+        raise InputError(f"is only for cluster.kind: scheduler, not {cluster.kind}", "cluster.address")

@@ -1,0 +1,165 @@
+"""The `method` section, and the settings that the theory rules out."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from pydantic import Field
+
+from rbfpipe.config.fields import (
+    LARGEST_COUNT,
+    Auto,
+    NonNegative,
+    NotBool,
+    Number,
+    Positive,
+    Range,
+    Section,
+    Several,
+    Text,
+)
+from rbfpipe.config.messages import check_length, validate
+from rbfpipe.errors import InputError
+from rbfpipe.rbf.kernels import KERNELS, WEIGHTS, least_degree
+
+MAX_DEGREE = 10  # beyond this a patch's polynomial basis is singular in float64
+MAX_POLYHARMONIC_POWER = 15  # and beyond this its kernel matrix is
+MAX_EXPONENTIAL_POWER = 2  # exp(−r^α) is positive definite only up to the Gaussian
+
+if TYPE_CHECKING:
+    KernelName = WeightName = str
+else:
+    KernelName = Literal[("auto", *KERNELS)]
+    WeightName = Literal[WEIGHTS]
+
+
+class Anisotropy(Section):
+    """A direction along which the field varies more slowly."""
+
+    angle: Number = Field(description="Direction of the long axis, in degrees anticlockwise from east.")
+    ratio: Annotated[float, Field(ge=1), NotBool] = Field(
+        description="Length of the long axis over that of the short horizontal one."
+    )
+    dip: Annotated[float, Field(ge=-90, le=90), NotBool] = Field(
+        0.0, description="Tilt of the long axis out of the horizontal, in degrees. 3-D only."
+    )
+    vertical_ratio: Positive = Field(
+        1.0, description="Length of the long axis over that of the third one. 3-D only."
+    )
+
+
+class ValueMethod(Section):
+    """The settings that may differ from value to value."""
+
+    kernel: KernelName | None = Field(
+        None,
+        description="The radial function. Left out or `auto`: kernel, degree, smoothing and anisotropy are "
+        "all tuned. Naming one gives the textbook interpolant: default degree, exact, isotropic.",
+    )
+    power: Positive | None = Field(
+        None,
+        description="The exponent of `polyharmonic` (required, at most 15), `truncated_power` (required, at "
+        "least ⌊d/2⌋ + 1 in d dimensions), `exponential` (at most 2, default 1) or `inverse_multiquadric` "
+        "(default 0.5).",
+    )
+    degree: Annotated[int, Field(ge=-1, le=MAX_DEGREE), NotBool] | Auto | None = Field(
+        None, description="Total degree of each patch's polynomial; -1 for none. At least the kernel's least."
+    )
+    epsilon: Positive | Auto | None = Field(
+        None, description="The shape parameter, per unit of distance, as in SciPy. Left out: tuned."
+    )
+    smoothing: NonNegative | Auto | None = Field(
+        None,
+        description="Added to the kernel matrix's diagonal, as in SciPy; 0 interpolates exactly. Left out: 0 "
+        "with a named kernel and no `input.sigma`, otherwise tuned.",
+    )
+    anisotropy: Literal["auto", "none"] | Anisotropy | None = Field(
+        None, description="Stretches distances. Left out: `none` with a named kernel, otherwise tuned."
+    )
+    weight: WeightName | None = Field(None, description="The function that blends the patches.")
+    patch_points: Annotated[int, Field(ge=4, le=LARGEST_COUNT), NotBool] | Auto | None = Field(
+        None, description="The most points under one patch. Time per patch grows with its cube."
+    )
+    overlap: Annotated[float, Field(ge=1.05, le=3), NotBool] | Auto | None = Field(
+        None, description="The radius of a patch, in half-diagonals of its cell."
+    )
+    clip: Range | None = Field(None, description="Bounds on the output. Clipped targets are counted.")
+
+
+class MethodConfig(ValueMethod):
+    """How the surface is fitted."""
+
+    weight: WeightName = Field("wendland_c2", description=ValueMethod.model_fields["weight"].description)
+    axis_scale: Several[Positive] | None = Field(
+        None, description="One factor per coordinate, applied before distances are taken."
+    )
+    per_value: dict[Text, ValueMethod] = Field(
+        {}, description="Overrides by value name, of any key above but `axis_scale`."
+    )
+
+    def for_value(self, name: str) -> "MethodConfig":
+        """The settings for one value, with its overrides applied and `per_value` emptied."""
+        changes = {key: setting for key, setting in self.per_value.get(name, ()) if setting is not None}
+        if "kernel" in changes:
+            changes.setdefault("power", None)
+        return self.model_copy(update={**changes, "per_value": {}})
+
+
+def parse_method(settings: Mapping[str, Any], dim: int) -> MethodConfig:
+    """Validate the keys of a `method` section for points with `dim` coordinates."""
+    method = validate(MethodConfig, settings)
+    check_method(method, dim, prefix="")
+    return method
+
+
+def check_method(method: MethodConfig, dim: int, fit_dim: int | None = None, prefix: str = "method.") -> None:
+    """Refuse what has no solution for `dim` coordinates, with distances taken in `fit_dim` dimensions."""
+    check_length(method.axis_scale, dim, f"{prefix}axis_scale")
+    cases = {prefix: method}
+    cases |= {f"{prefix}per_value.{name}.": method.for_value(name) for name in method.per_value}
+    for key, case in cases.items():
+        _check_power(case, fit_dim or dim, f"{key}power")
+        _check_degree(case, f"{key}degree")
+        _check_anisotropy(case, dim, f"{key}anisotropy")
+
+
+def _check_power(method: MethodConfig, dim: int, key: str) -> None:
+    name, power = method.kernel or "auto", method.power
+    kernel = KERNELS.get(name)
+    if kernel is None or not kernel.takes_power:
+        if power is not None:
+            takers = ", ".join(other for other, facts in KERNELS.items() if facts.takes_power)
+            raise InputError(f'kernel "{name}" takes no power. Remove it, or choose one of {takers}', key)
+        return
+    least, most = 0.0, float("inf")
+    allowed = "above 0"
+    if name == "truncated_power":
+        least = dim // 2 + 1
+        allowed = f"of at least {least} in {dim} dimensions"
+    elif name in ("polyharmonic", "exponential"):
+        most = MAX_POLYHARMONIC_POWER if name == "polyharmonic" else MAX_EXPONENTIAL_POWER
+        allowed = f"above 0 and at most {most}"
+    if power is None and kernel.power is None:
+        raise InputError(f'kernel "{name}" needs a power {allowed}', key)
+    if power is not None and not least <= power <= most:
+        raise InputError(f'kernel "{name}" needs a power {allowed}, not {power:g}', key)
+
+
+def _check_degree(method: MethodConfig, key: str) -> None:
+    if method.kernel in KERNELS and isinstance(method.degree, int):
+        least = least_degree(method.kernel, method.power)
+        if method.degree < least:
+            raise InputError(
+                f'kernel "{method.kernel}" needs a degree of at least {least} '
+                f"(and at most {MAX_DEGREE}), not {method.degree}",
+                key,
+            )
+
+
+def _check_anisotropy(method: MethodConfig, dim: int, key: str) -> None:
+    stretch = method.anisotropy
+    if not isinstance(stretch, Anisotropy):
+        return
+    if dim not in (2, 3):
+        raise InputError(f"needs 2 or 3 coordinates, not {dim}. Use axis_scale to stretch single axes", key)
+    if dim == 2 and (stretch.dip != 0 or stretch.vertical_ratio != 1):
+        raise InputError("dip and vertical_ratio need 3 coordinates. In 2-D give only angle and ratio", key)

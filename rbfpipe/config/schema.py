@@ -1,0 +1,212 @@
+"""Every setting of a job, with its type, default and meaning."""
+
+import os
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, JsonValue, StrictBool, StrictFloat, StrictInt, model_validator
+
+from rbfpipe.config import fields
+from rbfpipe.config.checks import check_config
+from rbfpipe.config.fields import Auto, Count, Names, NonNegative, Positive, Range, Section, Several, Text
+from rbfpipe.config.messages import validate
+from rbfpipe.config.method import Anisotropy, MethodConfig, ValueMethod, parse_method
+from rbfpipe.config.units import parse_duration
+
+__all__ = [
+    "Anisotropy",
+    "ClusterConfig",
+    "Config",
+    "GridConfig",
+    "InputConfig",
+    "MethodConfig",
+    "OutputConfig",
+    "Range",
+    "Reduce",
+    "ValueMethod",
+    "json_schema",
+    "parse_config",
+    "parse_method",
+]
+
+Kept = Several[StrictBool | StrictInt | StrictFloat | str]
+ZarrFormat = Annotated[Literal[3, 2], BeforeValidator(lambda v: int(v) if v in ("2", "3") else v)]
+
+
+class Reduce(Section):
+    """One point per block, in place of all the points in it."""
+
+    spacing: Positive | Several[Positive] = Field(
+        description="Size of a block in the grid's units: one number, or one per coordinate."
+    )
+    statistic: Literal["median", "mean"] = Field("median", description="What stands for a block's values.")
+
+
+class InputConfig(Section):
+    """The points to read."""
+
+    path: Several[Text] = Field(description="A file, folder, glob or fsspec URL, or a list of them.")
+    format: Literal["auto", "text", "parquet", "netcdf", "zarr", "las"] = Field(
+        "auto", description="The kind of file."
+    )
+    columns: Names | None = Field(
+        None, description="Names for a text file's columns, when it has no header or an awkward one."
+    )
+    coords: Names = Field(description="The coordinate columns: east, north, then any further axes.")
+    values: Names = Field(description="The columns to grid.")
+    crs: fields.Crs | None = Field(
+        None,
+        description="CRS of the coordinates: an EPSG code, PROJ string or WKT. Left out: the file's own, "
+        "else plain Cartesian.",
+    )
+    sigma: dict[Text, Text] = Field(
+        {}, description="For each value, the column of its standard error σ. A point's smoothing is λ·σ²."
+    )
+    time: Text | None = Field(None, description="The time column. Each distinct time gets its own fit.")
+    time_step: fields.Duration | None = Field(
+        None, description="Bins times onto a regular axis: a fixed duration such as `15min`, `6h` or `1D`."
+    )
+    nodata: fields.MissingCodes = Field([], description="Numbers that mean a missing coordinate or value.")
+    where: dict[Text, Kept | Range] = Field(
+        {}, description="Keeps only the rows whose columns hold a listed value or lie in a range."
+    )
+    duplicates: Literal["mean", "median", "error"] = Field(
+        "mean", description="What becomes of points within `merge_distance` of each other."
+    )
+    merge_distance: NonNegative | Auto = Field(
+        "auto",
+        description="Points closer than this are one point. `auto` is a tiny fraction of the data's extent "
+        "and spacing; 0 merges exact repeats only.",
+    )
+    reduce: Reduce | None = Field(None, description="Takes a block median or mean before fitting.")
+    delimiter: fields.Delimiter = Field(
+        "auto", description="What separates a text file's columns: one character, `tab` or `whitespace`."
+    )
+    decimal: Literal["auto", ".", ","] = Field("auto", description="A text file's decimal mark.")
+    date_order: Literal["auto", "dmy", "mdy", "ymd"] = Field(
+        "auto", description="The order of day, month and year in dates such as 01/02/2024."
+    )
+    encoding: fields.Encoding = Field("auto", description="A text file's encoding, such as `cp1252`.")
+    storage_options: dict[str, Any] = Field(
+        {}, repr=False, description="Passed to fsspec to open the input. Never logged or stored."
+    )
+
+    @property
+    def time_step_ns(self) -> int | None:
+        """`time_step` in nanoseconds."""
+        return None if self.time_step is None else parse_duration(self.time_step)
+
+
+class GridConfig(Section):
+    """The targets. Give exactly one of `spacing`, `shape`, `like` and `points`."""
+
+    spacing: Positive | Several[Positive] | None = Field(
+        None, description="The step between nodes in the grid's units: one number, or one per coordinate."
+    )
+    shape: Several[Count] | None = Field(None, description="The number of nodes along each coordinate.")
+    bounds: fields.Bounds | None = Field(
+        None,
+        description="`[low, high]` for each coordinate, in the grid's CRS. Left out: the data's, snapped "
+        "outward to the spacing.",
+    )
+    registration: Literal["node", "cell"] = Field(
+        "node", description="`node`: nodes lie on the bounds. `cell`: they lie half a step inside."
+    )
+    crs: fields.Crs | None = Field(
+        None, description="CRS of the grid; a geographic one is fitted on the sphere. Left out: the input's."
+    )
+    like: Text | None = Field(
+        None, description="A Zarr, netCDF or GeoTIFF grid whose nodes and CRS to copy; curvilinear too."
+    )
+    points: Text | None = Field(
+        None, description="A file of rows to evaluate at, in order, with the input's coordinates and CRS."
+    )
+    max_distance: Positive | None = Field(
+        None, description="Targets farther than this from every point are NaN. Metres on the sphere."
+    )
+    hull: bool = Field(False, description="Targets outside the data's convex hull are NaN.")
+
+
+class OutputConfig(Section):
+    """The store to write."""
+
+    path: Text = Field(description="The Zarr store: a path or an fsspec URL.")
+    mode: Literal["replace", "append"] = Field(
+        "replace", description="`append` adds new time steps to the store and refreshes changed ones."
+    )
+    layers: Annotated[fields.AnyNumberOf[Literal["std", "distance", "gradient"]], fields.Distinct] = Field(
+        [], description="Further variables for each value: its error, the distance to data, its slopes."
+    )
+    dtype: Literal["float32", "float64"] = Field(
+        "float32", description="The stored type. Arithmetic is always float64."
+    )
+    chunks: Several[Count] | Auto = Field(
+        "auto", description="The chunk size along each coordinate, or one size with `grid.points`."
+    )
+    zarr_format: ZarrFormat = Field(3, description="The Zarr format. GDAL before 3.8 reads only 2.")
+    attrs: dict[Text, dict[Text, JsonValue]] = Field(
+        {}, description="For each value, attributes of its variable, such as `units`."
+    )
+    max_rmse: dict[Text, Positive] = Field(
+        {}, description="For each value, the cross-validated error above which nothing is published."
+    )
+    storage_options: dict[str, Any] = Field(
+        {}, repr=False, description="Passed to fsspec to write the store. Never logged or stored."
+    )
+
+
+class ClusterConfig(Section):
+    """Where the work runs."""
+
+    kind: Literal["local", "scheduler", "slurm", "pbs", "sge", "lsf"] = Field(
+        "local",
+        description="The kind of Dask cluster. Left out: `scheduler` if `address` or the variable "
+        "`DASK_SCHEDULER_ADDRESS` is set.",
+    )
+    workers: Count | Auto = Field("auto", description="The number of workers.")
+    threads: Count | Auto = Field("auto", description="Threads per worker.")
+    processes: bool = Field(False, description="Runs local workers as processes.")
+    memory: fields.Bytes | Auto = Field("auto", description="The memory budget per worker, such as `2GB`.")
+    address: Text | None = Field(
+        None, description="A running scheduler: `tcp://host:8786`, or the path of its scheduler file."
+    )
+    scratch: Text = Field(
+        "auto",
+        description="A folder or URL for work in progress that all workers see. `auto`: by the output.",
+    )
+    timeout: Positive | Auto = Field("auto", description="Seconds to wait for a scheduler or for workers.")
+    options: dict[str, Any] = Field(
+        {}, repr=False, description="Passed to the cluster's constructor. Never logged or stored."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_kind(cls, settings: Any) -> Any:
+        if isinstance(settings, dict) and (settings.get("address") or os.getenv("DASK_SCHEDULER_ADDRESS")):
+            return {"kind": "scheduler", **settings}
+        return settings
+
+
+class Config(Section):
+    """An rbfpipe job."""
+
+    input: InputConfig = Field(description="The points to read.")
+    grid: GridConfig = Field(description="The targets.")
+    method: MethodConfig = Field(default_factory=MethodConfig, description="How the surface is fitted.")
+    output: OutputConfig = Field(description="The store to write.")
+    cluster: ClusterConfig = Field(default_factory=ClusterConfig, description="Where the work runs.")
+
+    @model_validator(mode="after")
+    def _check_agreement(self) -> Self:
+        check_config(self)
+        return self
+
+
+def parse_config(settings: Mapping[str, Any]) -> Config:
+    """Validate settings as they stand, with no `${NAME}` or path resolved."""
+    return validate(Config, settings)
+
+
+def json_schema() -> dict[str, Any]:
+    """What a config file may hold, as a JSON Schema for editors."""
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **Config.model_json_schema()}
