@@ -1,0 +1,1 @@
+"""The plan, the stages and the clusters that run them."""
