@@ -1,6 +1,7 @@
 """The worker's side of `Runner.map`: hold each map's function and shared object, and run its tasks."""
 
 import asyncio
+import functools
 import pickle
 import threading
 import time
@@ -11,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rbfpipe.errors import RbfpipeError, RunError
+from rbfpipe.pipeline.cluster.backlog import BUNDLE_SECONDS
 
 # A killed driver never withdraws its work, so the next one drops whatever has been idle this long.
 # Should that work still be wanted, it is sent again.
@@ -41,14 +43,22 @@ class Failed:
 
 
 @dataclass(frozen=True)
+class Report:
+    """How the first tasks of a bundle went, and how long they took. Only the last may have gone wrong."""
+
+    outcomes: list[Done | Refused | Failed]
+    seconds: float
+
+
+@dataclass(frozen=True)
 class Unprepared:
-    """The task reached a worker that does not hold its work."""
+    """The bundle reached a worker that does not hold its work."""
 
     worker: str
 
 
 class _Work:
-    """One map's function with its shared object bound, and a count of the tasks that are inside it."""
+    """One map's function with its shared object bound, and a count of the bundles that are inside it."""
 
     def __init__(self, source: Callable[[Any], Any] | bytes) -> None:
         self.source = source
@@ -58,7 +68,22 @@ class _Work:
         self.withdrawn = False
         self.last_used = time.monotonic()
 
-    def load(self) -> Callable[[Any], Any]:
+    def run(self, pickled: bytes) -> Report:
+        """Run tasks until one goes wrong, the work is withdrawn, or other threads should take over."""
+        loaded = attempt(lambda: (self._load(), pickle.loads(pickled)))
+        if not isinstance(loaded, Done):
+            return Report([loaded], BUNDLE_SECONDS)
+        function, tasks = loaded.result
+        start = time.monotonic()
+        outcomes = []
+        for task in tasks:
+            outcomes.append(attempt(functools.partial(function, task)))
+            overdue = time.monotonic() - start > 2 * BUNDLE_SECONDS
+            if overdue or self.withdrawn or not isinstance(outcomes[-1], Done):
+                break
+        return Report(outcomes, time.monotonic() - start)
+
+    def _load(self) -> Callable[[Any], Any]:
         """Unpickle on first use, in a task's thread: the imports would stall the worker's event loop."""
         from threadpoolctl import threadpool_limits
 
@@ -103,8 +128,8 @@ async def withdraw_on_worker(token: str, timeout: float) -> None:
     await asyncio.to_thread(withdraw, token, timeout)
 
 
-def run_task(token: str, task: bytes) -> Done | Refused | Failed | Unprepared:
-    """Run one pickled task. Nothing is raised, because Dask would write it to the worker's log."""
+def run_bundle(token: str, tasks: bytes) -> Report | Unprepared:
+    """Run a pickled list of tasks. Nothing is raised, because Dask would write it to the worker's log."""
     from distributed import get_worker
 
     with _changed:
@@ -113,7 +138,7 @@ def run_task(token: str, task: bytes) -> Done | Refused | Failed | Unprepared:
             return Unprepared(get_worker().address)
         work.running += 1
     try:
-        return attempt(lambda: work.load()(pickle.loads(task)))
+        return work.run(tasks)
     finally:
         with _changed:
             work.running -= 1

@@ -50,6 +50,7 @@ def settings(config: ClusterConfig) -> dict[str, Any]:
 
 def make_cluster(config: ClusterConfig, resources: Resources) -> LocalCluster:
     """A cluster that starts when it is awaited."""
+    layout: dict[str, Any]
     if config.processes:
         layout = {"n_workers": resources.workers, "threads_per_worker": resources.threads}
         layout |= {"worker_class": WorkerProcess, "host": LOOPBACK}

@@ -2,26 +2,26 @@
 
 import asyncio
 import functools
-import itertools
 import queue
 import time
-from collections.abc import Awaitable, Callable, Generator, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from rbfpipe.config.secrets import redact
 from rbfpipe.errors import RunError
 from rbfpipe.pipeline.cluster import execution, loop
-from rbfpipe.pipeline.cluster.dispatch import RETRY_PAUSES, Dispatch, Outcome, Probe, Workers, dumps
+from rbfpipe.pipeline.cluster.backlog import RETRY_PAUSES, Backlog, Bundle
+from rbfpipe.pipeline.cluster.dispatch import Dispatch, Killed, Outcome
 from rbfpipe.pipeline.cluster.execution import Done, Failed, Refused
+from rbfpipe.pipeline.cluster.roster import Probe, Roster, dumps
 
 if TYPE_CHECKING:
     from distributed import Client
 
 T = TypeVar("T")
 R = TypeVar("R")
+Arrivals = queue.SimpleQueue[tuple[Bundle[T], asyncio.Task[Outcome]]]
 
-# Tasks in flight for each thread. More are sent when half are back, so short tasks never run out.
-TASKS_PER_SLOT = 8
 # How often to ask the scheduler who is there: during a map, and while there is no worker yet.
 WATCH_SECONDS = 0.5
 ARRIVAL_POLL_SECONDS = 0.05
@@ -41,7 +41,7 @@ class Runner:
     ) -> None:
         """`remedy` says what to do about missing workers. `borrowed` workers outlive this run."""
         self._loop: asyncio.AbstractEventLoop = client.loop.asyncio_loop  # type: ignore[union-attr]
-        self._workers = Workers(client)
+        self._roster = Roster(client)
         self._timeout = timeout
         self._remedy = remedy
         self._borrowed = borrowed
@@ -52,17 +52,17 @@ class Runner:
             self.memory_per_thread = measured
         else:
             self.memory_per_thread = min(memory_per_thread, measured) if borrowed else memory_per_thread
-        self.in_process = self._workers.in_process
+        self.in_process = self._roster.in_process
 
     @property
     def slots(self) -> int:
         """The threads that the cluster had when last asked; at least 1."""
-        return max(1, sum(self._workers.threads.values()))
+        return max(1, sum(self._roster.threads.values()))
 
     def check_visible(self, probe: Callable[[], bool], what: str, key: str) -> None:
         """Raise unless `probe()` is true on every worker. Workers that join later are asked too."""
-        self._workers.probes.append(Probe(dumps(probe), what, key))
-        self._call(self._workers.check_all, f"a worker did not say whether it can see {what}", key)
+        self._roster.probes.append(Probe(dumps(probe), what, key))
+        self._call(self._roster.check_all, f"a worker did not say whether it can see {what}", key)
 
     def map(
         self,
@@ -77,21 +77,14 @@ class Runner:
         InputError is raised as it is; any other error is retried, then raised as a RunError that begins
         with `describe(task)`.
         """
-        dispatch = Dispatch(self._workers, functools.partial(function, shared))
+        dispatch = Dispatch(self._roster, functools.partial(function, shared))
         self._open.add(dispatch)
         self._last_worker_seen = time.monotonic()
         finished = False
         try:
             if self.in_process:
                 execution.install(dispatch.token, dispatch.work)
-            suspects = yield from self._stream(dispatch, iter(tasks), describe)
-            # A dying worker takes down all its tasks, so only one that does it alone is to blame.
-            for task in suspects:
-                if (yield from self._stream(dispatch, iter([task]), describe)):
-                    raise RunError(
-                        f"{describe(task)} killed every worker that ran it, most likely by running out of "
-                        "memory. Lower cluster.threads, or give the workers more memory."
-                    )
+            yield from self._stream(dispatch, Backlog(tasks), describe)
             finished = True
         finally:
             self._end(dispatch, withdraw=finished or self._borrowed)
@@ -102,44 +95,31 @@ class Runner:
             self._end(dispatch, withdraw=self._borrowed)
 
     def _stream(
-        self, dispatch: Dispatch, tasks: Iterator[T], describe: Callable[[T], str]
-    ) -> Generator[tuple[T, Any], None, list[T]]:
-        """Yield results, and return the tasks that were lost with their workers too often."""
-        arrivals: queue.SimpleQueue[tuple[T, asyncio.Task[Outcome]]] = queue.SimpleQueue()
-        suspects: list[T] = []
-        in_flight = 0
+        self, dispatch: Dispatch, backlog: Backlog[T], describe: Callable[[T], str]
+    ) -> Iterator[tuple[T, Any]]:
+        arrivals: Arrivals[T] = queue.SimpleQueue()
 
-        def start(batch: list[tuple[T, bytes]]) -> None:
-            for task, pickled in batch:
-                dispatch.start(pickled, lambda running, task=task: arrivals.put((task, running)))  # type: ignore[misc]
+        def arrive(bundle: Bundle[T], running: asyncio.Task[Outcome]) -> None:
+            arrivals.put((bundle, running))
+
+        def start(bundles: list[tuple[Bundle[T], bytes]]) -> None:
+            for bundle, pickled in bundles:
+                dispatch.start(pickled, bundle.pause, functools.partial(arrive, bundle))
 
         while True:
-            window = TASKS_PER_SLOT * self.slots
-            if in_flight <= window // 2:
-                batch = [(task, dumps(task)) for task in itertools.islice(tasks, window - in_flight)]
-                in_flight += len(batch)
-                self._loop.call_soon_threadsafe(start, batch)
-            if not in_flight:
-                return suspects
-            task, outcome = self._next(arrivals)
-            in_flight -= 1
-            match outcome:
-                case Done():
-                    yield task, outcome.result
-                case Refused():
-                    raise outcome.error
-                case Failed():
-                    raise _task_error(describe(task), outcome)
-                case _:
-                    suspects.append(task)
+            if bundles := [(bundle, dumps(bundle.tasks)) for bundle in backlog.take(self.slots)]:
+                self._loop.call_soon_threadsafe(start, bundles)
+            if not backlog.in_flight:
+                return
+            yield from _settle(backlog, *self._next(arrivals), describe)
 
-    def _next(self, arrivals: "queue.SimpleQueue[tuple[T, asyncio.Task[Outcome]]]") -> tuple[T, Outcome]:
-        """The next finished task, with an eye on the cluster meanwhile."""
+    def _next(self, arrivals: Arrivals[T]) -> tuple[Bundle[T], Outcome]:
+        """The next bundle to come back, with an eye on the cluster meanwhile."""
         while True:
             if not self.in_process and time.monotonic() - self._watched >= WATCH_SECONDS:
                 self._watch("all workers are gone, and none came back")
             try:
-                task, running = arrivals.get(timeout=WATCH_SECONDS)
+                bundle, running = arrivals.get(timeout=WATCH_SECONDS)
             except queue.Empty:
                 self._require_connection()
                 continue
@@ -147,29 +127,29 @@ class Runner:
                 self._require_connection()
             if running.cancelled() or isinstance(running.exception(), OSError):
                 raise _scheduler_lost()
-            return task, running.result()
+            return bundle, running.result()
 
     def _await_workers(self) -> int:
         """Wait for a worker, check all that are there, and return their least memory per thread."""
 
         async def measure() -> list[Any]:
-            await self._workers.check_all()
-            return await self._workers.each(
-                lambda address: self._workers.ask(address, execution.memory_per_thread), self._workers.threads
+            await self._roster.check_all()
+            return await self._roster.each(
+                lambda address: self._roster.ask(address, execution.memory_per_thread), self._roster.threads
             )
 
         while True:
             self._watch("no worker arrived")
-            if self._workers.threads:
+            if self._roster.threads:
                 answers = self._call(measure, "a worker did not answer", "cluster")
                 if sizes := [size for size in answers if isinstance(size, int)]:
                     return min(sizes)
             time.sleep(ARRIVAL_POLL_SECONDS)
 
     def _watch(self, complaint: str) -> None:
-        self._call(self._workers.refresh, "the scheduler did not answer", "cluster")
+        self._call(self._roster.refresh, "the scheduler did not answer", "cluster")
         self._watched = time.monotonic()
-        if self._workers.threads:
+        if self._roster.threads:
             self._last_worker_seen = self._watched
         elif self._watched - self._last_worker_seen > self._timeout:
             raise RunError(f"{complaint} within {self._timeout:g} s. {self._remedy}", key="cluster.timeout")
@@ -188,7 +168,7 @@ class Runner:
             raise _scheduler_lost() from error
 
     def _require_connection(self) -> None:
-        if self._workers.client.status != "running":
+        if self._roster.client.status != "running":
             raise _scheduler_lost()
 
     def _end(self, dispatch: Dispatch, withdraw: bool) -> None:
@@ -196,9 +176,31 @@ class Runner:
             return
         loop.close(self._loop, dispatch.cancel)
         execution.withdraw(dispatch.token)
-        if withdraw and not self.in_process and self._workers.client.status == "running":
+        if withdraw and not self.in_process and self._roster.client.status == "running":
             loop.close(self._loop, dispatch.withdraw)
         self._open.discard(dispatch)
+
+
+def _settle(
+    backlog: Backlog[T], bundle: Bundle[T], outcome: Outcome, describe: Callable[[T], str]
+) -> Iterator[tuple[T, Any]]:
+    """Yield a bundle's results, and put its other tasks back or give up on them."""
+    if isinstance(outcome, Killed):
+        if bundle.suspect:
+            raise RunError(
+                f"{describe(bundle.tasks[0])} killed every worker that ran it, most likely by running out "
+                "of memory. Lower cluster.threads, or give the workers more memory."
+            )
+        backlog.lost(bundle)
+        return
+    backlog.ran(bundle, len(outcome.outcomes), outcome.seconds)
+    for task, ending in zip(bundle.tasks, outcome.outcomes, strict=False):
+        if isinstance(ending, Done):
+            yield task, ending.result
+        elif isinstance(ending, Refused):
+            raise ending.error
+        elif not backlog.retry(bundle, task):
+            raise _task_error(describe(task), ending)
 
 
 def _task_error(task: str, failed: Failed) -> RunError:
