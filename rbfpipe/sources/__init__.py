@@ -1,0 +1,25 @@
+"""Input: one reader per format, all yielding the same batches of points.
+
+`list_files` finds the files, `survey` checks them and cuts them into pieces, and `read` streams a piece.
+"""
+
+from rbfpipe.sources.files import list_files
+from rbfpipe.sources.memory import batches_of, describe
+from rbfpipe.sources.model import NO_TIME, Batch, Catalog, Piece, SourceFile, Survey
+from rbfpipe.sources.reading import catalog, read, read_columns, survey
+
+__all__ = [
+    "NO_TIME",
+    "Batch",
+    "Catalog",
+    "Piece",
+    "SourceFile",
+    "Survey",
+    "batches_of",
+    "catalog",
+    "describe",
+    "list_files",
+    "read",
+    "read_columns",
+    "survey",
+]

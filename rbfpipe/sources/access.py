@@ -1,0 +1,51 @@
+"""From a file's URL to its bytes, and from a library's failure to a message that names the file."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO, Any
+
+from rbfpipe.config.schema import InputConfig
+from rbfpipe.config.secrets import HIDDEN, SHORTEST_SECRET, redact
+from rbfpipe.errors import InputError, RbfpipeError, import_extra
+from rbfpipe.sources.model import SourceFile
+
+
+def is_remote(url: str) -> bool:
+    return "://" in url and not url.startswith("file://")
+
+
+def open_binary(file: SourceFile, config: InputConfig) -> IO[bytes]:
+    if not is_remote(file.url):
+        return open(file.url, "rb")
+    fs, path = filesystem(file.url, config)
+    return fs.open(path, "rb")
+
+
+@contextmanager
+def reading(url: str, config: InputConfig, advice: str = "") -> Iterator[None]:
+    """Name the file in whatever a library raises for it: each has its own exceptions for a damaged file."""
+    try:
+        yield
+    except (RbfpipeError, MemoryError):
+        raise
+    except Exception as error:
+        cause = str(getattr(error, "strerror", None) or error or type(error).__name__)
+        cause = redact(cause.replace(url, redact(url))).strip().rstrip(".")
+        for secret in _secrets(config.storage_options):
+            cause = cause.replace(secret, HIDDEN)
+        advice = "" if isinstance(error, PermissionError | FileNotFoundError | ConnectionError) else advice
+        raise InputError(f"cannot read {redact(url)}: {cause}. {advice}".strip(), key="input.path") from None
+
+
+def filesystem(url: str, config: InputConfig) -> tuple[Any, str]:
+    import fsspec
+
+    if url.startswith(("s3://", "s3a://")):
+        import_extra("s3fs", "s3", "Reading from S3")
+    return fsspec.core.url_to_fs(url, **config.storage_options)
+
+
+def _secrets(options: Any) -> list[str]:
+    if isinstance(options, dict):
+        return [text for value in options.values() for text in _secrets(value)]
+    return [options] if isinstance(options, str) and len(options) >= SHORTEST_SECRET else []

@@ -1,0 +1,165 @@
+"""From `input.path` to a list of files, without opening any."""
+
+import glob
+import hashlib
+import os
+from collections.abc import Iterator, Sequence
+
+from rbfpipe.config.schema import InputConfig
+from rbfpipe.config.secrets import redact
+from rbfpipe.errors import InputError, suggest
+from rbfpipe.sources.access import filesystem, is_remote, reading
+from rbfpipe.sources.model import SourceFile
+
+STORE_MARKERS = frozenset({"zarr.json", ".zgroup", ".zmetadata"})
+# Notes and indexes that lie beside the data in a folder. A glob or a list can still name them.
+SIDECAR_ENDINGS = (".crc", ".html", ".json", ".lax", ".md", ".pdf", ".png", ".prj", ".xml", ".yaml", ".yml")
+SIDECAR_STARTS = ("readme", "license", "licence", "thumbs.db", "desktop.ini", "~$")
+VERSION_FIELDS = ("ETag", "etag", "generation", "Last-Modified", "last_modified", "mtime", "created", "CRC")
+
+
+def list_files(config: InputConfig, exclude: Sequence[str] = ()) -> list[SourceFile]:
+    """The input's files, sorted and without repeats. Folders and globs skip whatever is under `exclude`."""
+    found: dict[str, SourceFile] = {}
+    for path in config.path:
+        with reading(path, config):
+            tree = _Remote(path, config) if is_remote(path) else _Local(path)
+            skipped = tuple(_identity(prefix) + "/" for prefix in exclude)
+            for file in _files(tree, redact(path), skipped):
+                found.setdefault(_identity(file.url), file)
+    return sorted(found.values(), key=lambda file: file.url)
+
+
+class _Local:
+    """A path on this machine. The standard library starts faster than fsspec and has finer times."""
+
+    def __init__(self, path: str) -> None:
+        self.path = os.path.abspath(os.path.expanduser(path.removeprefix("file://")))
+        self.exists = os.path.exists(self.path)
+        self.is_pattern = glob.has_magic(self.path)
+        self.root = os.path.dirname(self.path)  # the part that exists as written, glob characters and all
+        while not os.path.isdir(self.root):
+            self.root = os.path.dirname(self.root)
+
+    def matches(self) -> list[str]:
+        pattern = os.path.relpath(self.path, self.root)
+        return [os.path.join(self.root, p) for p in glob.glob(pattern, root_dir=self.root, recursive=True)]
+
+    def children(self, path: str) -> list[str] | None:
+        return os.listdir(path) if os.path.isdir(path) else None
+
+    def members(self, path: str) -> list[str]:
+        return [os.path.join(folder, name) for folder, _, names in os.walk(path) for name in names]
+
+    def file(self, path: str) -> SourceFile:
+        status = os.stat(path)
+        if not os.path.isfile(path):
+            raise InputError(f"{path} is a pipe or a device. Save the data to a file.", key="input.path")
+        return SourceFile(path, status.st_size, f"{status.st_size}-{status.st_mtime_ns}")
+
+    def url(self, path: str) -> str:
+        return path
+
+    def near(self) -> str:
+        return suggest(os.path.relpath(self.path, self.root).split("/")[0], os.listdir(self.root))
+
+
+class _Remote:
+    """An fsspec URL, perhaps a chained one such as ``zip://*.csv::s3://bucket/all.zip``."""
+
+    def __init__(self, url: str, config: InputConfig) -> None:
+        self.fs, self.path = filesystem(url, config)
+        self.is_web = url.startswith(("http://", "https://"))  # "?" starts a query, and a page is no folder
+        self.is_pattern = glob.has_magic(self.path) and not self.is_web
+        first, chain, rest = url.partition("::")
+        self.tail = "" if self.is_web else chain + rest
+        # File systems that log in drop the user and host from their paths; a URL needs them back.
+        self.head = first.removesuffix("/").removesuffix(self.path)
+        if not self.is_web and "://" not in self.head:
+            self.head = first.partition("://")[0] + "://"
+        self.fs.invalidate_cache()
+        try:
+            self.exists = bool(self.fs.info(self.path))
+        except FileNotFoundError:
+            self.exists = False
+
+    def matches(self) -> list[str]:
+        return self.fs.glob(self.path)
+
+    def children(self, path: str) -> list[str] | None:
+        if self.is_web or not self.fs.isdir(path):
+            return None
+        paths = [child.rstrip("/") for child in self.fs.ls(path, detail=False)]
+        return [child.rpartition("/")[2] for child in paths if child != path]
+
+    def members(self, path: str) -> list[str]:
+        return self.fs.find(path)
+
+    def file(self, path: str) -> SourceFile:
+        info = self.fs.info(path)
+        size = info.get("size") or 0
+        version = next((info[field] for field in VERSION_FIELDS if info.get(field)), "")
+        return SourceFile(self.url(path), size, f"{size}-{version}")
+
+    def url(self, path: str) -> str:
+        return path if self.is_web else self.head + path + self.tail
+
+    def near(self) -> str:
+        return " Check the URL and input.storage_options."
+
+
+def _files(tree: _Local | _Remote, shown: str, skipped: tuple[str, ...]) -> list[SourceFile]:
+    if tree.exists:
+        found = list(_expand(tree, tree.path, skipped))
+        problem = f"the folder {shown} holds no data files."
+    elif tree.is_pattern:
+        found = _matched(tree, skipped)
+        problem = f"no file matches {shown}. Check the folder and the pattern."
+    else:
+        found, problem = [], f"{shown} does not exist.{tree.near()}"
+    if not found:
+        raise InputError(problem, key="input.path")
+    return found
+
+
+def _matched(tree: _Local | _Remote, skipped: tuple[str, ...]) -> list[SourceFile]:
+    spelt_out = sum(map(_is_hidden, tree.path.split("/")))
+    found: list[SourceFile] = []
+    for path in sorted(match.rstrip("/") for match in tree.matches()):
+        if sum(map(_is_hidden, path.split("/"))) <= spelt_out and not _is_under(tree.url(path), skipped):
+            files = list(_expand(tree, path, skipped))
+            found += files
+            skipped += tuple(_identity(f.url) + "/" for f in files if f.is_store)  # ** matches its chunks too
+    return found
+
+
+def _expand(tree: _Local | _Remote, path: str, skipped: tuple[str, ...]) -> Iterator[SourceFile]:
+    names = tree.children(path)
+    if names is None:
+        yield tree.file(path)
+    elif STORE_MARKERS.intersection(names):
+        members = [tree.file(member) for member in sorted(tree.members(path))]
+        stamp = hashlib.sha256(repr([(member.url, member.stamp) for member in members]).encode())
+        yield SourceFile(tree.url(path), sum(m.size for m in members), stamp.hexdigest(), is_store=True)
+    else:
+        for name in names:
+            child = f"{path.rstrip('/')}/{name}"
+            if not (_is_hidden(name) or _is_sidecar(name) or _is_under(tree.url(child), skipped)):
+                yield from _expand(tree, child, skipped)
+
+
+def _identity(url: str) -> str:
+    return url.rstrip("/") if is_remote(url) else os.path.realpath(url.removeprefix("file://"))
+
+
+def _is_under(url: str, folders: tuple[str, ...]) -> bool:
+    return bool(folders) and (_identity(url) + "/").startswith(folders)
+
+
+def _is_hidden(name: str) -> bool:
+    """Dot files, and the markers and work folders of Spark and the like; `_year=2020` is a partition."""
+    return name.startswith(".") or (name.startswith("_") and "=" not in name)
+
+
+def _is_sidecar(name: str) -> bool:
+    return name.lower().endswith(SIDECAR_ENDINGS) or name.lower().startswith(SIDECAR_STARTS)

@@ -1,0 +1,109 @@
+"""LAS and LAZ point clouds."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from rbfpipe.config.schema import InputConfig
+from rbfpipe.errors import InputError, import_extra
+from rbfpipe.sources.access import open_binary
+from rbfpipe.sources.columns import batch_rows, find_columns, piece_rows, row_locator
+from rbfpipe.sources.model import Block, Catalog, Column, Piece, SourceFile, Survey
+
+LAZ_CHUNK = 50_000  # the points that writers compress together; a piece that starts there decodes no others
+GPS_START = np.datetime64("1980-01-06", "ns")
+GPS_ADJUSTMENT = 10**9  # seconds that LAS subtracts from standard GPS time
+# Each of these days began after a leap second, which GPS time does not have.
+LEAP_DAYS = np.array(
+    "1981-07 1982-07 1983-07 1985-07 1988-01 1990-01 1991-01 1992-07 1993-07 1994-07 1996-01 1997-07 "  # noqa: SIM905
+    "1999-01 2006-01 2009-01 2012-07 2015-07 2017-01".split(),
+    "M8[ns]",
+)
+
+
+@contextmanager
+def _open(file: SourceFile, config: InputConfig) -> Iterator[Any]:
+    laspy = import_extra("laspy", "las", f"Reading {file.name}")
+    # The serial decoder, since Dask supplies the parallelism.
+    with (
+        open_binary(file, config) as stream,
+        laspy.open(stream, laz_backend=laspy.LazBackend.Lazrs) as reader,
+    ):
+        header = reader.header
+        if header.are_points_compressed:
+            import_extra("lazrs", "las", f"Reading {file.name}")
+        elif file.size < header.offset_to_point_data + header.point_count * header.point_format.size:
+            raise EOFError("it is shorter than its header says")
+        yield reader
+
+
+def _names(header: Any) -> list[str]:
+    """X, Y and Z are stored integers; x, y and z are the coordinates."""
+    return [name.lower() if name in ("X", "Y", "Z") else name for name in header.point_format.dimension_names]
+
+
+def catalog(file: SourceFile, config: InputConfig) -> Catalog:
+    with _open(file, config) as reader:
+        return Catalog("las", _names(reader.header), [])
+
+
+def inspect(file: SourceFile, config: InputConfig) -> Survey:
+    with _open(file, config) as reader:
+        header = reader.header
+    names = _names(header)
+    found = find_columns(config, names, file.name)
+    step = max(1, piece_rows(config) // LAZ_CHUNK) * LAZ_CHUNK
+    spans = [range(header.point_count)[start : start + step] for start in range(0, header.point_count, step)]
+    survey = Survey([Piece(file, len(span), "las", span) for span in spans])
+    if [names[found[name]] for name in config.coords[:2]] == ["x", "y"] and (
+        crs := _crs(header, file, config)
+    ):
+        flat = crs.sub_crs_list[0] if crs.is_compound else crs
+        code = flat.to_authority(min_confidence=100)
+        survey.crs = ":".join(code) if code else flat.to_wkt()
+        if crs.is_compound:
+            units = {"units": crs.axis_info[-1].unit_name}
+            survey.attrs = {name: units for name, position in found.items() if names[position] == "z"}
+    return survey
+
+
+def _crs(header: Any, file: SourceFile, config: InputConfig) -> Any:
+    import pyproj
+
+    try:
+        return header.parse_crs()
+    except pyproj.exceptions.CRSError:
+        if config.crs:
+            return None
+        raise InputError(
+            f"the CRS in {file.name} is not valid. State the CRS here.", key="input.crs"
+        ) from None
+
+
+def blocks(piece: Piece, config: InputConfig) -> Iterator[Block]:
+    with _open(piece.file, config) as reader:
+        names = _names(reader.header)
+        found = find_columns(config, names, piece.file.name)
+        reader.seek(piece.part.start)
+        for start in piece.part[:: batch_rows(config)]:
+            count = min(batch_rows(config), piece.part.stop - start)
+            points = reader.read_points(count)
+            if len(points) != count:
+                raise EOFError("it has fewer points than its header says")
+            columns = {name: np.array(points[names[position]]) for name, position in found.items()}
+            if config.time and names[found[config.time]] == "gps_time":
+                columns[config.time] = _utc(columns[config.time], reader.header, piece.file)
+            yield Block(columns, row_locator(piece.file.name, start))
+
+
+def _utc(seconds: np.ndarray, header: Any, file: SourceFile) -> Column:
+    if not header.global_encoding.gps_time_type:
+        raise InputError(
+            f"gps_time in {file.name} counts seconds of an unknown week, so it gives no dates. Remove this setting.",
+            key="input.time",
+        )
+    gps = GPS_START + np.timedelta64(GPS_ADJUSTMENT, "s") + (seconds * 1e9).astype("m8[ns]")
+    leaps = LEAP_DAYS + np.arange(1, len(LEAP_DAYS) + 1).astype("m8[s]")
+    return gps - np.searchsorted(leaps, gps, side="right").astype("m8[s]")

@@ -1,0 +1,78 @@
+"""Points that are already in memory: a pandas DataFrame or an xarray Dataset."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from rbfpipe.config.schema import InputConfig
+from rbfpipe.errors import InputError
+from rbfpipe.sources.columns import batch_rows, find_columns, row_locator, spelling_of
+from rbfpipe.sources.model import Attrs, Batch, Block, Column
+
+FRAME, DATASET = "the DataFrame", "the Dataset"
+
+
+def batches_of(data: Any, config: InputConfig) -> Iterator[Batch]:
+    """The rows of `data`, as `read` would give them from a file. They share no memory with `data`."""
+    from rbfpipe.sources.batches import make_batch
+
+    if _is_dataset(data):
+        from rbfpipe.sources.dataset import Selection
+
+        selection = Selection(data, config, DATASET)
+        blocks = selection.blocks(selection.everything)
+    else:
+        blocks = _frame_blocks(data, config)
+    return (make_batch(block, config) for block in blocks)
+
+
+def describe(data: Any, config: InputConfig) -> tuple[str | None, Attrs]:
+    """The CRS and the column attributes that `data` states. Checks its columns."""
+    if _is_dataset(data):
+        from rbfpipe.sources.dataset import Selection
+
+        selection = Selection(data, config, DATASET)
+        return selection.crs, selection.attrs
+    _frame_columns(data, config)
+    return None, {}
+
+
+def _is_dataset(data: Any) -> bool:
+    if not hasattr(data, "data_vars") and not (hasattr(data, "iloc") and hasattr(data, "columns")):
+        raise InputError(
+            f"the data must be a pandas DataFrame or an xarray Dataset, not {type(data).__name__}"
+        )
+    return hasattr(data, "data_vars")
+
+
+def _frame_columns(frame: Any, config: InputConfig) -> dict[str, Any]:
+    """The wanted Series. Named levels of the index count as columns."""
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    count = len(frame.columns)
+    found = find_columns(config, [str(name) for name in [*frame.columns, *levels]], FRAME)
+    return {
+        name: frame.iloc[:, i] if i < count else frame.index.get_level_values(levels[i - count]).to_series()
+        for name, i in found.items()
+    }
+
+
+def _frame_blocks(frame: Any, config: InputConfig) -> Iterator[Block]:
+    series, step = _frame_columns(frame, config), batch_rows(config)
+    for start in range(0, len(frame), step):
+        columns = {name: _column(column.iloc[start : start + step]) for name, column in series.items()}
+        yield Block(columns, row_locator(FRAME, start), spelling_of(config, {}))
+
+
+def _column(series: Any) -> Column:
+    import pyarrow as pa
+
+    from rbfpipe.sources.arrow import plain, strings
+
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiubMm":
+        return series.to_numpy(copy=True)
+    try:
+        column = plain(pa.array(series, from_pandas=True))
+    except (pa.ArrowInvalid, pa.ArrowTypeError):  # objects of mixed types
+        return strings([str(item) for item in series])
+    return column.copy() if isinstance(column, np.ndarray) else column

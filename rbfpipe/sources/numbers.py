@@ -1,0 +1,97 @@
+"""Numbers written as text: missing values, decimal commas, grouped digits and Fortran exponents."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pyarrow as pa
+
+from rbfpipe.sources.arrow import convert_rows, matching, plain, take
+from rbfpipe.sources.model import Floats, Spelling
+
+MISSING = frozenset(
+    {"", "-", "--", "---", "–", "—", ".", "..", "?", "*", "\\n", "<na>", "na", "n/a", "n.a.", "nan", "-nan"}
+    | {"nat", "nd", "n.d.", "nil", "none", "null", "missing", "nodata", "no data"}
+    | {"#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#null!", "-1.#ind", "1.#qnan"}
+)
+_SIGNS = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e"})
+_ANY_NUMBER = re.compile(
+    r"[-+−–]?(?:(?:\d+(?:[.,]\d*)?(?<!,)|[.,]\d+)(?:[eEdD][-+−]?\d+)?"
+    r"|\d{1,3}(?:[.,'’ \u00a0\u202f]\d{3})+(?:[.,]\d+)?|(?i:inf(?:inity)?))"
+)
+_PLAIN = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|(?i:inf(?:inity)?))")
+_SPACED = re.compile(r"[-+]?\d{1,3}(?:['’ \u00a0\u202f]\d{3})+(?:[.,]\d*)?")
+_EITHER_WAY = re.compile(r"[-+−–]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 or 1.234
+_GROUPED = {
+    ".": re.compile(r"[-+−–]?[1-9]\d{0,2}(?:,\d{2,3})*,\d{3}(?:\.\d*)?"),
+    ",": re.compile(r"[-+−–]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?"),
+}
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+def is_missing(text: str) -> bool:
+    return text.lower() in MISSING or not text.strip("*")  # Fortran and Geosoft write rows of stars
+
+
+def is_number(text: str) -> bool:
+    """Whether `text` is a number in any spelling."""
+    return _ANY_NUMBER.fullmatch(text) is not None
+
+
+def decimal_marks(texts: Iterable[str]) -> tuple[set[str], bool]:
+    """The decimal marks that `texts` prove, and whether they prove that digits are grouped."""
+    marks, grouped = set(), False
+    for text in texts:
+        if is_number(text) and not is_ambiguous(text):
+            groups = [mark for mark, pattern in _GROUPED.items() if pattern.fullmatch(text)]
+            marks.update(groups or [mark for mark in ".," if mark in text])
+            grouped = grouped or bool(groups)
+    return marks, grouped
+
+
+def is_ambiguous(text: str) -> bool:
+    return _EITHER_WAY.fullmatch(text) is not None
+
+
+def ambiguity(text: str) -> str:
+    return (
+        f'"{text}" could have a decimal mark or a thousands separator. '
+        'Set input.decimal to the file\'s decimal mark, "." or ",".'
+    )
+
+
+def parse_number(text: str, spelling: Spelling) -> float:
+    """One trimmed cell. A ValueError says why it is no number."""
+    if is_missing(text):
+        return np.nan
+    digits, other = text.translate(_SIGNS), _OTHER_MARK[spelling.decimal]
+    if _SPACED.fullmatch(digits):
+        digits = re.sub(r"[^-+.,\d]", "", digits)
+    elif _GROUPED[spelling.decimal].fullmatch(digits):
+        if is_ambiguous(digits) and not spelling.grouped:
+            raise ValueError(ambiguity(text))
+        digits = digits.replace(other, "")
+    if other in digits and is_number(text):
+        raise ValueError(
+            f'"{text}" is not a number with "{spelling.decimal}" as its decimal mark. '
+            "Set input.decimal, or correct the cell."
+        )
+    digits = digits.replace(spelling.decimal, ".")
+    if not _PLAIN.fullmatch(digits):
+        raise ValueError(
+            f'"{text[:60]}" is not a number. Correct the cell, or leave it empty if it is missing.'
+        )
+    return float(digits)
+
+
+def parse_numbers(column: pa.Array, spelling: Spelling) -> Floats:
+    """A column of text as numbers. Only the cells that Arrow cannot convert go through Python."""
+    import pyarrow.compute as pc
+
+    column = pc.utf8_trim_whitespace(column)
+    easy = matching(column, rf"^-?\d+([{spelling.decimal}]\d*)?([eE][-+]?\d+)?$")
+    numbers = np.empty(len(column))
+    digits = pc.replace_substring(take(column, np.flatnonzero(easy)), ",", ".")
+    numbers[easy] = plain(digits.cast(pa.float64()))
+    convert_rows(column, np.flatnonzero(~easy), lambda text: parse_number(text, spelling), numbers)
+    return numbers

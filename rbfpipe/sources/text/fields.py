@@ -1,0 +1,71 @@
+"""One line of text at a time: comments, fields and quotes."""
+
+import csv
+import functools
+import re
+
+WHITESPACE = " "  # as a delimiter it stands for any run of spaces and tabs
+MARKERS = "#/%!>"
+ERROR_CELL = (
+    r"^#(?:N/A|NAME\?|(?:DIV/0|VALUE|REF|NUM|NULL)!)"  # a spreadsheet's, which starts a row and no comment
+)
+
+
+@functools.cache
+def skipped_pattern(delimiter: str) -> str:
+    """The lines that are not rows, in the syntax that Python and Arrow share."""
+    gap = rf"\x{ord(delimiter):02x}"
+    end = rf"[\s{gap}]*$"
+    kinds = [
+        rf'(?:""|[\s{gap}])*$',  # blank, or a spreadsheet's empty row
+        rf'#|"#(?:[^"]|"")*"{end}',  # a spreadsheet quotes a comment that holds the delimiter
+        r"[/%!>]" if delimiter == WHITESPACE else rf"[/%!>](?:\s|[^{gap}]*$)|//",  # but not ">100,..."
+        r"(?i:line|tie|trend)[ \t]+[A-Za-z]?[0-9][^\s,;]*\s*$",  # Geosoft
+        rf"END_DATA{end}",  # WHP exchange files
+        rf"[-=_+|]{{3}}[-=_+|\s{gap}]*$",  # a rule under the header
+    ]
+    return rf"^[ \t]*(?:{'|'.join(kinds)})"
+
+
+def is_skipped(line: str, delimiter: str) -> bool:
+    return re.match(skipped_pattern(delimiter), line) is not None and not re.match(ERROR_CELL, line)
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The line's fields, trimmed and without their quotes."""
+    if delimiter == WHITESPACE:
+        line = line.replace("\t", " ").strip(" ")
+    if '"' not in line or len(line) > csv.field_size_limit():
+        fields = line.split(delimiter)
+        return [field.strip() for field in fields if field or delimiter != WHITESPACE]
+    return [field.strip() for field in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+
+
+def ends_in_quotes(line: str, delimiter: str) -> bool:
+    """Whether the line's last field opens a quote and does not close it. A quote inside a field is text."""
+    if '"' not in line:
+        return False
+    gap = r" \t" if delimiter == WHITESPACE else re.escape(delimiter)
+    field = rf'(?: *+"(?:[^"]|"")*+"[^{gap}]*+|(?! *+")[^{gap}]*+)'
+    return re.fullmatch(rf'(?:{field}[{gap}])*+ *+"(?:[^"]|"")*+', line) is not None
+
+
+def join_quoted(lines: list[str], delimiter: str) -> int | None:
+    """Put each row whose quotes span lines on its first line, and blank the others so that lines still count.
+
+    Returns the first line of a row whose quotes do not close properly, if there is one.
+    """
+    gap = r" \t" if delimiter == WHITESPACE else re.escape(delimiter)
+    inside, closing = re.compile(r'(?:[^"]|"")*+'), re.compile(rf'(?:[^"]|"")*+" *(?:[{gap}]|$)')
+    first = None
+    for number, line in enumerate(lines):
+        if first is None:
+            if ends_in_quotes(line, delimiter) and not is_skipped(line, delimiter):
+                first = number
+        elif not inside.fullmatch(line):
+            if not closing.match(line):
+                return first
+            lines[first : number + 1] = [" ".join(lines[first : number + 1])] + [""] * (number - first)
+            if not ends_in_quotes(lines[first], delimiter):
+                first = None
+    return first

@@ -1,0 +1,178 @@
+"""Text files, read in byte ranges where they are not compressed."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from rbfpipe.config.schema import InputConfig, Range
+from rbfpipe.errors import InputError
+from rbfpipe.sources import dates, numbers
+from rbfpipe.sources.arrow import distinct, plain
+from rbfpipe.sources.columns import find_columns, measured, piece_rows, spelling_of
+from rbfpipe.sources.model import Attrs, Block, Catalog, Piece, SourceFile, Spelling, Survey
+from rbfpipe.sources.text.fields import is_skipped, join_quoted, split
+from rbfpipe.sources.text.layout import Layout, find_layout
+from rbfpipe.sources.text.rows import Parser
+from rbfpipe.sources.text.stream import LEGACY, SAMPLE_BYTES, Sample, line_blocks, take_sample
+
+LARGEST_PIECE = 64 * 2**20  # bytes of text; a wide table's unused columns take time too
+JUDGED_ROWS = 300  # spread over the sample, to learn how numbers and dates are spelt
+DATE_SEARCH_BLOCKS = 16  # how far to look for a day above 12 before asking for input.date_order
+
+
+@dataclass(frozen=True)
+class _Part:
+    """The lines that begin in the bytes from `start` to `stop`, and all that sniffing found."""
+
+    encoding: str
+    layout: Layout
+    spelling: Spelling
+    start: int = 0
+    stop: int | None = None
+
+
+def catalog(file: SourceFile, config: InputConfig) -> Catalog:
+    sample = take_sample(file, config)
+    layout = find_layout(sample.lines, config.model_copy(update={"coords": [], "values": []}), file.name)
+    rows = _sample_rows(sample, layout)
+    numeric, other = [], []
+    for position, name in enumerate(layout.names):
+        cells = [row[position] for row in rows if not numbers.is_missing(row[position])]
+        if name:
+            (numeric if 2 * sum(map(numbers.is_number, cells)) > len(cells) else other).append(name)
+    attrs = _attrs(layout, {name: position for position, name in enumerate(layout.names)})
+    return Catalog("text", numeric, other, attrs, layout.is_named)
+
+
+def inspect(file: SourceFile, config: InputConfig) -> Survey:
+    sample = take_sample(file, config)
+    layout = find_layout(sample.lines, config, file.name)
+    positions = _positions(layout, sample, file, config)
+    attrs, rows = _attrs(layout, positions), _sample_rows(sample, layout)
+    spelling = spelling_of(config, attrs)
+    if config.decimal == "auto":
+        spelling = _sniff_decimal(
+            spelling, rows, layout, [positions[name] for name in measured(config)], file
+        )
+    part = _Part(sample.encoding, layout, spelling)
+    if (
+        config.time
+        and not spelling.date_order
+        and any(dates.needs_order(row[positions[config.time]]) for row in rows)
+    ):
+        part = replace(part, spelling=replace(spelling, date_order=_find_date_order(file, part, config)))
+    return Survey(_pieces(file, part, sample, config), None, attrs, _warnings(file, sample, layout, config))
+
+
+def blocks(piece: Piece, config: InputConfig) -> Iterator[Block]:
+    file, part = piece.file, piece.part
+
+    def place(line: int) -> str:
+        if part.start:  # counted only for an error's sake
+            line += sum(text.count(b"\n") for text in line_blocks(file, config, part.encoding, 0, part.start))
+        return f"{file.name}, line {line + 1}"
+
+    numeric = {*measured(config), *(name for name, kept in config.where.items() if isinstance(kept, Range))}
+    parser = Parser(
+        part.layout, part.spelling, find_columns(config, part.layout.names, file.name), numeric, place
+    )
+    texts = line_blocks(file, config, part.encoding, part.start, part.stop)
+    yield from parser.blocks(texts, 0 if part.start else part.layout.skip)
+
+
+def _positions(layout: Layout, sample: Sample, file: SourceFile, config: InputConfig) -> dict[str, int]:
+    if not layout.is_named and not config.columns:
+        raise InputError(
+            f"{file.name} has no header that fits its {len(layout.names)} columns "
+            f"(line {layout.skip + 1} is {sample.lines[layout.skip][:80]!r}). Name them all here, in order.",
+            key="input.columns",
+        )
+    hint = (
+        f" The file was read as {LEGACY}; set input.encoding if that is wrong." if sample.is_guessed else ""
+    )
+    return find_columns(config, layout.names, file.name, hint)
+
+
+def _attrs(layout: Layout, positions: dict[str, int]) -> Attrs:
+    units = dict(enumerate(layout.units))
+    return {
+        name: {"units": units[i]} for name, i in positions.items() if not numbers.is_missing(units.get(i, ""))
+    }
+
+
+def _sample_rows(sample: Sample, layout: Layout) -> list[list[str]]:
+    lines = sample.lines[layout.skip :]
+    lines = lines[:: 1 + len(lines) // JUDGED_ROWS]
+    rows = (split(line, layout.delimiter) for line in lines if not is_skipped(line, layout.delimiter))
+    return [row for row in rows if len(row) == len(layout.names)]
+
+
+def _sniff_decimal(
+    spelling: Spelling, rows: list[list[str]], layout: Layout, positions: list[int], file: SourceFile
+) -> Spelling:
+    cells = [row[position] for row in rows for position in positions]
+    marks, grouped = numbers.decimal_marks(cells)
+    doubtful = [cell for cell in cells if numbers.is_ambiguous(cell)]
+    if not marks and doubtful:
+        marks, _ = numbers.decimal_marks(cell for row in rows for cell in row)
+        # Nobody separates thousands with a point, except where semicolons separate the fields.
+        if len(marks) != 1 and (layout.delimiter == ";" or any("," in cell for cell in doubtful)):
+            raise InputError(f"in {file.name}, {numbers.ambiguity(doubtful[0])}", key="input.decimal")
+        if layout.delimiter != ";" and not any("," in cell for cell in doubtful):
+            marks = {"."}
+    if len(marks) > 1:  # the rarer spelling is then reported with its line
+        marks = {max(".,", key=lambda mark: sum(mark in cell for cell in cells))}
+    decimal = marks.pop() if marks else "."
+    # Between commas, a quoted "1,234" beside a plain 5.6 can only be a spreadsheet's thousand.
+    is_spreadsheet = layout.delimiter == "," and numbers.decimal_marks(cells)[0] == {"."}
+    return replace(spelling, decimal=decimal, grouped=grouped or is_spreadsheet)
+
+
+def _find_date_order(file: SourceFile, part: _Part, config: InputConfig) -> str:
+    example = ""
+    for block in itertools.islice(blocks(Piece(file, 0, "text", part), config), DATE_SEARCH_BLOCKS):
+        texts, _ = distinct(plain(block.columns[str(config.time)]))
+        if order := dates.proven_order(texts):
+            return order
+        example = example or next(filter(dates.needs_order, texts), "")
+    raise InputError(
+        f'the order of day, month and year in "{example}" in {file.name} is ambiguous. '
+        "Set input.date_order to dmy, mdy or ymd.",
+        key="input.date_order",
+    )
+
+
+def _pieces(file: SourceFile, part: _Part, sample: Sample, config: InputConfig) -> list[Piece]:
+    rows = max(1, round(sample.size / sample.bytes_per_line) - part.layout.skip)
+    step = max(SAMPLE_BYTES, min(LARGEST_PIECE, int(piece_rows(config) * sample.bytes_per_line)))
+    count = file.size // step if sample.is_seekable else 1
+    if count > 1:
+        joined = list(sample.lines)
+        if join_quoted(joined, part.layout.delimiter) is not None or joined != sample.lines:
+            count = 1  # a cut could fall inside quotes
+    cuts = [file.size * i // count for i in range(1, count)]
+    spans = zip([0, *cuts], [*cuts, None], strict=True)
+    share = -(-rows // (len(cuts) + 1))
+    return [Piece(file, share, "text", replace(part, start=start, stop=stop)) for start, stop in spans]
+
+
+def _warnings(file: SourceFile, sample: Sample, layout: Layout, config: InputConfig) -> list[str]:
+    """The guesses that could have lost a row or garbled a word."""
+    found = []
+    listed = [str(item) for kept in config.where.values() if isinstance(kept, list) for item in kept]
+    if sample.is_guessed and not "".join([*listed, *layout.units]).isascii():
+        found.append(
+            f"{file.name} is not UTF-8 and was read as {LEGACY}. Set input.encoding if that is wrong."
+        )
+    if config.columns and any(map(numbers.is_number, split(layout.header or "", layout.delimiter))):
+        found.append(f"{file.name}: {str(layout.header)[:80]!r} was taken for a header and skipped.")
+    positions = [find_columns(config, layout.names, file.name)[name] for name in config.coords]
+    for number, line in enumerate(sample.lines):
+        is_above = number < layout.skip
+        if is_above or (line.startswith("#") and is_skipped(line, layout.delimiter)):
+            fields = split(line, layout.delimiter)
+            if len(fields) == len(layout.names) > 1 and all(numbers.is_number(fields[i]) for i in positions):
+                reason = "is above the header" if is_above else "starts with #"
+                found.append(f"{file.name}, line {number + 1} looks like a row, but {reason} and is skipped.")
+                break
+    return found
