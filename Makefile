@@ -1,0 +1,44 @@
+# Needs only Python 3.11 to 3.13 and make. Choose the interpreter with `make test PYTHON=python3.13`.
+PYTHON ?= python3
+BIN := .venv/bin
+STORE := output/quickstart.zarr
+REPORT := output/quickstart.html
+
+.PHONY: help demo test lint clean
+
+help:
+	@echo "make demo    grid the sample survey and write its report"
+	@echo "make test    run the tests"
+	@echo "make lint    check style, types and the direction of imports"
+	@echo "make clean   remove .venv and the demo's output"
+
+demo: .venv/base.installed
+	$(BIN)/rbfpipe run configs/quickstart.yaml
+	$(BIN)/rbfpipe report $(STORE) --output $(REPORT)
+	@echo
+	@echo "The grid is in $(STORE). Open its report in a browser: $(REPORT)"
+
+# Compile the kernels first, or each test process would.
+test: .venv/test.installed
+	$(BIN)/python -m rbfpipe.rbf.warm
+	$(BIN)/pytest -n 2
+
+lint: .venv/test.installed
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+clean:
+	rm -rf .venv $(STORE) $(REPORT)
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/base.installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+.venv/test.installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[test]"
+	@touch $@ .venv/base.installed
