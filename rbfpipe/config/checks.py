@@ -93,7 +93,7 @@ def _check_output(config: "Config", dim: int) -> None:
         elif len(output.chunks) != 1:
             raise InputError("needs a single size with grid.points, which has one dimension", "output.chunks")
     _check_value_names(output.max_rmse, config, "output.max_rmse")
-    suffixes = [layer for layer in output.layers if layer != "gradient"]
+    suffixes: list[str] = [layer for layer in output.layers if layer != "gradient"]
     suffixes += [f"d{axis}" for axis in source.coords if "gradient" in output.layers]
     taken = {*source.values, *source.coords}
     for layer in (f"{name}_{suffix}" for name in source.values for suffix in suffixes):

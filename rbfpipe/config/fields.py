@@ -57,8 +57,11 @@ def _as_list(value: object) -> object:
 
 
 def _as_pairs(value: object) -> object:
-    flat = isinstance(value, list) and len(value) == 2 and all(isinstance(v, int | float) for v in value)
-    return [value] if flat else value
+    if not isinstance(value, list) or not all(isinstance(item, int | float) for item in value):
+        return value
+    if len(value) != 2:
+        raise ValueError("needs one pair per coordinate: [[x_low, x_high], [y_low, y_high]]")
+    return [value]
 
 
 def _distinct(names: list[str]) -> list[str]:
@@ -70,9 +73,9 @@ def _distinct(names: list[str]) -> list[str]:
     return names
 
 
-def _no_nul(text: str) -> str:
-    if "\0" in text:
-        raise ValueError("must not hold a NUL character")
+def _one_line(text: str) -> str:
+    if not set(text).isdisjoint("\0\a\b\t\n\v\f\r\x1b"):
+        raise ValueError("must not hold a line break or control character (a backslash needs single quotes)")
     return text
 
 
@@ -102,7 +105,8 @@ Number = Annotated[float, NotBool]
 Positive = Annotated[float, Field(gt=0), NotBool]
 NonNegative = Annotated[float, Field(ge=0), NotBool]
 Count = Annotated[int, Field(ge=1, le=LARGEST_COUNT), NotBool]
-Text = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1), AfterValidator(_no_nul)]
+Text = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
+Location = Annotated[Text, AfterValidator(_one_line)]
 Several = Annotated[list[T], Field(min_length=1), BeforeValidator(_as_list), AlsoWritten()]
 AnyNumberOf = Annotated[list[T], BeforeValidator(_as_list), AlsoWritten()]
 Distinct = AfterValidator(_distinct)
@@ -124,8 +128,8 @@ MissingCodes = Annotated[
 class Range(Section):
     """A closed interval; either end may be left out."""
 
-    min: Number | None = Field(None, description="The lowest value allowed.")
-    max: Number | None = Field(None, description="The highest value allowed.")
+    min: Number | None = Field(default=None, description="The lowest value allowed.")
+    max: Number | None = Field(default=None, description="The highest value allowed.")
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:

@@ -55,21 +55,24 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence
     Relative paths start at the config file; those of a mapping start at the working folder.
     """
     if isinstance(source, Mapping):
-        data, places, folder = plain(source), Places(), os.getcwd()
+        data, places, folder = source, Places(), os.getcwd()
     elif isinstance(source, str | os.PathLike):
         name = os.fspath(source)
         read = _read(name)
-        data, folder = plain(read.data), os.path.dirname(os.path.abspath(os.path.expanduser(name)))
+        data, folder = read.data, os.path.dirname(_join(os.getcwd(), os.path.expanduser(name)))
         places = Places(name, {".".join(path): f"{name}:{line}" for path, line in read.lines.items()})
     else:
         raise InputError(f"a config is the path of a YAML file or a dict, not {type(source).__name__}")
     try:
+        settings = plain(data)
         for override in overrides:
-            _apply(override, data, places)
-        return Loaded(_anchor_paths(parse_config(_without_blanks(expand(data))), folder), places)
+            _apply(override, settings, places)
+        return Loaded(_anchor_paths(parse_config(_without_blanks(expand(settings))), folder), places)
     except InputError as error:
         places.locate(error)
         raise
+    except RecursionError:
+        raise InputError("the config is nested too deeply, or contains itself", place=places.file) from None
 
 
 def _read(name: str) -> Document:
@@ -127,7 +130,7 @@ def _override_value(text: str, key: str) -> Any:
 
 
 def _without_blanks(data: dict[str, Any]) -> dict[str, Any]:
-    """A section or key with nothing after its colon is as good as left out. Unknown ones stay, to be refused."""
+    """A key with nothing after its colon is as good as left out. Unknown ones stay, to be refused."""
     kept = dict(data)
     for name, section in Config.model_fields.items():
         if name in data and data[name] is None:

@@ -34,8 +34,8 @@ _LIMITS = {
     "less_than_equal": "must be at most {le:g}",
     "finite_number": "must be a finite number",
     "string_too_short": "must not be empty",
-    "too_short": "must list at least {min_length}",
-    "too_long": "must list at most {max_length}",
+    "too_short": "must list {min_length} or more items",
+    "too_long": "must list {max_length} items",
 }
 
 
@@ -104,7 +104,9 @@ def _describe(faults: list[ErrorDetails], path: list[Any], model: type[BaseModel
         return f"is required. {(inner and inner.__doc__) or field.description}"
     given = faults[0]["input"]
     private = any(part in keys for keys in PRIVATE_KEYS.values() for part in path)
-    instead = "" if private or isinstance(given, dict) else f", not {_quote(given)}"
+    # A mapping may be a misplaced section, with secrets in it.
+    nested = any(isinstance(item, dict) for item in (given if isinstance(given, list) else [given]))
+    instead = "" if private or nested else f", not {_quote(given)}"
     for fault in faults:
         if fault["type"] in _LIMITS:
             return _LIMITS[fault["type"]].format(**fault.get("ctx", {})) + instead

@@ -26,7 +26,8 @@ MAX_POLYHARMONIC_POWER = 15  # and beyond this its kernel matrix is
 MAX_EXPONENTIAL_POWER = 2  # exp(−r^α) is positive definite only up to the Gaussian
 
 if TYPE_CHECKING:
-    KernelName = WeightName = str
+    KernelName = str
+    WeightName = str
 else:
     KernelName = Literal[("auto", *KERNELS)]
     WeightName = Literal[WEIGHTS]
@@ -40,10 +41,10 @@ class Anisotropy(Section):
         description="Length of the long axis over that of the short horizontal one."
     )
     dip: Annotated[float, Field(ge=-90, le=90), NotBool] = Field(
-        0.0, description="Tilt of the long axis out of the horizontal, in degrees. 3-D only."
+        default=0.0, description="Tilt of the long axis out of the horizontal, in degrees. 3-D only."
     )
     vertical_ratio: Positive = Field(
-        1.0, description="Length of the long axis over that of the third one. 3-D only."
+        default=1.0, description="Length of the long axis over that of the third one. 3-D only."
     )
 
 
@@ -51,49 +52,53 @@ class ValueMethod(Section):
     """The settings that may differ from value to value."""
 
     kernel: KernelName | None = Field(
-        None,
+        default=None,
         description="The radial function. Left out or `auto`: kernel, degree, smoothing and anisotropy are "
         "all tuned. Naming one gives the textbook interpolant: default degree, exact, isotropic.",
     )
     power: Positive | None = Field(
-        None,
+        default=None,
         description="The exponent of `polyharmonic` (required, at most 15), `truncated_power` (required, at "
         "least ⌊d/2⌋ + 1 in d dimensions), `exponential` (at most 2, default 1) or `inverse_multiquadric` "
         "(default 0.5).",
     )
     degree: Annotated[int, Field(ge=-1, le=MAX_DEGREE), NotBool] | Auto | None = Field(
-        None, description="Total degree of each patch's polynomial; -1 for none. At least the kernel's least."
+        default=None,
+        description="Total degree of each patch's polynomial; -1 for none. At least the kernel's least.",
     )
     epsilon: Positive | Auto | None = Field(
-        None, description="The shape parameter, per unit of distance, as in SciPy. Left out: tuned."
+        default=None, description="The shape parameter, per unit of distance, as in SciPy. Left out: tuned."
     )
     smoothing: NonNegative | Auto | None = Field(
-        None,
+        default=None,
         description="Added to the kernel matrix's diagonal, as in SciPy; 0 interpolates exactly. Left out: 0 "
         "with a named kernel and no `input.sigma`, otherwise tuned.",
     )
     anisotropy: Literal["auto", "none"] | Anisotropy | None = Field(
-        None, description="Stretches distances. Left out: `none` with a named kernel, otherwise tuned."
+        default=None,
+        description="Stretches distances. Left out: `none` with a named kernel, otherwise tuned.",
     )
-    weight: WeightName | None = Field(None, description="The function that blends the patches.")
+    weight: WeightName | None = Field(default=None, description="The function that blends the patches.")
     patch_points: Annotated[int, Field(ge=4, le=LARGEST_COUNT), NotBool] | Auto | None = Field(
-        None, description="The most points under one patch. Time per patch grows with its cube."
+        default=None, description="The most points under one patch. Time per patch grows with its cube."
     )
     overlap: Annotated[float, Field(ge=1.05, le=3), NotBool] | Auto | None = Field(
-        None, description="The radius of a patch, in half-diagonals of its cell."
+        default=None, description="The radius of a patch, in half-diagonals of its cell."
     )
-    clip: Range | None = Field(None, description="Bounds on the output. Clipped targets are counted.")
+    clip: Range | None = Field(default=None, description="Bounds on the output. Clipped targets are counted.")
 
 
 class MethodConfig(ValueMethod):
     """How the surface is fitted."""
 
-    weight: WeightName = Field("wendland_c2", description=ValueMethod.model_fields["weight"].description)
+    weight: WeightName = Field(
+        default="wendland_c2", description=ValueMethod.model_fields["weight"].description
+    )
     axis_scale: Several[Positive] | None = Field(
-        None, description="One factor per coordinate, applied before distances are taken."
+        default=None, description="One factor per coordinate, applied before distances are taken."
     )
     per_value: dict[Text, ValueMethod] = Field(
-        {}, description="Overrides by value name, of any key above but `axis_scale`."
+        default={}, description="Overrides by value name, of any key above but `axis_scale`."
     )
 
     def for_value(self, name: str) -> "MethodConfig":
@@ -145,7 +150,7 @@ def _check_power(method: MethodConfig, dim: int, key: str) -> None:
 
 
 def _check_degree(method: MethodConfig, key: str) -> None:
-    if method.kernel in KERNELS and isinstance(method.degree, int):
+    if method.kernel and method.kernel in KERNELS and isinstance(method.degree, int):
         least = least_degree(method.kernel, method.power)
         if method.degree < least:
             raise InputError(

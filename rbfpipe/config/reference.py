@@ -40,13 +40,14 @@ start at the working folder. `~` is the home folder. |
 `{{...}}` it needs quotes. `$${{` is a literal `${{`. |
 | Overrides | `--set grid.spacing=500` replaces one key, and `--set "grid.shape=[200, 100]"` a list. \
 `--set grid.spacing=null` removes a key. |
-| Secrets | `storage_options`, `cluster.options`, and the user info and query strings of URLs are kept out of \
-messages and the store. So is the text of a variable whose name holds a word such as `KEY`, `TOKEN`, `SECRET` \
-or `PASS`, if it has {SHORTEST_SECRET} characters or more. Other variables are recorded as they expand. |
+| Secrets | `storage_options`, `cluster.options`, and the user info and query strings of URLs are kept out \
+of messages and the store. So is the text of a variable whose name holds a word such as `KEY`, `TOKEN`, \
+`SECRET` or `PASS`, if it has {SHORTEST_SECRET} characters or more. Other variables are \
+recorded as they expand. |
 | Editors | `rbfpipe schema` prints a JSON Schema for completion and checking. |
 | Limits | {MOST_BYTES // 2**20} MiB, {MOST_NODES:,} items and {MOST_DEPTH} levels of nesting. |
 """
-_TYPES = {"string": "text", "integer": "integer", "number": "number", "boolean": "`true`, `false`"}
+_TYPES = {"string": "text", "integer": "integer", "number": "number", "boolean": "boolean"}
 _LIMITS = {"exclusiveMinimum": ">", "minimum": "≥", "maximum": "≤"}
 _NESTED = {"Range": "range", "Reduce": "reduce", "Anisotropy": "anisotropy"}
 _LARGEST_SHOWN = 1e9  # larger maxima only guard against overflow
@@ -88,8 +89,7 @@ def _choices(field: Schema) -> list[Schema]:
 def _takes(field: Schema) -> str:
     choices = _choices(field)
     lone_items = [item for choice in choices if "items" in choice for item in _choices(choice["items"])]
-    shown = [choice for choice in choices if choice not in lone_items or choices.count(choice) > 1]
-    return ", ".join(dict.fromkeys(_describe(choice) for choice in shown))
+    return ", ".join(dict.fromkeys(_describe(choice) for choice in choices if choice not in lone_items))
 
 
 def _describe(choice: Schema) -> str:

@@ -8,7 +8,18 @@ from pydantic import BeforeValidator, Field, JsonValue, StrictBool, StrictFloat,
 
 from rbfpipe.config import fields
 from rbfpipe.config.checks import check_config
-from rbfpipe.config.fields import Auto, Count, Names, NonNegative, Positive, Range, Section, Several, Text
+from rbfpipe.config.fields import (
+    Auto,
+    Count,
+    Location,
+    Names,
+    NonNegative,
+    Positive,
+    Range,
+    Section,
+    Several,
+    Text,
+)
 from rbfpipe.config.messages import validate
 from rbfpipe.config.method import Anisotropy, MethodConfig, ValueMethod, parse_method
 from rbfpipe.config.units import parse_duration
@@ -39,56 +50,65 @@ class Reduce(Section):
     spacing: Positive | Several[Positive] = Field(
         description="Size of a block in the grid's units: one number, or one per coordinate."
     )
-    statistic: Literal["median", "mean"] = Field("median", description="What stands for a block's values.")
+    statistic: Literal["median", "mean"] = Field(
+        default="median", description="What stands for a block's values."
+    )
 
 
 class InputConfig(Section):
     """The points to read."""
 
-    path: Several[Text] = Field(description="A file, folder, glob or fsspec URL, or a list of them.")
+    path: Several[Location] = Field(description="A file, folder, glob or fsspec URL, or a list of them.")
     format: Literal["auto", "text", "parquet", "netcdf", "zarr", "las"] = Field(
-        "auto", description="The kind of file."
+        default="auto", description="The kind of file."
     )
     columns: Names | None = Field(
-        None, description="Names for a text file's columns, when it has no header or an awkward one."
+        default=None, description="Names for a text file's columns, when it has no header or an awkward one."
     )
     coords: Names = Field(description="The coordinate columns: east, north, then any further axes.")
     values: Names = Field(description="The columns to grid.")
     crs: fields.Crs | None = Field(
-        None,
+        default=None,
         description="CRS of the coordinates: an EPSG code, PROJ string or WKT. Left out: the file's own, "
         "else plain Cartesian.",
     )
     sigma: dict[Text, Text] = Field(
-        {}, description="For each value, the column of its standard error σ. A point's smoothing is λ·σ²."
+        default={},
+        description="For each value, the column of its standard error σ. A point's smoothing is λ·σ².",
     )
-    time: Text | None = Field(None, description="The time column. Each distinct time gets its own fit.")
+    time: Text | None = Field(
+        default=None, description="The time column. Each distinct time gets its own fit."
+    )
     time_step: fields.Duration | None = Field(
-        None, description="Bins times onto a regular axis: a fixed duration such as `15min`, `6h` or `1D`."
+        default=None,
+        description="Bins times onto a regular axis: a fixed duration such as `15min`, `6h` or `1D`.",
     )
-    nodata: fields.MissingCodes = Field([], description="Numbers that mean a missing coordinate or value.")
+    nodata: fields.MissingCodes = Field(
+        default=[], description="Numbers that mean a missing coordinate or value."
+    )
     where: dict[Text, Kept | Range] = Field(
-        {}, description="Keeps only the rows whose columns hold a listed value or lie in a range."
+        default={}, description="Keeps only the rows whose columns hold a listed value or lie in a range."
     )
     duplicates: Literal["mean", "median", "error"] = Field(
-        "mean", description="What becomes of points within `merge_distance` of each other."
+        default="mean", description="What becomes of points within `merge_distance` of each other."
     )
     merge_distance: NonNegative | Auto = Field(
-        "auto",
+        default="auto",
         description="Points closer than this are one point. `auto` is a tiny fraction of the data's extent "
         "and spacing; 0 merges exact repeats only.",
     )
-    reduce: Reduce | None = Field(None, description="Takes a block median or mean before fitting.")
+    reduce: Reduce | None = Field(default=None, description="Takes a block median or mean before fitting.")
     delimiter: fields.Delimiter = Field(
-        "auto", description="What separates a text file's columns: one character, `tab` or `whitespace`."
+        default="auto",
+        description="What separates a text file's columns: one character, `tab` or `whitespace`.",
     )
-    decimal: Literal["auto", ".", ","] = Field("auto", description="A text file's decimal mark.")
+    decimal: Literal["auto", ".", ","] = Field(default="auto", description="A text file's decimal mark.")
     date_order: Literal["auto", "dmy", "mdy", "ymd"] = Field(
-        "auto", description="The order of day, month and year in dates such as 01/02/2024."
+        default="auto", description="The order of day, month and year in dates such as 01/02/2024."
     )
-    encoding: fields.Encoding = Field("auto", description="A text file's encoding, such as `cp1252`.")
+    encoding: fields.Encoding = Field(default="auto", description="A text file's encoding, such as `cp1252`.")
     storage_options: dict[str, Any] = Field(
-        {}, repr=False, description="Passed to fsspec to open the input. Never logged or stored."
+        default={}, repr=False, description="Passed to fsspec to open the input. Never logged or stored."
     )
 
     @property
@@ -101,57 +121,64 @@ class GridConfig(Section):
     """The targets. Give exactly one of `spacing`, `shape`, `like` and `points`."""
 
     spacing: Positive | Several[Positive] | None = Field(
-        None, description="The step between nodes in the grid's units: one number, or one per coordinate."
+        default=None,
+        description="The step between nodes in the grid's units: one number, or one per coordinate.",
     )
-    shape: Several[Count] | None = Field(None, description="The number of nodes along each coordinate.")
+    shape: Several[Count] | None = Field(
+        default=None, description="The number of nodes along each coordinate."
+    )
     bounds: fields.Bounds | None = Field(
-        None,
+        default=None,
         description="`[low, high]` for each coordinate, in the grid's CRS. Left out: the data's, snapped "
         "outward to the spacing.",
     )
     registration: Literal["node", "cell"] = Field(
-        "node", description="`node`: nodes lie on the bounds. `cell`: they lie half a step inside."
+        default="node", description="`node`: nodes lie on the bounds. `cell`: they lie half a step inside."
     )
     crs: fields.Crs | None = Field(
-        None, description="CRS of the grid; a geographic one is fitted on the sphere. Left out: the input's."
+        default=None,
+        description="CRS of the grid; a geographic one is fitted on the sphere. Left out: the input's.",
     )
-    like: Text | None = Field(
-        None, description="A Zarr, netCDF or GeoTIFF grid whose nodes and CRS to copy; curvilinear too."
+    like: Location | None = Field(
+        default=None,
+        description="A Zarr, netCDF or GeoTIFF grid whose nodes and CRS to copy; curvilinear too.",
     )
-    points: Text | None = Field(
-        None, description="A file of rows to evaluate at, in order, with the input's coordinates and CRS."
+    points: Location | None = Field(
+        default=None,
+        description="A file of rows to evaluate at, in order, with the input's coordinates and CRS.",
     )
     max_distance: Positive | None = Field(
-        None, description="Targets farther than this from every point are NaN. Metres on the sphere."
+        default=None, description="Targets farther than this from every point are NaN. Metres on the sphere."
     )
-    hull: bool = Field(False, description="Targets outside the data's convex hull are NaN.")
+    hull: bool = Field(default=False, description="Targets outside the data's convex hull are NaN.")
 
 
 class OutputConfig(Section):
     """The store to write."""
 
-    path: Text = Field(description="The Zarr store: a path or an fsspec URL.")
+    path: Location = Field(description="The Zarr store: a path or an fsspec URL.")
     mode: Literal["replace", "append"] = Field(
-        "replace", description="`append` adds new time steps to the store and refreshes changed ones."
+        default="replace", description="`append` adds new time steps to the store and refreshes changed ones."
     )
     layers: Annotated[fields.AnyNumberOf[Literal["std", "distance", "gradient"]], fields.Distinct] = Field(
-        [], description="Further variables for each value: its error, the distance to data, its slopes."
+        default=[],
+        description="Further variables for each value: its error, the distance to data, its slopes.",
     )
     dtype: Literal["float32", "float64"] = Field(
-        "float32", description="The stored type. Arithmetic is always float64."
+        default="float32", description="The stored type. Arithmetic is always float64."
     )
     chunks: Several[Count] | Auto = Field(
-        "auto", description="The chunk size along each coordinate, or one size with `grid.points`."
+        default="auto", description="The chunk size along each coordinate, or one size with `grid.points`."
     )
-    zarr_format: ZarrFormat = Field(3, description="The Zarr format. GDAL before 3.8 reads only 2.")
+    zarr_format: ZarrFormat = Field(default=3, description="The Zarr format. GDAL before 3.8 reads only 2.")
     attrs: dict[Text, dict[Text, JsonValue]] = Field(
-        {}, description="For each value, attributes of its variable, such as `units`."
+        default={}, description="For each value, attributes of its variable, such as `units`."
     )
     max_rmse: dict[Text, Positive] = Field(
-        {}, description="For each value, the cross-validated error above which nothing is published."
+        default={}, description="For each value, the cross-validated error above which nothing is published."
     )
     storage_options: dict[str, Any] = Field(
-        {}, repr=False, description="Passed to fsspec to write the store. Never logged or stored."
+        default={}, repr=False, description="Passed to fsspec to write the store. Never logged or stored."
     )
 
 
@@ -159,24 +186,28 @@ class ClusterConfig(Section):
     """Where the work runs."""
 
     kind: Literal["local", "scheduler", "slurm", "pbs", "sge", "lsf"] = Field(
-        "local",
+        default="local",
         description="The kind of Dask cluster. Left out: `scheduler` if `address` or the variable "
         "`DASK_SCHEDULER_ADDRESS` is set.",
     )
-    workers: Count | Auto = Field("auto", description="The number of workers.")
-    threads: Count | Auto = Field("auto", description="Threads per worker.")
-    processes: bool = Field(False, description="Runs local workers as processes.")
-    memory: fields.Bytes | Auto = Field("auto", description="The memory budget per worker, such as `2GB`.")
-    address: Text | None = Field(
-        None, description="A running scheduler: `tcp://host:8786`, or the path of its scheduler file."
+    workers: Count | Auto = Field(default="auto", description="The number of workers.")
+    threads: Count | Auto = Field(default="auto", description="Threads per worker.")
+    processes: bool = Field(default=False, description="Runs local workers as processes.")
+    memory: fields.Bytes | Auto = Field(
+        default="auto", description="The memory budget per worker, such as `2GB`."
     )
-    scratch: Text = Field(
-        "auto",
+    address: Location | None = Field(
+        default=None, description="A running scheduler: `tcp://host:8786`, or the path of its scheduler file."
+    )
+    scratch: Location = Field(
+        default="auto",
         description="A folder or URL for work in progress that all workers see. `auto`: by the output.",
     )
-    timeout: Positive | Auto = Field("auto", description="Seconds to wait for a scheduler or for workers.")
+    timeout: Positive | Auto = Field(
+        default="auto", description="Seconds to wait for a scheduler or for workers."
+    )
     options: dict[str, Any] = Field(
-        {}, repr=False, description="Passed to the cluster's constructor. Never logged or stored."
+        default={}, repr=False, description="Passed to the cluster's constructor. Never logged or stored."
     )
 
     @model_validator(mode="before")

@@ -32,7 +32,7 @@ class Axis:
         """The nodes; wherever it can be done, the float nearest to each, so that `sel(x=0.3)` finds one."""
         index = np.arange(self.count, dtype=np.float64)
         scale = math.lcm(self.first.denominator, self.step.denominator)
-        if max(1, abs(self.first) + self.count * self.step) * scale < EXACT_INTEGERS:
+        if (1 + abs(self.first) + self.count * self.step) * scale < EXACT_INTEGERS:
             return (int(self.first * scale) + int(self.step * scale) * index) / scale
         nodes = float(self.first) + float(self.step) * index
         nodes[-1] = float(self.last)

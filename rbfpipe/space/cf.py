@@ -144,8 +144,7 @@ def _horizontal(dataset: "Dataset", crs: "CRS | None") -> Pair | None:
 def _declared_crs(dataset: "Dataset") -> "CRS | None":
     import pyproj
 
-    for variable in (*dataset.variables.values(), dataset):
-        attrs = variable.attrs
+    for attrs in (*(variable.attrs for variable in dataset.variables.values()), dataset.attrs):
         gdal = attrs.get("_CRS")
         text = (
             attrs.get("crs_wkt") or attrs.get("spatial_ref") or (isinstance(gdal, dict) and gdal.get("wkt"))

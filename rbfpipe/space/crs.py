@@ -28,12 +28,13 @@ def parse(text: str, key: str) -> "CRS":
             crs = pyproj.CRS.from_user_input(int(text) if text.isdecimal() else text)
     except (pyproj.exceptions.CRSError, ValueError):
         raise InputError(
-            f'"{text[:LONGEST_QUOTE]}" is not a known CRS. Give a code such as EPSG:4326, a PROJ string or WKT',
+            f'"{text[:LONGEST_QUOTE]}" is not a known CRS. Give a code (EPSG:4326), a PROJ string or WKT',
             key,
         ) from None
     if len(crs.axis_info) < 2:
         raise InputError(f'"{crs.name}" has no east and north axes. Give the horizontal CRS', key)
-    return crs
+    # Workers and stores get the WKT, and some PROJ strings do not compare equal to their own.
+    return pyproj.CRS.from_wkt(crs.to_wkt())
 
 
 def horizontal(crs: "CRS") -> "CRS":

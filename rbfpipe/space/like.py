@@ -80,7 +80,9 @@ def _read_dataset(path: str, **options: Any) -> Like:
         _check_count(max(variable.size for variable in variables))
         arrays = {str(variable.name): cf.read_coordinate(variable, crs) for variable in variables}
     rows, columns = (str(dim) for dim in (variables[0].dims[0], variables[0].dims[-1]))
-    return _assemble(arrays, crs and crs.to_wkt(), (rows, columns) if variables[0].ndim == 2 else None)
+    return _assemble(
+        arrays, crs.to_wkt() if crs else None, (rows, columns) if variables[0].ndim == 2 else None
+    )
 
 
 def _read_geotiff(path: Path) -> Like:

@@ -68,13 +68,7 @@ def _listed(
 def _copied(config: Config, space: Space, like: Like) -> Targets:
     arrays = [like.arrays[name] for name in _match_axes(space, like)]
     if space.sphere:
-        try:
-            arrays[:2] = (array.reshape(arrays[i].shape) for i, array in enumerate(_on_sphere(*arrays[:2])))
-        except InputError:
-            raise InputError(
-                "its coordinates are not degrees, as the grid's CRS needs. Set grid.crs to the file's CRS",
-                "grid.like",
-            ) from None
+        arrays[:2] = _on_sphere(arrays[0], arrays[1])
     names, attrs, targets = space.axis_names, space.axis_attrs(), tuple(arrays)
     grid: Targets
     if like.sheet_dims is None:
@@ -88,9 +82,14 @@ def _copied(config: Config, space: Space, like: Like) -> Targets:
 
 
 def _on_sphere(lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if lon.ndim == 1 and np.abs(lon).max() > sphere.FARTHEST_LONGITUDE:
-        raise InputError("not longitudes")
-    return sphere.clean(lon.ravel(), lat.ravel())
+    farthest, highest = np.nanmax(np.abs(lon)), np.nanmax(np.abs(lat))
+    if farthest > sphere.FARTHEST_LONGITUDE or highest > sphere.POLE + sphere.POLE_SLACK:
+        raise InputError(
+            f"its coordinates reach {farthest:g} and {highest:g}, so they are not the degrees of a "
+            "geographic grid. Set grid.crs to the file's CRS, or mark its fill value",
+            "grid.like",
+        )
+    return lon, np.clip(lat, -sphere.POLE, sphere.POLE)
 
 
 def _match_axes(space: Space, like: Like) -> list[str]:

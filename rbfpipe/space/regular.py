@@ -119,7 +119,7 @@ def _from_shape(grid: GridConfig, spans: list[Span], space: Space, warn: Warn) -
 def _widened(index: int, spans: list[Span], space: Space) -> Span:
     """Room for an axis on which the data has no length: as much as its longest axis has, or one unit."""
     peers = spans[:2] if index < 2 else []
-    half = (max((high - low for low, high in peers), default=0) or Fraction(1)) / 2
+    half = (max((high - low for low, high in peers), default=None) or Fraction(1)) / 2
     low, high = spans[index][0] - half, spans[index][0] + half
     return (max(low, -POLE), min(high, POLE)) if space.sphere and index == 1 else (low, high)
 
