@@ -1,5 +1,8 @@
+import logging
 import os
+import uuid
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
@@ -15,3 +18,45 @@ def real_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set RBFPIPE_TEST_DATA to a folder of real surveys")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def s3_endpoint():
+    """The address of a moto S3 server on loopback."""
+    pytest.importorskip("s3fs")
+    moto_server = pytest.importorskip("moto.server")
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = moto_server.ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
+    server.start()
+    yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    server.stop()
+
+
+@pytest.fixture
+def s3(s3_endpoint, monkeypatch):
+    """A new, empty bucket: its `url`, the `options` to pass as storage_options, and an s3fs `fs`.
+
+    The environment holds dummy credentials and the endpoint too, so that no client, in this process or a
+    child, looks for either elsewhere.
+    """
+    import s3fs
+
+    environment = {
+        "AWS_ACCESS_KEY_ID": "dummy-key-id",
+        "AWS_SECRET_ACCESS_KEY": "dummy-secret-key",
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_ENDPOINT_URL": s3_endpoint,
+        "AWS_CONFIG_FILE": os.devnull,
+        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+        "no_proxy": "127.0.0.1",
+    }
+    for name, value in environment.items():
+        monkeypatch.setenv(name, value)
+    for name in ("AWS_PROFILE", "AWS_SESSION_TOKEN", "AWS_ENDPOINT_URL_S3"):
+        monkeypatch.delenv(name, raising=False)
+    options = {"endpoint_url": s3_endpoint, "key": "dummy-key-id", "secret": "dummy-secret-key"}
+    fs = s3fs.S3FileSystem(**options, use_listings_cache=False)
+    bucket = f"test-{uuid.uuid4().hex}"
+    fs.mkdir(bucket)
+    return SimpleNamespace(url=f"s3://{bucket}", options=options, fs=fs)
