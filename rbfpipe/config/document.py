@@ -38,6 +38,8 @@ _INTEGER = re.compile(r"[-+]?[0-9]{1,100}")
 _PREFIXED = re.compile(r"0o[0-7]{1,100}|0x[0-9a-fA-F]{1,100}")
 _FLOAT = re.compile(r"[-+]?(\.[0-9]+|[0-9]+(\.[0-9]*)?)([eE][-+]?[0-9]+)?")
 _NOT_FINITE = re.compile(r"[-+]?\.(inf|Inf|INF)|\.(nan|NaN|NAN)")
+# Web pages indent with no-break spaces, which YAML takes for part of a key.
+_ODD_SPACE = re.compile(r"^ *(?:[A-Za-z_]+: *|-)?\xa0", re.MULTILINE)
 _TEXT_TAGS = ("!", "tag:yaml.org,2002:str")
 _CORE_TAGS = tuple(f"tag:yaml.org,2002:{kind}" for kind in ("int", "float", "bool", "null", "seq", "map"))
 
@@ -82,6 +84,11 @@ def resolve(text: str) -> Any:
 
 def parse(text: str, name: str) -> Document:
     """The one document in `text`. Errors are placed at ``name:line``."""
+    if pasted := _ODD_SPACE.search(text):
+        line = text.count("\n", 0, pasted.start()) + 1
+        raise InputError(
+            "a no-break space stands where YAML needs a plain one. Retype it", place=f"{name}:{line}"
+        )
     try:
         return _Builder(YAML(typ="safe", pure=True).parse(text), name).document()
     except MarkedYAMLError as error:
@@ -101,6 +108,8 @@ def _explain(error: MarkedYAMLError, text: str, name: str) -> InputError:
     line = text.split("\n")[mark.line] if mark else ""
     if "\\t" in problem or "\t" in line[: len(line) - len(line.lstrip())]:
         message = "a tab stands where YAML needs spaces. Replace it with spaces"
+    elif line.startswith("```"):
+        message = "a Markdown fence was pasted with the config. Remove both ``` lines"
     elif "double-quoted" in context and "escape" in problem:
         message = "a backslash starts an escape within double quotes. Use single quotes, or forward slashes"
     elif "flow" in context and "${" in line:

@@ -41,7 +41,7 @@ class Anisotropy(Section):
         description="Length of the long axis over that of the short horizontal one."
     )
     dip: Annotated[float, Field(ge=-90, le=90), NotBool] = Field(
-        default=0.0, description="Tilt of the long axis out of the horizontal, in degrees. 3-D only."
+        default=0.0, description="Degrees by which the long axis rises along the third coordinate. 3-D only."
     )
     vertical_ratio: Positive = Field(
         default=1.0, description="Length of the long axis over that of the third one. 3-D only."

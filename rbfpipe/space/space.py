@@ -20,6 +20,7 @@ from rbfpipe.space import crs, sphere
 if TYPE_CHECKING:
     from pyproj import CRS
 
+BLOCK = 2**14  # points placed on the sphere at a time, so that the temporaries stay in cache
 # "x" and "y" are left out, since surveyors in many countries call the northing x.
 _EAST_NAME = re.compile(r"(lon|long|lng|longitude|easting)(?![a-z])", re.IGNORECASE)
 _NORTH_NAME = re.compile(r"(lat|latitude|northing)(?![a-z])", re.IGNORECASE)
@@ -66,8 +67,9 @@ class Space:
         """Grid to fit coordinates, (n, fit_dim)."""
         columns = [np.asarray(column, dtype=np.float64) for column in columns]
         fit = np.empty((len(columns[0]), self.fit_dim))
-        if self.sphere:
-            sphere.place(columns[0], columns[1], self.radius, fit)
+        for start in range(0, len(fit) if self.sphere else 0, BLOCK):
+            rows = slice(start, start + BLOCK)
+            sphere.place(columns[0][rows], columns[1][rows], self.radius, fit[rows])
         for axis in range(2 * self.sphere, self.dim):
             np.multiply(columns[axis], self.axis_scale[axis], out=fit[:, axis + self.sphere])
         return fit
