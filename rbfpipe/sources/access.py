@@ -14,11 +14,12 @@ def is_remote(url: str) -> bool:
     return "://" in url and not url.startswith("file://")
 
 
-def open_binary(file: SourceFile, config: InputConfig) -> IO[bytes]:
-    if not is_remote(file.url):
-        return open(file.url, "rb")
-    fs, path = filesystem(file.url, config)
-    return fs.open(path, "rb")
+@contextmanager
+def open_binary(file: SourceFile, config: InputConfig) -> Iterator[IO[bytes]]:
+    # `fs` has to outlive the stream: an archive closes when its file system is collected.
+    fs, path = filesystem(file.url, config) if is_remote(file.url) else (None, file.url)
+    with fs.open(path, "rb") if fs else open(path, "rb") as stream:
+        yield stream
 
 
 @contextmanager

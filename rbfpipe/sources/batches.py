@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from rbfpipe.config.schema import InputConfig, Range
 from rbfpipe.errors import InputError
 from rbfpipe.sources.arrow import distinct, is_text, plain, take
-from rbfpipe.sources.columns import measured, wanted
+from rbfpipe.sources.columns import measured, normal, wanted
 from rbfpipe.sources.dates import parse_date
 from rbfpipe.sources.model import NO_TIME, Batch, Block, CellError, Column, Floats, Spelling
 from rbfpipe.sources.numbers import parse_number, parse_numbers
@@ -134,10 +134,10 @@ def _is_listed(column: Column, listed: Kept, spelling: Spelling) -> NDArray[np.b
             found |= column == number if column.dtype.kind in "iu" else _equals(column, number)
         return found
     texts, index = distinct(column)
-    words = {item.strip() for item in listed if isinstance(item, str)}
+    words = {normal(item) for item in listed if isinstance(item, str)}
     flags = {str(item).lower() for item in listed if isinstance(item, bool)}
     numbers = {item for item in listed if not isinstance(item, str)}
-    hits = [t in words or t.lower() in flags or _number_or_nan(t, spelling) in numbers for t in texts]
+    hits = [normal(t) in words or t.lower() in flags or _number_or_nan(t, spelling) in numbers for t in texts]
     return np.array(hits, bool)[index]
 
 

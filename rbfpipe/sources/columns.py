@@ -41,9 +41,13 @@ def batch_rows(config: InputConfig) -> int:
     return min(BATCH_ROWS, piece_rows(config))
 
 
+def normal(text: str) -> str:
+    """Text without the differences that nobody can see: its spacing and the Unicode form of its accents."""
+    return " ".join(unicodedata.normalize("NFKC", text).split())
+
+
 def fold(name: str) -> str:
-    """A name without its case, its spacing and the Unicode form of its accents."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    return normal(name).casefold()
 
 
 def find_columns(config: InputConfig, names: Sequence[str], source: str, hint: str = "") -> dict[str, int]:

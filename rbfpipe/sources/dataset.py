@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -16,6 +16,7 @@ from rbfpipe.sources import cf, times
 from rbfpipe.sources.columns import batch_rows, find_columns, measured, spelling_of, wanted
 from rbfpipe.sources.model import KEPT_ATTRS, Attrs, Block, CellError, Column
 
+Variables = Mapping[Any, xr.Variable]
 Slab = tuple[range, ...]  # one range per dimension
 PACKING = ("scale_factor", "add_offset")  # xarray moves these to the encoding when it unpacks
 
@@ -24,14 +25,15 @@ class Selection:
     """The config's variables, broadcast over `dims`. Time leads, so that a slab holds whole steps."""
 
     def __init__(
-        self, data: xr.Dataset, config: InputConfig, source: str, lock: AbstractContextManager | None = None
+        self, data: Variables, config: InputConfig, source: str, lock: AbstractContextManager | None = None
     ) -> None:
         self.config, self.source, self.lock = config, source, lock or nullcontext()
-        own = list(data.variables.items())
+        own = list(data.items())
         found = find_columns(config, [str(name) for name, _ in own], source)
         self.variables = {name: own[i][1] for name, i in found.items()}
+        self.sizes = {dim: size for v in self.variables.values() for dim, size in v.sizes.items()}
         self.dims = self._dimensions(data)
-        self.everything: Slab = tuple(range(data.sizes[dim]) for dim in self.dims)
+        self.everything: Slab = tuple(range(self.sizes[dim]) for dim in self.dims)
         horizontal = {name: self.variables[name].attrs for name in config.coords[:2]}
         try:
             self.crs, self.factors = cf.locate(horizontal, self._grid_mapping(data), source)
@@ -47,34 +49,37 @@ class Selection:
         sizes = (self.variables[name].sizes.items() for name in names)
         return list(dict.fromkeys(dim for items in sizes for dim, size in items if size != 1))
 
-    def _dimensions(self, data: xr.Dataset) -> list[Any]:
+    def _dimensions(self, data: Variables) -> list[Any]:
         config = self.config
         space = self._long_dims(config.coords)
         steps = [dim for dim in self._long_dims([config.time] if config.time else []) if dim not in space]
         for name, key in wanted(config).items():
-            for dim in self._long_dims([name]):
-                if dim not in space and dim not in steps:
+            for dim, size in self.variables[name].sizes.items():
+                if size != self.sizes[dim] or (size != 1 and dim not in [*space, *steps]):
                     raise InputError(
-                        f'"{name}" in {self.source} has the dimension "{dim}" of length {data.sizes[dim]}, '
+                        f'"{name}" in {self.source} has the dimension "{dim}" of length {size}, '
                         f"which the coordinates lack. {_remedy(data, dim, config)}",
                         key=key,
                     )
         of_values = self._long_dims(config.values)
-        needs = [(name, dim) for name in config.values for dim in space if dim not in self._long_dims([name])]
-        needs += [(name, dim) for name in config.values for dim in steps if dim not in of_values]
-        if needs:
-            raise InputError(
-                f'"{needs[0][0]}" in {self.source} lacks the dimension "{needs[0][1]}" of the coordinates or the time. '
-                "Choose variables that belong together.",
-                key="input.values",
-            )
+        needed = [
+            *space,
+            *(dim for dim in steps if dim not in of_values),
+        ]  # some values may be constant in time
+        for name, dim in itertools.product(config.values, needed):
+            if dim not in self.variables[name].dims:
+                raise InputError(
+                    f'"{name}" in {self.source} lacks the dimension "{dim}" of the coordinates or the time. '
+                    "Choose variables that belong together.",
+                    key="input.values",
+                )
         return list(dict.fromkeys([*steps, *of_values, *space]))
 
-    def _grid_mapping(self, data: xr.Dataset) -> dict[str, Any] | None:
+    def _grid_mapping(self, data: Variables) -> dict[str, Any] | None:
         for variable in (self.variables[name] for name in self.config.values):
             stated = str(variable.attrs.get("grid_mapping") or variable.encoding.get("grid_mapping") or "")
-            if (name := stated.partition(":")[0].strip()) in data.variables:
-                return data.variables[name].attrs
+            if (name := stated.partition(":")[0].strip()) in data:
+                return data[name].attrs
         return None
 
     def blocks(self, slab: Slab) -> Iterator[Block]:
@@ -142,15 +147,15 @@ def kept_attrs(variable: xr.Variable) -> dict[str, str]:
     return {key: str(variable.attrs[key]) for key in KEPT_ATTRS if key in variable.attrs}
 
 
-def _remedy(data: xr.Dataset, dim: Any, config: InputConfig) -> str:
-    along = {str(name): v for name, v in data.variables.items() if v.dims == (dim,)}
+def _remedy(data: Variables, dim: Any, config: InputConfig) -> str:
+    along = {str(name): v for name, v in data.items() if v.dims == (dim,)}
     for name, variable in along.items():
         if not config.time and (variable.dtype.kind == "M" or " since " in str(variable.attrs.get("units"))):
             return f"Set input.time: {name}."
     if along:
         name = str(dim) if str(dim) in along else next(iter(along))
-        return f'Add "{name}" to input.coords as a further axis, or save one {dim} to a file of its own.'
-    return f"Add a variable along it to input.coords or input.time, or save one {dim} to a file of its own."
+        return f'Add "{name}" to input.coords as a further axis, or save one slice of it as a file.'
+    return "Add a variable along it to input.coords or input.time, or save one slice of it as a file."
 
 
 def cut(slab: Slab, limit: int, chunks: Sequence[int] = ()) -> Iterator[Slab]:

@@ -36,14 +36,14 @@ class _Local:
     def __init__(self, path: str) -> None:
         self.path = os.path.abspath(os.path.expanduser(path.removeprefix("file://")))
         self.exists = os.path.exists(self.path)
-        self.is_pattern = glob.has_magic(self.path)
         self.root = os.path.dirname(self.path)  # the part that exists as written, glob characters and all
         while not os.path.isdir(self.root):
             self.root = os.path.dirname(self.root)
+        self.rest = os.path.relpath(self.path, self.root)
+        self.is_pattern = glob.has_magic(self.rest)
 
     def matches(self) -> list[str]:
-        pattern = os.path.relpath(self.path, self.root)
-        return [os.path.join(self.root, p) for p in glob.glob(pattern, root_dir=self.root, recursive=True)]
+        return [os.path.join(self.root, p) for p in glob.glob(self.rest, root_dir=self.root, recursive=True)]
 
     def children(self, path: str) -> list[str] | None:
         return os.listdir(path) if os.path.isdir(path) else None
@@ -61,7 +61,7 @@ class _Local:
         return path
 
     def near(self) -> str:
-        return suggest(os.path.relpath(self.path, self.root).split("/")[0], os.listdir(self.root))
+        return suggest(self.rest.split("/")[0], os.listdir(self.root))
 
 
 class _Remote:
@@ -149,7 +149,9 @@ def _expand(tree: _Local | _Remote, path: str, skipped: tuple[str, ...]) -> Iter
 
 
 def _identity(url: str) -> str:
-    return url.rstrip("/") if is_remote(url) else os.path.realpath(url.removeprefix("file://"))
+    if is_remote(url):
+        return url.replace(":///", "://").rstrip("/")
+    return os.path.realpath(url.removeprefix("file://"))
 
 
 def _is_under(url: str, folders: tuple[str, ...]) -> bool:

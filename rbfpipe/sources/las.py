@@ -101,7 +101,7 @@ def blocks(piece: Piece, config: InputConfig) -> Iterator[Block]:
 def _utc(seconds: np.ndarray, header: Any, file: SourceFile) -> Column:
     if not header.global_encoding.gps_time_type:
         raise InputError(
-            f"gps_time in {file.name} counts seconds of an unknown week, so it gives no dates. Remove this setting.",
+            f"gps_time in {file.name} counts the seconds of an unknown week. Remove this setting.",
             key="input.time",
         )
     gps = GPS_START + np.timedelta64(GPS_ADJUSTMENT, "s") + (seconds * 1e9).astype("m8[ns]")

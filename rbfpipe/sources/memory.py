@@ -20,7 +20,7 @@ def batches_of(data: Any, config: InputConfig) -> Iterator[Batch]:
     if _is_dataset(data):
         from rbfpipe.sources.dataset import Selection
 
-        selection = Selection(data, config, DATASET)
+        selection = Selection(data.variables, config, DATASET)
         blocks = selection.blocks(selection.everything)
     else:
         blocks = _frame_blocks(data, config)
@@ -32,7 +32,7 @@ def describe(data: Any, config: InputConfig) -> tuple[str | None, Attrs]:
     if _is_dataset(data):
         from rbfpipe.sources.dataset import Selection
 
-        selection = Selection(data, config, DATASET)
+        selection = Selection(data.variables, config, DATASET)
         return selection.crs, selection.attrs
     _frame_columns(data, config)
     return None, {}

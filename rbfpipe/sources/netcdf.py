@@ -14,8 +14,8 @@ import xarray as xr
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import import_extra
 from rbfpipe.sources.access import is_remote, open_binary
-from rbfpipe.sources.columns import piece_rows, wanted
-from rbfpipe.sources.dataset import Selection, cut, kept_attrs
+from rbfpipe.sources.columns import piece_rows
+from rbfpipe.sources.dataset import Selection, Variables, cut, kept_attrs
 from rbfpipe.sources.model import Block, Catalog, Piece, SourceFile, Survey
 
 LIBRARY_LOCK = threading.RLock()  # the netCDF and HDF5 libraries crash when two threads are inside them
@@ -29,13 +29,13 @@ UNDECODED: dict[str, Any] = {
 
 
 @contextmanager
-def _open(file: SourceFile, config: InputConfig) -> Iterator[xr.Dataset]:
+def _open(file: SourceFile, config: InputConfig) -> Iterator[Variables]:
     if file.is_store:
         options = {"storage_options": config.storage_options} if is_remote(file.url) else {}
         with xr.open_dataset(
             file.url, engine="zarr", consolidated=False, backend_kwargs=options, **UNDECODED
         ) as data:
-            yield data
+            yield data.variables
         return
     netcdf4 = import_extra("netCDF4", "netcdf", f"Reading {file.name}")
     with ExitStack() as stack:
@@ -45,8 +45,8 @@ def _open(file: SourceFile, config: InputConfig) -> Iterator[xr.Dataset]:
             stack.callback(_close, root)
             if root.data_model.startswith("NETCDF3") and os.path.getsize(path) < _classic_size(root):
                 raise EOFError("it is shorter than its header says")  # the library would read zeros
-            data = _with_groups(root, {name.rpartition("/")[0] for name in wanted(config)})
-        yield data
+            variables = _variables(root)
+        yield variables
 
 
 def _close(root: Any) -> None:
@@ -54,16 +54,13 @@ def _close(root: Any) -> None:
         root.close()
 
 
-def _with_groups(root: Any, paths: set[str]) -> xr.Dataset:
-    """The root's variables, and those of the groups in `paths` as ``group/name``."""
-    variables, groups = {}, [root]
-    for group in groups:
-        groups += group.groups.values()
-        path = group.path.strip("/")
-        if not path or path in paths:
-            data = xr.open_dataset(xr.backends.NetCDF4DataStore(group), **UNDECODED)
-            variables |= {f"{path}/{name}" if path else name: v for name, v in data.variables.items()}
-    return xr.Dataset(variables)
+def _variables(group: Any) -> dict[str, xr.Variable]:
+    """The group's variables, and those of the groups inside it as ``group/name``."""
+    data = xr.open_dataset(xr.backends.NetCDF4DataStore(group), **UNDECODED)
+    found = {str(name): variable for name, variable in data.variables.items()}
+    for path, child in group.groups.items():
+        found |= {f"{path}/{name}": variable for name, variable in _variables(child).items()}
+    return found
 
 
 def _local_copy(file: SourceFile, config: InputConfig, stack: ExitStack) -> str:
@@ -96,7 +93,7 @@ def _classic_size(root: Any) -> int:
 
 def catalog(file: SourceFile, config: InputConfig) -> Catalog:
     with _open(file, config) as data:
-        variables = {str(name): variable for name, variable in data.variables.items() if variable.ndim}
+        variables = {str(name): variable for name, variable in data.items() if variable.ndim}
         numeric = [name for name, variable in variables.items() if variable.dtype.kind in "fiu"]
         return Catalog(
             "zarr" if file.is_store else "netcdf",

@@ -6,16 +6,19 @@ Each format is a module with `catalog(file, config)`, `inspect(file, config)` an
 import importlib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from rbfpipe.config.schema import InputConfig
+from rbfpipe.config.secrets import redact
 from rbfpipe.errors import InputError
 from rbfpipe.sources.access import open_binary, reading
 from rbfpipe.sources.files import list_files
 from rbfpipe.sources.model import Batch, Catalog, Floats, Piece, SourceFile, Survey
+from rbfpipe.space.crs import parse, same
 
 READERS = {"text": "text.reader", "parquet": "parquet", "netcdf": "netcdf", "zarr": "netcdf", "las": "las"}
 SIGNATURES = {b"PAR1": "parquet", b"\x89HDF": "netcdf", b"LASF": "las"} | {
@@ -80,29 +83,36 @@ def catalog(file: SourceFile, config: InputConfig) -> Catalog:
 def read_columns(
     path: str, names: Sequence[str], storage_options: dict[str, Any], like: InputConfig
 ) -> list[Floats]:
-    """Every row of the named columns, in order. `like` is the job's input, whose `nodata` applies.
+    """Every row of the named columns, in order, for `grid.points`. `like` is the job's input.
 
     The file is sniffed on its own. If that fails, it is read with the text settings of `like`.
     """
-    plain = InputConfig.model_construct(
+    alone = InputConfig.model_construct(
         path=[path], coords=list(names), values=[], nodata=like.nodata, storage_options=storage_options
     )
     text = {key: getattr(like, key) for key in ("delimiter", "decimal", "encoding")}
-    headers = [None, list(names), *([like.columns] if like.columns else [])]
-    attempts = [plain, *(plain.model_copy(update={**text, "columns": columns}) for columns in headers)]
+    headers = [None, like.columns] if like.columns else [None]
     errors = []
-    for config in attempts:
+    for config in [alone, *(alone.model_copy(update={**text, "columns": columns}) for columns in headers)]:
         try:
-            files = list_files(config)
-            if config.columns and any(catalog(file, config).named for file in files):
-                if config.columns != like.columns:
-                    continue  # a header that lacks the names must not be overridden by position
-            pieces = survey(config, files).pieces
-            batches = [batch.coords for piece in pieces for batch in read(piece, config)]
-            return [np.concatenate([np.empty(0), *(b[i] for b in batches)]) for i in range(len(names))]
+            return _all_coords(config)
         except InputError as error:
             errors.append(error)
+    if errors[0].key == "input.columns":  # with no header, the columns may be just the coordinates
+        with suppress(InputError):
+            return _all_coords(alone.model_copy(update={**text, "columns": list(names)}))
+        raise InputError(
+            f"{redact(path)} needs a header line that names {', '.join(names)}.", key="grid.points"
+        )
     raise InputError(errors[0].message, key="grid.points")
+
+
+def _all_coords(config: InputConfig) -> list[Floats]:
+    pieces = survey(config, list_files(config)).pieces
+    batches = [batch.coords for piece in pieces for batch in read(piece, config)]
+    return [
+        np.concatenate([np.empty(0), *(batch[i] for batch in batches)]) for i in range(len(config.coords))
+    ]
 
 
 def _reader(kind: str) -> ModuleType:
@@ -137,16 +147,15 @@ def _common_crs(files: Sequence[SourceFile], parts: list[Survey], config: InputC
     if config.crs:
         stated.pop(None, None)
     if len(stated) > 1:
-        import pyproj
-
-        systems = [(pyproj.CRS(crs) if crs else None, file) for crs, file in stated.items()]
-        (crs, file), *others = systems
+        (crs, file), *others = [
+            (parse(crs, "input.path") if crs else None, file) for crs, file in stated.items()
+        ]
         for other, other_file in others:
-            if not (crs and other and crs.equals(other, ignore_axis_order=True)):
+            if not (crs and other and same(crs, other)):
+                own, theirs = (system.name if system else "none" for system in (crs, other))
                 raise InputError(
-                    f"{file.name} has {f'the CRS {crs.name}' if crs else 'no CRS'}, but {other_file.name} has "
-                    f"{other.name if other else 'none'}. Reproject the files to one CRS; "
-                    "input.crs supplies it for files that have none.",
+                    f"the CRS of {file.name} is {own}, but that of {other_file.name} is {theirs}. "
+                    "Reproject the files to one CRS; input.crs supplies it for files that have none.",
                     key="input.path",
                 )
     return next(iter(stated), None)

@@ -1,5 +1,6 @@
 """Finding the table in the first lines of a file: its delimiter, its header and where its rows start."""
 
+import itertools
 import re
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -34,20 +35,21 @@ class Layout:
 
 @dataclass(frozen=True)
 class _Shape:
-    """What the rows look like under one delimiter: their fields, and at most how many of them are words."""
+    """What the rows look like under one delimiter. `score` counts the numbers that it accounts for."""
 
     delimiter: str
     width: int
-    numbers: int
-    words: int
+    numeric: list[int]  # the positions that mostly hold numbers
     score: int
+    words: int
 
     def fits(self, fields: list[str]) -> bool:
-        """Whether the fields look like a row, even a slightly damaged one."""
-        numbers, words = _count(fields)
-        if len(fields) == self.width and numbers >= max(1, self.numbers // 2):
-            return words <= self.words + (numbers >= self.numbers - 1 > 0)
-        return numbers >= max(2, self.numbers - 1) and words <= self.words
+        """Whether the fields look like a row, even one with a bad cell or a wrong length."""
+        if len(fields) != self.width:
+            numbers, words = _count(fields)
+            return numbers >= max(2, len(self.numeric) - 1) and words <= self.width - len(self.numeric)
+        numbers, words = _count([fields[position] for position in self.numeric])
+        return (numbers >= 2 and words <= 1) or (numbers >= 1 and words == 0)
 
 
 def _count(fields: list[str]) -> tuple[int, int]:
@@ -108,19 +110,20 @@ def _best(lines: list[str], config: InputConfig) -> Layout | None:
 
 def _shape(lines: list[str], delimiter: str) -> _Shape | None:
     """The width that accounts for the most numbers."""
-    by_width: dict[int, list[tuple[int, int]]] = {}
-    judged = 0
-    for line in reversed(lines):
-        if judged < JUDGED_ROWS and line and not is_skipped(line, delimiter):
-            fields = split(line, delimiter)
-            if (counts := _count(fields))[0]:
-                by_width.setdefault(len(fields), []).append(counts)
-            judged += 1
-    if not by_width:
+    content = (line for line in reversed(lines) if line and not is_skipped(line, delimiter))
+    by_width: dict[int, list[list[str]]] = {}
+    scores: Counter[int] = Counter()
+    for line in itertools.islice(content, JUDGED_ROWS):
+        fields = split(line, delimiter)
+        if numbers := sum(map(is_number, fields)):
+            by_width.setdefault(len(fields), []).append(fields)
+            scores[len(fields)] += numbers
+    if not scores:
         return None
-    width, rows = max(by_width.items(), key=lambda item: sum(numbers for numbers, _ in item[1]))
-    numbers, words = (sorted(column) for column in zip(*rows, strict=True))
-    return _Shape(delimiter, width, numbers[len(rows) // 2], words[(len(rows) - 1) // 2], sum(numbers))
+    width, score = scores.most_common(1)[0]
+    counts = [_count(list(column)) for column in zip(*by_width[width], strict=True)]
+    numeric = [position for position, (numbers, words) in enumerate(counts) if numbers >= max(1, words)]
+    return _Shape(delimiter, width, numeric, score, sum(words for _, words in counts))
 
 
 def _names(line: str, delimiter: str) -> list[str]:
@@ -146,56 +149,54 @@ def _spans(names: list[str], width: int) -> bool:
 
 
 def _guessed_header(lines: list[str], shape: _Shape) -> Layout | None:
+    """The last line of words above the rows that is as wide as they are and does not hold units."""
     delimiter = shape.delimiter
-    content = (n for n, line in enumerate(lines) if not is_skipped(line, delimiter))
-    rows = (n for n in content if shape.fits(split(lines[n], delimiter)))
-    first = next(rows, None)
+    content = [number for number, line in enumerate(lines[:HEADER_LINES]) if not is_skipped(line, delimiter)]
+    first = next((number for number in content if shape.fits(split(lines[number], delimiter))), None)
     if first is None:
         return None
-    headers = []
-    for number in range(first):
-        names = _names(lines[number], delimiter)
-        is_comment = is_skipped(lines[number], delimiter)
+    headers: list[tuple[bool, int]] = []
+    for number, line in enumerate(lines[:first]):
+        names = _names(line, delimiter)
         is_wide = len(names) == shape.width or (delimiter != WHITESPACE and _spans(names, shape.width))
-        if is_wide and 2 * _count(names)[1] >= shape.width - _count(names)[0] and _count(names)[1]:
-            is_units = 2 * sum(bool(_UNIT.fullmatch(name)) for name in names) >= sum(map(bool, names))
-            if not (is_units and headers) and not lines[number].lstrip().startswith(">"):
-                headers.append((not is_comment, number))
+        is_filled = 2 * sum(map(bool, names)) > shape.width and _count(names)[1] > 0
+        is_units = 2 * sum(bool(_UNIT.fullmatch(name)) for name in names) > sum(map(bool, names))
+        if is_wide and is_filled and not (is_units and headers) and not line.lstrip().startswith(">"):
+            headers.append((number in content, number))
     if headers:
         return _below(lines, max(headers)[1], delimiter, shape)
-    fields = split(lines[first], delimiter)
-    names = [f"column{i + 1}" for i in range(shape.width)]
-    if len(names) > 1 and all(split(line, delimiter)[-1:] in ([""], []) for line in lines[first:]):
-        names[len(fields) - 1 :] = [""] * (shape.width - len(fields) + 1)
+    names = [f"column{position + 1}" for position in range(shape.width)]
+    if not any(split(lines[number], delimiter)[-1] for number in content if number >= first):
+        names[-1] = ""  # every row ends in a spare delimiter
     return Layout(delimiter, names, first, is_named=False)
 
 
 def _below(lines: list[str], header: int, delimiter: str, shape: _Shape | None) -> Layout:
     """The layout under a known header: every later line is a row, except for one of units."""
     names = _names(lines[header], delimiter)
-    content = [n for n in range(header + 1, min(len(lines), header + HEADER_LINES)) if lines[n].strip()]
-    rows = (split(lines[n], delimiter) for n in reversed(content) if not is_skipped(lines[n], delimiter))
+    start = next((number for number in range(header + 1, len(lines)) if lines[number].strip()), len(lines))
+    rows = (split(line, delimiter) for line in reversed(lines[start:]) if not is_skipped(line, delimiter))
     last = next(rows, names)
     if shape and len(last) == shape.width and _spans(names, shape.width):
         if len(names) < shape.width and last[-1] and lines[header].startswith('"'):
             names = ["", *names]  # R leaves its row names without a heading
         elif len(names) > shape.width or not last[-1]:
             names = [*names, ""][: shape.width]
-    layout = Layout(delimiter, names, header + 1, lines[header])
-    if content and shape:
-        units = _names(lines[content[0]], delimiter)
-        is_comment = is_skipped(lines[content[0]], delimiter)
-        if _is_units(units, last, is_comment) and _spans(units, len(names)) and units != names:
-            return replace(layout, skip=content[0] + 1, units=[unit.strip("[]()") for unit in units])
+    layout = Layout(delimiter, names, start, lines[header])
+    if shape and start < len(lines):
+        units = _names(lines[start], delimiter)
+        above = [units[position] for position in shape.numeric if position < len(units)]
+        is_comment = is_skipped(lines[start], delimiter)
+        if _spans(units, len(names)) and units != names and _is_units(above, is_comment):
+            return replace(layout, skip=start + 1, units=[unit.strip("[]()") for unit in units])
     return layout
 
 
-def _is_units(fields: list[str], row: list[str], is_comment: bool) -> bool:
-    """Words above the numbers of a row, and no number but the "1" of a pure ratio."""
-    if any(is_number(text) and text != "1" for text in fields):
-        return False
-    above = [text for text, cell in zip(fields, row, strict=False) if is_number(cell)]
-    words = [text for text in above if not is_missing(text) and text != "1"]
+def _is_units(fields: list[str], is_comment: bool) -> bool:
+    """Words above the columns of numbers, and no number but the "1" of a pure ratio."""
+    words = [text for text in fields if not is_missing(text) and text != "1"]
+    if any(text[0] in "0123456789-+" and not _UNIT.fullmatch(text) for text in words):
+        return False  # a row, perhaps a damaged one
     if is_comment or "1" in fields:
         return any(_UNIT.fullmatch(word) for word in words)
-    return bool(words)
+    return any(not is_number(word) for word in words) and not any(map(is_number, words))

@@ -35,11 +35,12 @@ def catalog(file: SourceFile, config: InputConfig) -> Catalog:
     sample = take_sample(file, config)
     layout = find_layout(sample.lines, config.model_copy(update={"coords": [], "values": []}), file.name)
     rows = _sample_rows(sample, layout)
-    numeric, other = [], []
+    numeric: list[str] = []
+    other: list[str] = []
     for position, name in enumerate(layout.names):
         cells = [row[position] for row in rows if not numbers.is_missing(row[position])]
         if name:
-            (numeric if 2 * sum(map(numbers.is_number, cells)) > len(cells) else other).append(name)
+            (numeric if 2 * sum(map(numbers.is_number, cells)) >= len(cells) else other).append(name)
     attrs = _attrs(layout, {name: position for position, name in enumerate(layout.names)})
     return Catalog("text", numeric, other, attrs, layout.is_named)
 
@@ -90,6 +91,8 @@ def _positions(layout: Layout, sample: Sample, file: SourceFile, config: InputCo
     hint = (
         f" The file was read as {LEGACY}; set input.encoding if that is wrong." if sample.is_guessed else ""
     )
+    if layout.header and is_skipped(layout.header, layout.delimiter) and not config.columns:
+        hint += " If that comment is no header, name the columns in input.columns."
     return find_columns(config, layout.names, file.name, hint)
 
 
@@ -167,7 +170,9 @@ def _warnings(file: SourceFile, sample: Sample, layout: Layout, config: InputCon
     if config.columns and any(map(numbers.is_number, split(layout.header or "", layout.delimiter))):
         found.append(f"{file.name}: {str(layout.header)[:80]!r} was taken for a header and skipped.")
     positions = [find_columns(config, layout.names, file.name)[name] for name in config.coords]
-    for number, line in enumerate(sample.lines):
+    lines = list(sample.lines)
+    join_quoted(lines, layout.delimiter)
+    for number, line in enumerate(lines):
         is_above = number < layout.skip
         if is_above or (line.startswith("#") and is_skipped(line, layout.delimiter)):
             fields = split(line, layout.delimiter)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from rbfpipe.errors import InputError
 from rbfpipe.sources.arrow import matching, take
 from rbfpipe.sources.model import Block, Spelling
-from rbfpipe.sources.numbers import MISSING
+from rbfpipe.sources.numbers import MISSING, is_number
 from rbfpipe.sources.text.fields import ERROR_CELL, WHITESPACE, join_quoted, skipped_pattern, split
 from rbfpipe.sources.text.layout import Layout
 
@@ -59,7 +59,7 @@ class Parser:
                 text = "\n".join(lines).encode()
             if text:
                 yield first, text
-            first += np.count_nonzero(np.frombuffer(text, np.uint8) == NEWLINE)
+            first += int(np.count_nonzero(np.frombuffer(text, np.uint8) == NEWLINE))
             if len(rest) > LONGEST_QUOTE:
                 break
         if rest:
@@ -97,6 +97,8 @@ class Parser:
         try:
             table = self._table(data, self.numeric)
         except pa.ArrowInvalid:
+            if self.layout.delimiter == "\t":
+                data = self._retabbed(data)
             try:
                 table = self._table(data, set())  # unusual numbers are converted, or blamed, as text
             except pa.ArrowInvalid as error:
@@ -105,6 +107,14 @@ class Parser:
             raise self._malformed(data, lines, "its quotes do not pair up")
         columns = {name: table.column(str(position)) for name, position in self.positions.items()}
         return Block(columns, lambda row: self.place(int(lines[row])), self.spelling)
+
+    def _retabbed(self, data: pa.Buffer) -> pa.Buffer:
+        """Rows of numbers that someone aligned with spaces, in a file that otherwise has tabs."""
+        lines, width = data.to_pybytes().decode().split("\n"), len(self.layout.names)
+        for number, line in enumerate(lines):
+            if line.count("\t") != width - 1 and len(fields := line.split()) == width:
+                lines[number] = "\t".join(fields) if all(map(is_number, fields)) else line
+        return pa.py_buffer("\n".join(lines).encode())
 
     def _table(self, data: pa.Buffer, numeric: set[str]) -> pa.Table:
         types = {str(position): pa.string() for position in self.positions.values()}

@@ -22,6 +22,8 @@ SAMPLE_BYTES = 2**18  # holds any likely preamble and still some rows of a very 
 LONGEST_LINE = 16 * 2**20
 TYPICAL_RATIO = 4  # of numeric text to its compressed form; only the estimate of rows depends on it
 LEGACY = "cp1252"  # the commonest code page, and it leaves ASCII digits alone if the guess is wrong
+_LEGACY_LETTERS = {0xDC00 + byte: bytes([byte]).decode(LEGACY, "replace") for byte in range(128, 256)}
+BINARY_SHARE = 0.001  # of NUL bytes; random bytes have four times as many
 MARKS = {  # UTF-32's marks start with UTF-16's, so they come first
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -56,7 +58,7 @@ def open_text(file: SourceFile, config: InputConfig) -> Iterator[tuple[IO[bytes]
         elif start.startswith(b"BZh") and start[3:].isdigit():
             stream = bz2.BZ2File(raw)
         elif start == b"\xfd7zX":
-            stream = lzma.LZMAFile(raw)
+            stream = lzma.LZMAFile(raw)  # noqa: SIM115
         elif start == b"\x28\xb5\x2f\xfd":
             stream = pa.CompressedInputStream(raw, "zstd")
         elif start == b"PK\x03\x04":
@@ -92,7 +94,7 @@ def take_sample(file: SourceFile, config: InputConfig) -> Sample:
     is_wide = _is_wide(encoding)
     text = data.decode(encoding, "replace").encode() if is_wide else data
     is_whole = len(data) < SAMPLE_BYTES
-    if b"\0" in text.rstrip(b"\0"):
+    if text.count(0) > max(1, BINARY_SHARE * len(text)):
         raise InputError(
             f"{file.name} is not text, Parquet, netCDF, Zarr or LAS. Convert it to one of them; "
             "only text can be read while compressed.",
@@ -144,11 +146,8 @@ def _clean(data: bytes, encoding: str, file: SourceFile) -> bytes:
     """Whole lines as UTF-8, each ending in LF."""
     if not data.isascii():
         if encoding == "auto":
-            data = (
-                data
-                if _is_utf8(data)
-                else data.removeprefix(codecs.BOM_UTF8).decode(LEGACY, "replace").encode()
-            )
+            if not _is_utf8(data):  # only the bytes that are not UTF-8, since files get pasted together
+                data = data.decode("utf-8", "surrogateescape").translate(_LEGACY_LETTERS).encode()
         else:
             try:
                 data = data.decode(encoding).encode()

@@ -1,0 +1,56 @@
+"""A draft as commented YAML, in which the user's names and paths stay text."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+COMMENT_COLUMN = 36
+_PLAIN = re.compile(r"(?!(?i:true|false|null|yes|no|on|off)$)[A-Za-z_][A-Za-z0-9_./-]*|EPSG:[0-9]+")
+
+
+@dataclass
+class Draft:
+    """Settings and the reason for each, by dotted key, in the order that they are printed."""
+
+    settings: dict[str, Any] = field(default_factory=dict)
+    reasons: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def set(self, key: str, value: Any, reason: str = "") -> None:
+        self.settings[key] = value
+        self.reasons[key] = reason
+
+    def section(self, name: str) -> dict[str, Any]:
+        keys = (key for key in self.settings if key.startswith(f"{name}."))
+        return {key.partition(".")[2]: self.settings[key] for key in keys}
+
+
+def render(draft: Draft) -> str:
+    lines = ["# Guessed from the data. Check it, save it as job.yaml here, then: rbfpipe run job.yaml"]
+    lines += [f"# {_printable(note)}" for note in draft.notes]
+    for name in ("input", "grid", "method", "output"):
+        if section := draft.section(name):
+            lines += ["", f"{name}:"]
+        for key, value in section.items():
+            line, reason = f"  {key}: {_flow(value)}", draft.reasons[f"{name}.{key}"]
+            lines.append(f"{line:<{COMMENT_COLUMN}}  # {_printable(reason)}" if reason else line)
+    return "\n".join(lines) + "\n"
+
+
+def _flow(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_flow, value))}]"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_text(key)}: {_flow(item)}" for key, item in value.items()) + "}"
+    if not isinstance(value, str):
+        return repr(float(value)).removesuffix(".0")
+    return _text(value.replace("${", "$${"))  # or it would read the environment
+
+
+def _text(text: str) -> str:
+    escaped = text.replace("\\", "\\\\").replace('"', '\\"')
+    return text if _PLAIN.fullmatch(text) else f'"{_printable(escaped)}"'
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else f"\\U{ord(letter):08x}" for letter in text)
