@@ -86,7 +86,8 @@ class WorkerProcess(ProcessInterface):
     leave a resource tracker behind, or wait for running tasks when it is closed.
     """
 
-    def __init__(self, scheduler: str, **options: Any) -> None:
+    def __init__(self, scheduler: str, name: Any = None, **options: Any) -> None:
+        # The worker does not get `name`, or the cluster would close this object soon after a death.
         super().__init__()
         self._orders = pickle.dumps((scheduler, options, dask.config.config))
         self._process: asyncio.subprocess.Process | None = None
