@@ -7,6 +7,7 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import xarray as xr
@@ -28,6 +29,16 @@ UNDECODED: dict[str, Any] = {
 }
 
 
+@dataclass
+class _Handle:
+    variables: Variables
+    closer: ExitStack
+    readers: int = 0
+
+
+_handles: dict[str, _Handle] = {}
+
+
 @contextmanager
 def _open(file: SourceFile, config: InputConfig) -> Iterator[Variables]:
     if file.is_store:
@@ -37,21 +48,31 @@ def _open(file: SourceFile, config: InputConfig) -> Iterator[Variables]:
         ) as data:
             yield data.variables
         return
-    netcdf4 = import_extra("netCDF4", "netcdf", f"Reading {file.name}")
     with ExitStack() as stack:
         path = _local_copy(file, config, stack) if is_remote(file.url) else file.url
-        with LIBRARY_LOCK:
-            root = netcdf4.Dataset(path)
-            stack.callback(_close, root)
-            if root.data_model.startswith("NETCDF3") and os.path.getsize(path) < _classic_size(root):
-                raise EOFError("it is shorter than its header says")  # the library would read zeros
-            variables = _variables(root)
-        yield variables
+        yield stack.enter_context(_shared(path, file))
 
 
-def _close(root: Any) -> None:
+@contextmanager
+def _shared(path: str, file: SourceFile) -> Iterator[Variables]:
+    """One handle for all who read a file: with two, closing either can crash the netCDF library."""
+    netcdf4 = import_extra("netCDF4", "netcdf", f"Reading {file.name}")
     with LIBRARY_LOCK:
-        root.close()
+        if path not in _handles:
+            with ExitStack() as stack:
+                root = stack.enter_context(netcdf4.Dataset(path))
+                if root.data_model.startswith("NETCDF3") and os.path.getsize(path) < _classic_size(root):
+                    raise EOFError("it is shorter than its header says")  # the library would read zeros
+                _handles[path] = _Handle(_variables(root), stack.pop_all())
+        handle = _handles[path]
+        handle.readers += 1
+    try:
+        yield handle.variables
+    finally:
+        with LIBRARY_LOCK:
+            handle.readers -= 1
+            if handle.readers == 0:
+                _handles.pop(path).closer.close()
 
 
 def _variables(group: Any) -> dict[str, xr.Variable]:

@@ -55,6 +55,8 @@ def join_quoted(lines: list[str], delimiter: str) -> int | None:
 
     Returns the first line of a row whose quotes do not close properly, if there is one.
     """
+    if not any('"' in line for line in lines):
+        return None
     gap = r" \t" if delimiter == WHITESPACE else re.escape(delimiter)
     inside, closing = re.compile(r'(?:[^"]|"")*+'), re.compile(rf'(?:[^"]|"")*+" *(?:[{gap}]|$)')
     first = None

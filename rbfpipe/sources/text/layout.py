@@ -94,8 +94,7 @@ def _best(lines: list[str], config: InputConfig) -> Layout | None:
         if stated == "auto" and delimiter != WHITESPACE and delimiter not in text:
             continue
         joined = list(lines)
-        if '"' in text:
-            join_quoted(joined, delimiter)
+        join_quoted(joined, delimiter)
         shape = _shape(joined, delimiter)
         by_name = _named_header(joined, delimiter, shape, asked) if asked else None
         layout = by_name or (shape and _guessed_header(joined, shape))
