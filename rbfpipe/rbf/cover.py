@@ -1,0 +1,165 @@
+"""The cover: which patches there are, and which points and targets each holds.
+
+Cells of a fixed dyadic lattice split until the ball around a cell holds few enough points. The rule is
+local, so any set of targets finds the same patches, in the same order.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfpipe.rbf.arrays import Floats, Ints
+from rbfpipe.rbf.jit import entry, inline, inner
+from rbfpipe.rbf.search import UNKNOWN, points_in_ball, squared_distance
+from rbfpipe.rbf.tree import Tree
+
+MAX_DEPTH = 100  # halvings from the top cell; past it, float64 cannot tell the cells apart
+
+# Columns of `Patches.spans`. Members run from START to STOP, and those from OWN on are anchors.
+START, OWN, STOP, TARGET_START, TARGET_STOP = range(5)
+PENDING = -1  # in STOP: the patch awaits its anchors
+
+# Entries of the `used` counter.
+_PATCHES, _MEMBERS, _TARGETS = range(3)
+
+# A patch's own points surround it if their centroid is this near its centre, in radii, and if their
+# variance in every direction is at least this share of that of an evenly filled ball.
+_OFF_CENTRE, _SPREAD = 0.28, 0.5
+
+
+class CoverRule(NamedTuple):
+    origin: Floats  # the centre of the top cell
+    half_side: float  # of the top cell
+    radius_per_half_side: float
+    most: int  # points in a patch's ball
+    least: int  # with fewer, a patch takes anchors
+    anchors: int  # room for them in one patch
+    sphere: bool
+
+
+class Patches(NamedTuple):
+    balls: Floats  # (patches, dim + 1)
+    spans: Ints  # (patches, 5)
+    members: Ints  # rows of the points; −1 − k stands for row k of the flattened summaries
+    targets: Ints
+
+
+class CoverWork(NamedTuple):
+    used: Ints  # (3,)
+    path: Floats  # (MAX_DEPTH, dim + 1): the balls from the top cell down to the present one
+    visited: Ints  # (MAX_DEPTH,): how many children of each have been seen
+    moments: Floats  # (dim + 1, dim)
+    stack: Ints
+    no_hole: Floats
+
+
+@inner
+def _surrounded(rows: Floats, members: Ints, ball: Floats, sphere: bool, moments: Floats) -> bool:
+    """Whether the points fill the ball, judged by their centroid and covariance."""
+    dim, share = len(ball) - 1, 1.0 / (len(members) * ball[-1])
+    mean, shift = moments[dim], 0.0
+    for a in range(dim):
+        total = 0.0
+        for row in members:
+            total += rows[row, a] - ball[a]
+        mean[a] = total * share
+        shift += mean[a] ** 2
+        for b in range(a + 1):
+            total = 0.0
+            for row in members:
+                total += (rows[row, a] - ball[a]) * (rows[row, b] - ball[b])
+            moments[a, b] = total * share / ball[dim] - mean[a] * mean[b]
+    floor = _SPREAD / (dim + 2)
+    if sphere:  # the points lie in a disc, so the vertical must not count against them
+        length = np.sqrt(ball[0] ** 2 + ball[1] ** 2 + ball[2] ** 2)
+        height = (mean[0] * ball[0] + mean[1] * ball[1] + mean[2] * ball[2]) / length
+        shift, floor = shift - height**2, _SPREAD * (1 - height**2) / (dim + 1)
+        for a in range(3):
+            for b in range(a + 1):
+                moments[a, b] += ball[a] * ball[b] / length**2
+    for a in range(dim):  # covariance − floor · I must be positive definite
+        pivot = moments[a, a] - floor
+        if not pivot > 0:
+            return False
+        for b in range(a + 1, dim):
+            for c in range(a + 1, b + 1):
+                moments[b, c] -= moments[b, a] * moments[c, a] / pivot
+    return shift < _OFF_CENTRE**2
+
+
+@inline
+def _next_cell(rule: CoverRule, work: CoverWork, depth: int) -> int:
+    """Step to the next unseen child of the cell at `depth` or of an ancestor; return its depth, or 0."""
+    path, dim = work.path, len(rule.origin)
+    while depth >= 0 and work.visited[depth] >> dim:
+        depth -= 1
+    if depth >= 0:
+        step = 0.5 * path[depth, dim] / rule.radius_per_half_side
+        for axis in range(dim):
+            path[depth + 1, axis] = path[depth, axis] + (step if work.visited[depth] >> axis & 1 else -step)
+        path[depth + 1, dim] = 0.5 * path[depth, dim]
+        work.visited[depth] += 1
+    return depth + 1
+
+
+@inline
+def _descend(
+    tree: Tree, targets: Tree, only: int, hole: Floats, rule: CoverRule, out: Patches, work: CoverWork
+) -> bool:
+    """Append the patches over all targets, or over target `only`. False if `out` is full."""
+    dim, used, depth = len(rule.origin), work.used, 0
+    for axis in range(dim):
+        work.path[0, axis] = rule.origin[axis]
+    work.path[0, dim] = rule.half_side * rule.radius_per_half_side
+    while True:
+        patch, start, first = used[_PATCHES], used[_MEMBERS], used[_TARGETS]
+        room = len(out.targets) - first - 1
+        if patch == len(out.spans) or start + rule.most + rule.anchors >= len(out.members) or room < 1:
+            return False
+        ball, members, reached = work.path[depth], out.members[start:], out.targets[first:]
+        if only >= 0:
+            reached[0], hits = (
+                only,
+                int(squared_distance(targets.rows, only * dim, ball, dim) <= ball[dim] ** 2),
+            )
+        else:
+            hits = points_in_ball(targets, ball, work.no_hole, np.int64(0), reached, work.stack)
+        count = points_in_ball(tree, ball, hole, rule.most, members, work.stack) if hits else UNKNOWN
+        split = count > rule.most and depth < MAX_DEPTH - 1
+        if count != UNKNOWN and not split:
+            if only < 0:
+                hits = points_in_ball(targets, ball, work.no_hole, room, reached, work.stack)
+                if hits > room:
+                    return False
+            count = min(count, rule.most)
+            whole = depth == 0 or (
+                count >= rule.least
+                and _surrounded(tree.rows, members[:count], ball, rule.sphere, work.moments)
+            )
+            for axis in range(dim + 1):
+                out.balls[patch, axis] = ball[axis]
+            span = out.spans[patch]
+            span[START], span[OWN], span[STOP] = start, start + count, start + count if whole else PENDING
+            span[TARGET_START], span[TARGET_STOP] = first, first + hits
+            used[_PATCHES] += 1
+            used[_MEMBERS] += count if whole else count + rule.anchors
+            used[_TARGETS] += hits
+        work.visited[depth] = 0 if split else 1 << dim
+        depth = _next_cell(rule, work, depth)
+        if depth == 0:
+            return True
+
+
+@entry
+def list_patches(
+    tree: Tree, targets: Tree, holes: Floats, rule: CoverRule, out: Patches, work: CoverWork
+) -> bool:
+    """List the patches over the targets, without their anchors. False if `out` is too small.
+
+    With `holes`, target k gets patches of its own, from the points outside hole k.
+    """
+    for k in range(max(len(holes), 1)):
+        only, hole = (k, holes[k]) if len(holes) else (-1, work.no_hole)
+        if not _descend(tree, targets, only, hole, rule, out, work):
+            return False
+    return True

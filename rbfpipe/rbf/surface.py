@@ -1,0 +1,180 @@
+"""The blended surface at a set of targets: cover, fit and blend, in pieces that fit in memory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfpipe.rbf.anchors import AnchorWork, add_anchors
+from rbfpipe.rbf.arrays import Floats, Ints
+from rbfpipe.rbf.blend import Sums, blend
+from rbfpipe.rbf.cover import MAX_DEPTH, START, STOP, CoverWork, Patches, list_patches
+from rbfpipe.rbf.index import Index, TooManyPoints
+from rbfpipe.rbf.lattice import Lattice, bounds, lattice_order
+from rbfpipe.rbf.method import Cover, Method, cover_rules
+from rbfpipe.rbf.patch import Model, new_patch
+from rbfpipe.rbf.simd import LANES
+from rbfpipe.rbf.tree import Tree, build_tree, search_stack
+
+_TARGET_LEAF = 24  # targets cost nothing to list, so their tree can be shallow
+_PIECE_NUMBERS = 1 << 22  # sums held at once; with the patch lists, about 100 MB
+_PIECE_TARGETS = 1 << 18
+
+
+class Fallbacks(NamedTuple):
+    """Counts of patch fits."""
+
+    patches: int = 0
+    reduced: int = 0  # with fewer polynomial terms than the degree has
+    regularised: int = 0
+    failed: int = 0  # left out of the blend
+
+    def plus(self, other: Sequence[int]) -> "Fallbacks":
+        return Fallbacks(*(int(a + b) for a, b in zip(self, other, strict=True)))
+
+
+class Layers(NamedTuple):
+    """What to compute beside the values."""
+
+    std: bool = False
+    gradient: bool = False
+
+
+@dataclass
+class Surface:
+    """Results at the targets. A layer that was not asked for is empty."""
+
+    value: Floats  # (targets, columns)
+    std: Floats  # (targets, columns), not yet calibrated
+    gradient: Floats  # (targets, dim, columns)
+    fallbacks: Fallbacks
+
+
+def find_patches(
+    index: Index, cover: Cover, sphere: bool, targets: Tree, holes: Floats, bounded: bool
+) -> Patches:
+    """The patches over the targets, with their points and anchors loaded."""
+    rule, anchor_rule = cover_rules(cover, index, sphere)
+    dim, no_hole = index.lattice.dim, np.append(np.zeros(index.lattice.dim), -1.0)
+    work = CoverWork(
+        np.zeros(3, np.int64),
+        np.empty((MAX_DEPTH, dim + 1)),
+        np.empty(MAX_DEPTH, np.int64),
+        np.empty((dim + 1, dim)),
+        search_stack(dim),
+        no_hole,
+    )
+
+    def attempt(tree: Tree) -> Patches:
+        sizes = np.array([1, 32, 8]) * (len(targets.rows) + 64) + [0, rule.most + rule.anchors, 0]
+        while True:
+            work.used[:] = 0
+            out = Patches(
+                np.empty((sizes[0], dim + 1)),
+                np.empty((sizes[0], 5), np.int64),
+                *(np.empty(size, np.int64) for size in sizes[1:]),
+            )
+            if list_patches(tree, targets, holes, rule, out, work):
+                return Patches(out.balls[: work.used[0]], out.spans[: work.used[0]], out.members, out.targets)
+            sizes *= 4
+
+    patches = index.search(attempt, bounded)
+    room = 4 * rule.anchors + 1024 + (64 << min(dim, 10))
+    anchor_work = AnchorWork(
+        np.empty(room, np.int64),
+        np.empty(room),
+        np.empty(room, np.int64),
+        np.empty(room),
+        np.empty((rule.anchors + 1, dim)),
+        np.zeros(2, np.int64),
+        no_hole,
+    )
+    index.search(lambda tree: add_anchors(tree, holes, anchor_rule, patches, anchor_work), bounded)
+    return patches
+
+
+def fit_patches(
+    rows: Floats,
+    summaries: Floats,
+    columns: Ints,
+    patches: Patches,
+    targets: Floats,
+    model: Model,
+    layers: Layers,
+) -> Surface:
+    """Fit the patches and blend them at the targets."""
+    (count, dim), width = targets.shape, len(columns)
+    sloped = count * layers.gradient
+    sums = Sums(
+        np.zeros(count),
+        np.zeros((count, width)),
+        np.zeros((count * layers.std, width)),
+        np.zeros((sloped, dim)),
+        np.zeros((sloped, dim, width)),
+        np.zeros(4, np.int64),
+    )
+    most = int((patches.spans[:, STOP] - patches.spans[:, START]).max(initial=0))
+    patch, results = new_patch(most, model.terms[0], dim, width), np.zeros((3, width + 4, LANES))
+    blend(rows, summaries, columns, patches, targets, model, patch, results, sums)
+    weight, value, std, weight_slope, slope, counts = sums
+    with np.errstate(invalid="ignore"):  # a target beyond the top cell has no weight
+        value /= weight[:, None]
+        if layers.std:
+            std /= weight[:, None]
+        if layers.gradient:
+            slope -= weight_slope[:, :, None] * value[:, None, :]
+            slope /= weight[:, None, None]
+    return Surface(value, std, slope, Fallbacks().plus(counts.tolist()))
+
+
+def order_targets(targets: Floats) -> tuple[Ints, Ints]:
+    """An order in which neighbouring targets follow one another, and their keys in that order."""
+    keys = Lattice.around(*bounds(targets, targets.shape[1])).keys(targets)
+    order = lattice_order(keys, targets)
+    return order, keys.take(order)
+
+
+def evaluate(
+    index: Index,
+    method: Method,
+    sphere_radius: float,
+    columns: Ints,
+    targets: Floats,
+    keys: Ints,
+    layers: Layers,
+) -> Surface:
+    """The surface at targets in the order of `order_targets`.
+
+    Each target sums the same patches in the same order however the work is cut, so its bits never change.
+    """
+    (count, dim), model = targets.shape, method.model(targets.shape[1], sphere_radius)
+    numbers = len(columns) * (1 + layers.std + dim * layers.gradient)
+    size = max(min(_PIECE_NUMBERS // numbers, _PIECE_TARGETS >> max(dim - 3, 0)), 64)
+    pieces = [slice(start, min(start + size, count)) for start in range(0, count, size)][::-1]
+    done = []
+    while pieces:
+        piece = pieces.pop()
+        start, stop = piece.start, piece.stop
+        tree = build_tree(targets[piece], keys[piece], dim, summarised=False, leaf=_TARGET_LEAF)
+        try:
+            patches = find_patches(
+                index, method.cover, bool(sphere_radius), tree, np.empty((0, dim + 1)), stop - start > 1
+            )
+        except TooManyPoints:
+            index.unload()
+            pieces += [slice((start + stop) // 2, stop), slice(start, (start + stop) // 2)]
+            continue
+        done.append(
+            fit_patches(
+                index.tree.rows, index.tree.summaries, columns, patches, targets[piece], model, layers
+            )
+        )
+    if len(done) == 1:
+        return done[0]
+    value, std, gradient = (
+        np.concatenate([getattr(part, name) for part in done]) for name in ("value", "std", "gradient")
+    )
+    return Surface(
+        value, std, gradient, Fallbacks().plus(np.sum([part.fallbacks for part in done], axis=0).tolist())
+    )
