@@ -3,6 +3,7 @@
 import re
 import shlex
 import shutil
+import signal
 import sys
 import tempfile
 from typing import Any
@@ -89,7 +90,13 @@ def _scheduler_options(config: ClusterConfig) -> dict[str, Any]:
 
 
 def _cluster_class(config: ClusterConfig) -> Any:
-    jobqueue = import_extra("dask_jobqueue", "hpc", f"A {config.kind} cluster")
+    # Importing dask-jobqueue would make SIGINT exit with status 0, and so fails outside the main thread.
+    set_handler = signal.signal
+    signal.signal = lambda number, handler: None  # type: ignore[assignment]
+    try:
+        jobqueue = import_extra("dask_jobqueue", "hpc", f"A {config.kind} cluster")
+    finally:
+        signal.signal = set_handler
     return getattr(jobqueue, CLUSTER_CLASSES[config.kind])
 
 

@@ -89,7 +89,7 @@ def _start(
 
         made.append((local if is_local else batch).make_cluster(config, resources))
         # An interrupt must not cut a submission short, or nobody would know the job to cancel it.
-        await (made[0] if is_local and not config.processes else asyncio.shield(_started(made[0])))
+        await asyncio.shield(made[0])
         made.append(Client(made[0], asynchronous=True, set_as_default=False))
         return await made[1]
 
@@ -111,12 +111,10 @@ def _start(
         raise RunError(f"the {config.kind} cluster did not start: {cause}", key="cluster") from None
 
 
-async def _started(cluster: Any) -> None:
-    await cluster
-
-
-async def _stop(cluster: Any, client: "Client | None" = None) -> None:
+async def _stop(cluster: Any = None, client: "Client | None" = None) -> None:
     """Close the workers first and at once. The cluster would hand their results to each other."""
+    if cluster is None:
+        return
     async with getattr(cluster, "_lock", asyncio.Lock()):  # held while workers or jobs are being started
         cluster.worker_spec.clear()
         workers = list(cluster.workers.values())
@@ -172,7 +170,9 @@ async def _address_in(path: str) -> str:
             await asyncio.sleep(loop.CHECK_SECONDS)
 
 
-async def _disconnect(client: "Client") -> None:
+async def _disconnect(client: "Client | None" = None) -> None:
+    if client is None:
+        return
     if client.status == "running":
         await client.close()
     client.status = "closed"  # or it would go on trying to connect, and be closed again at exit

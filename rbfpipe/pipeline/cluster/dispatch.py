@@ -35,8 +35,8 @@ Outcome = Report | Killed
 class Dispatch:
     """The tasks of one map.
 
-    A worker is sent the work when a task first finds it unprepared. That one rule covers the first
-    workers, late ones and replacements, and it leaves nothing on the scheduler if the driver is killed.
+    Each worker is sent the work directly when it is first seen, be it a late one or a replacement. Nothing
+    is left on the scheduler if the driver is killed.
     """
 
     def __init__(self, roster: Roster, work: Callable[[Any], Any]) -> None:
@@ -57,6 +57,16 @@ class Dispatch:
         running.add_done_callback(self._running.discard)
         running.add_done_callback(finished)
 
+    async def prepare_workers(self) -> None:
+        """Start to check new workers and send them the work. Raise if one has turned out unfit."""
+        for address, preparation in list(self._preparations.items()):
+            if preparation.done():
+                preparation.result()
+                if address not in self._roster.threads:
+                    del self._preparations[address]
+        for address in self._roster.threads.keys() - self._preparations.keys():
+            self._preparations[address] = asyncio.create_task(self._upload(address))
+
     async def cancel(self) -> None:
         """Release every unfinished task, so that the scheduler drops it."""
         unfinished = [*self._running, *self._preparations.values()]
@@ -65,12 +75,12 @@ class Dispatch:
         await asyncio.gather(*unfinished, return_exceptions=True)
 
     async def withdraw(self) -> None:
-        """Take the work back from the workers that were sent it, once their running tasks have ended."""
+        """Take the work back from the workers, once their running tasks have ended."""
         await self._roster.each(
             lambda address: self._roster.ask(
                 address, execution.withdraw_on_worker, self.token, WITHDRAW_SECONDS
             ),
-            [address for address in self._preparations if address in self._roster.threads],
+            self._roster.threads,
         )
 
     async def _run(self, call: bytes, pause: float) -> Outcome:
@@ -121,7 +131,7 @@ class Dispatch:
                 receipt.set_result(future)
 
     async def _prepare(self, address: str, sent: float) -> None:
-        """Send the work to a worker, unless that has happened since the task that asks was `sent`."""
+        """Send the work to a worker that lacked it, unless that has happened since the bundle was `sent`."""
         earlier = self._preparations.get(address)
         if earlier is None or (earlier.done() and earlier.result() < sent):
             self._preparations[address] = asyncio.create_task(self._upload(address))

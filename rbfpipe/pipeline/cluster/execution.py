@@ -6,6 +6,7 @@ import pickle
 import threading
 import time
 import traceback
+from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -17,6 +18,8 @@ from rbfpipe.pipeline.cluster.backlog import BUNDLE_SECONDS
 # A killed driver never withdraws its work, so the next one drops whatever has been idle this long.
 # Should that work still be wanted, it is sent again.
 ABANDONED_SECONDS = 600.0
+# How long a bundle that has overtaken its work waits for it, before it goes back to ask.
+WORK_WAIT_SECONDS = 30.0
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,8 @@ class _Work:
 
 
 _held: dict[str, _Work] = {}
-_changed = threading.Condition()  # guards _held, _blas_limits and the counts
+_withdrawn: deque[str] = deque(maxlen=100)  # recent tokens, whose last messages may still be on their way
+_changed = threading.Condition()  # guards this module's state
 _blas_limits = ExitStack()  # undone when no work is held, so that a borrowed worker is left as it was
 
 
@@ -109,12 +113,16 @@ def install(token: str, work: Callable[[Any], Any] | bytes) -> None:
         for old_token, old in list(_held.items()):
             if not old.running and time.monotonic() - old.last_used > ABANDONED_SECONDS:
                 del _held[old_token]
-        _held.setdefault(token, _Work(work))
+        if token not in _withdrawn:
+            _held.setdefault(token, _Work(work))
+            _changed.notify_all()
 
 
 def withdraw(token: str, timeout: float | None = None) -> None:
     """Let no more tasks start under `token`, wait for the running ones, and free the work."""
     with _changed:
+        _withdrawn.append(token)
+        _changed.notify_all()
         if work := _held.get(token):
             work.withdrawn = True
             _changed.wait_for(lambda: not work.running, timeout)
@@ -133,6 +141,7 @@ def run_bundle(token: str, tasks: bytes) -> Report | Unprepared:
     from distributed import get_worker
 
     with _changed:
+        _changed.wait_for(lambda: token in _held or token in _withdrawn, WORK_WAIT_SECONDS)
         work = _held.get(token)
         if work is None or work.withdrawn:
             return Unprepared(get_worker().address)

@@ -10,11 +10,15 @@ from typing import TYPE_CHECKING, Any
 from rbfpipe.config.secrets import redact
 from rbfpipe.errors import RunError
 from rbfpipe.pipeline.cluster import execution
-from rbfpipe.pipeline.cluster.execution import Done, Failed
+from rbfpipe.pipeline.cluster.execution import Done, Failed, Refused
 from rbfpipe.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client
+
+
+# A worker that has just died is out of reach too, so the scheduler is given time to notice.
+UNREACHABLE_PAUSES = (0.2, 2.0)
 
 
 @dataclass(frozen=True)
@@ -65,12 +69,29 @@ class Roster:
         """Ask the scheduler who is there, and stop waiting for answers from those who are not."""
         asked = list(self._questions.items())
         self.threads = await self.client.nthreads()
+        self._passed = {passed for passed in self._passed if passed[0] in self.threads}
         for question, address in asked:
             if address not in self.threads:
                 question.cancel()
 
     async def ask(self, address: str, function: Callable[..., Any], *args: Any) -> Any:
-        """What `function(*args)` returns or raises on a worker; None if that worker is out of reach."""
+        """What `function(*args)` returns on a worker; None if that worker has left."""
+        for pause in UNREACHABLE_PAUSES:
+            answer = await self._ask_once(address, function, *args)
+            if not isinstance(answer, BaseException):
+                return answer
+            if not isinstance(answer, OSError):
+                raise _unfit(address, f"cannot run rbfpipe ({execution.failure(answer).cause})")
+            await asyncio.sleep(pause)
+            await self.refresh()
+            if address not in self.threads:
+                return None
+        raise RunError(
+            f"the scheduler cannot reach worker {address}. Check firewalls and the workers' --interface.",
+            key="cluster",
+        )
+
+    async def _ask_once(self, address: str, function: Callable[..., Any], *args: Any) -> Any:
         question = asyncio.ensure_future(
             self.client.run(function, *args, workers=[address], on_error="return")
         )
@@ -80,13 +101,10 @@ class Roster:
         finally:
             del self._questions[question]
             question.cancel()
-        if question.cancelled() or isinstance(question.exception(), OSError):
-            return None
-        answer = question.result().get(address)
-        return None if isinstance(answer, OSError) else answer
+        return None if question.cancelled() else question.result().get(address)
 
     async def check(self, address: str) -> bool:
-        """Raise if a worker is unfit. False if it could not be reached."""
+        """Raise if a worker is unfit. False if it has left."""
         for probe in [None, *self.probes]:
             if (address, probe) not in self._passed:
                 if not await (self._check_probe(address, probe) if probe else self._check_version(address)):
@@ -113,31 +131,23 @@ class Roster:
             return True
         lookup = pickle.dumps(Call(pkgutil.resolve_name, "rbfpipe.version:__version__"))
         version = await self.ask(address, pickle.loads, lookup)
-        if version in (None, __version__):
-            return version is not None
-        if isinstance(version, str):
-            found = f"has rbfpipe {version}"
-        else:
-            found = f"cannot import rbfpipe ({execution.failure(version).cause})"
-        raise RunError(
-            f"worker {address} {found}, but this is rbfpipe {__version__}. "
-            "Install the same version on every worker and restart them.",
-            key="cluster",
-        )
+        if version not in (None, __version__):
+            raise _unfit(address, f"has rbfpipe {version}")
+        return version is not None
 
     async def _check_probe(self, address: str, probe: Probe) -> bool:
         answer = await self.ask(address, execution.run_probe, probe.function)
-        match answer:
-            case None | Done(True):
-                return answer is not None
-            case Done():
-                cause = ""
-            case Failed():
-                cause = f" ({answer.cause})"
-            case _:
-                cause = f" ({execution.failure(getattr(answer, 'error', answer)).cause})"
+        if answer in (None, Done(True)):
+            return answer is not None
+        failed = execution.failure(answer.error) if isinstance(answer, Refused) else answer
+        cause = f" ({failed.cause})" if isinstance(failed, Failed) else ""
         raise RunError(
             f"worker {address} cannot see {redact(probe.what + cause)}. Use a place that all workers reach "
             "under the same name, such as a shared file system or an object store.",
             key=probe.key,
         )
+
+
+def _unfit(address: str, fault: str) -> RunError:
+    remedy = f"Install rbfpipe {__version__}, the driver's version, on every worker and restart them."
+    return RunError(redact(f"worker {address} {fault}. {remedy}"), key="cluster")

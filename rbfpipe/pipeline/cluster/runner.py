@@ -23,7 +23,7 @@ R = TypeVar("R")
 Arrivals = queue.SimpleQueue[tuple[Bundle[T], asyncio.Task[Outcome]]]
 
 # How often to ask the scheduler who is there: during a map, and while there is no worker yet.
-WATCH_SECONDS = 0.5
+WATCH_SECONDS = 0.25
 ARRIVAL_POLL_SECONDS = 0.05
 # A live but busy worker or scheduler gets this long to answer, however short cluster.timeout is.
 LEAST_ANSWER_SECONDS = 15.0
@@ -84,6 +84,8 @@ class Runner:
         try:
             if self.in_process:
                 execution.install(dispatch.token, dispatch.work)
+            else:
+                self._tend(dispatch)
             yield from self._stream(dispatch, Backlog(tasks), describe)
             finished = True
         finally:
@@ -111,13 +113,13 @@ class Runner:
                 self._loop.call_soon_threadsafe(start, bundles)
             if not backlog.in_flight:
                 return
-            yield from _settle(backlog, *self._next(arrivals), describe)
+            yield from _settle(backlog, *self._next(dispatch, arrivals), describe)
 
-    def _next(self, arrivals: Arrivals[T]) -> tuple[Bundle[T], Outcome]:
+    def _next(self, dispatch: Dispatch, arrivals: Arrivals[T]) -> tuple[Bundle[T], Outcome]:
         """The next bundle to come back, with an eye on the cluster meanwhile."""
         while True:
             if not self.in_process and time.monotonic() - self._watched >= WATCH_SECONDS:
-                self._watch("all workers are gone, and none came back")
+                self._tend(dispatch)
             try:
                 bundle, running = arrivals.get(timeout=WATCH_SECONDS)
             except queue.Empty:
@@ -142,9 +144,13 @@ class Runner:
             self._watch("no worker arrived")
             if self._roster.threads:
                 answers = self._call(measure, "a worker did not answer", "cluster")
-                if sizes := [size for size in answers if isinstance(size, int)]:
+                if sizes := [size for size in answers if size is not None]:
                     return min(sizes)
             time.sleep(ARRIVAL_POLL_SECONDS)
+
+    def _tend(self, dispatch: Dispatch) -> None:
+        self._watch("all workers are gone, and none came back")
+        self._call(dispatch.prepare_workers, "the Dask client did not answer", "cluster")
 
     def _watch(self, complaint: str) -> None:
         self._call(self._roster.refresh, "the scheduler did not answer", "cluster")

@@ -1,5 +1,6 @@
 import shlex
 import subprocess
+import sys
 
 import pytest
 
@@ -77,6 +78,19 @@ def test_the_printed_script_has_no_secret_and_writes_nothing(tmp_path):
     assert "hunter2" not in text
     assert "module load python/3.12" in text and "--qos=low" in text and f"-o {tmp_path}/logs/" in text
     assert not list(tmp_path.iterdir())
+
+
+def test_importing_dask_jobqueue_leaves_sigint_alone():
+    program = """
+import signal
+from rbfpipe.config.schema import ClusterConfig
+from rbfpipe.pipeline.cluster import job_script, resources
+config = ClusterConfig(kind="slurm")
+signal.signal(signal.SIGINT, print)
+job_script(config, resources(config))
+assert signal.getsignal(signal.SIGINT) is print
+"""
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 
 def test_a_machine_that_cannot_submit_jobs(cluster, monkeypatch, tmp_path):

@@ -57,7 +57,7 @@ def test_a_scheduler_by_file_by_variable_and_through_the_callers_client(
 def test_unfit_workers_are_reported_early_or_late(site, cluster):
     site.start_scheduler()
     old = site.start_worker("__version__ = '0.0.1'")
-    with pytest.raises(RunError, match=r"has rbfpipe 0\.0\.1, but this is"), cluster(address=str(site.file)):
+    with pytest.raises(RunError, match=r"has rbfpipe 0\.0\.1\. Install"), cluster(address=str(site.file)):
         pass
     old.kill()
     old.wait()
@@ -65,7 +65,7 @@ def test_unfit_workers_are_reported_early_or_late(site, cluster):
     site.start_worker()
     with cluster(address=site.address) as runner:
         site.start_worker("raise ImportError('not installed')")
-        with pytest.raises(RunError, match=r"cannot import rbfpipe \(ImportError: not installed\)"):
+        with pytest.raises(RunError, match=r"cannot run rbfpipe \(ImportError: not installed\)"):
             list(runner.map(nap(0.01), range(6000), str))
 
 

@@ -183,7 +183,7 @@ def test_an_unknown_option_is_an_input_error(cluster):
 
 
 DRIVER = """
-import os, pathlib, sys, time
+import pathlib, signal, sys, time
 from rbfpipe.config.schema import ClusterConfig
 from rbfpipe.pipeline.cluster import connect, resources
 
@@ -191,6 +191,7 @@ def work(marker, task):
     marker.touch()
     time.sleep(float(sys.argv[3]))
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it ignored
 config = ClusterConfig(processes=sys.argv[2] == "processes", workers=1, threads=1)
 try:
     with connect(config, resources(config)) as runner:
