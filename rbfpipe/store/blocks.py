@@ -18,7 +18,7 @@ BLOCK_BYTES = 32 * 2**20
 
 
 def read_blocks(name: str, variable: "xarray.Variable") -> Iterator[tuple[Region, np.ndarray]]:
-    """The variable in blocks of whole chunks, each with its region. Blocks of nothing but NaN are left out."""
+    """The variable in blocks of whole chunks, each with its region. All-NaN blocks are left out."""
     steps = _block_shape(variable)
     for corner in itertools.product(*map(range, [0] * variable.ndim, variable.shape, steps)):
         region = tuple(

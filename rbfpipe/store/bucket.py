@@ -112,8 +112,9 @@ class Bucket:
         _concurrently(remove_one, list(urls))
 
     def remove(self, url: str) -> None:
-        self.remove_files([f"{url}/{name}" for name in self.files(url)])
-        if self.is_file(url):
+        if names := self.files(url):
+            self.remove_files(f"{url}/{name}" for name in names)
+        elif self.is_file(url):
             self.remove_files([url])
 
     def locate(self, url: str) -> tuple[Any, str]:

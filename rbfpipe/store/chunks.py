@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rbfpipe.errors import InputError
+from rbfpipe.errors import InputError, RunError
 from rbfpipe.store.folder import Folder
 from rbfpipe.store.layout import Layout
 
@@ -55,7 +55,10 @@ class Chunking:
         read = folder.read_if_present if dtype.kind == "f" else folder.read
         for index, part in self._parts((), self.shape):
             if (encoded := read(chunk_name(index, self.zarr_format))) is not None:
-                block = np.frombuffer(_codec().decode(encoded), dtype).reshape(self.chunks)
+                try:
+                    block = np.frombuffer(_codec().decode(encoded), dtype).reshape(self.chunks)
+                except (RuntimeError, ValueError) as error:
+                    raise RunError(f"{folder} is damaged ({error}). Restore it or write it again.") from error
                 array[part] = block[tuple(map(slice, array[part].shape))]
         return array
 

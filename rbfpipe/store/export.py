@@ -35,7 +35,7 @@ def export(
     write = WRITERS.get(Path(path).suffix.lower())
     if write is None:
         raise InputError(
-            f"cannot tell the format of {shown(os.fspath(path))}. End it in .nc for netCDF or .tif for GeoTIFF."
+            f"cannot tell the format of {shown(os.fspath(path))}. Use .nc for netCDF or .tif for GeoTIFF."
         )
     target = _checked_target(os.fspath(path), store, overwrite)
     version = read_root_attrs(store)

@@ -19,9 +19,17 @@ TILE_SIDES = (512, 256, 128)
 TILE_BYTES = 32 * 2**20
 MOST_BANDS = 4096
 # GDAL's own default is a twentieth of the machine's memory.
-GDAL_CACHE_BYTES = 128 * 2**20
-# How far, in steps, a node may lie from its place on an even axis; float32 axes from grid.like need this much.
+GDAL_CACHE_BYTES = 64 * 2**20
+# How far, in steps, a node may lie from its place on an even axis. Axes once kept as float32 need this much.
 UNEVENNESS = 0.01
+COG_OPTIONS = {
+    "compress": "deflate",
+    "level": 1,
+    "predictor": "yes",
+    "resampling": "average",
+    "bigtiff": "if_safer",
+}
+_NEEDS_ROOM = "Check that the disk has room for the uncompressed grid."
 
 
 class Axis(NamedTuple):
@@ -46,16 +54,24 @@ def write_geotiff(dataset: "xarray.Dataset", names: Sequence[str], path: str, fi
     try:
         with rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES, GDAL_PAM_ENABLED=False):
             with rasterio.open(plain, "w", **profile) as raster:
-                _write_bands(raster, dataset, names, north, east)
+                written = _write_bands(raster, dataset, names, north, east)
             with rasterio.open(plain) as raster:
                 if profile["crs"] and not raster.crs:
                     raise _cannot_hold("this store's CRS")
-                options = {"compress": "deflate", "predictor": "yes", "bigtiff": "if_safer"}
-                copy(raster, path, "COG", blocksize=profile["blockxsize"], resampling="average", **options)
+                copy(raster, path, "COG", blocksize=profile["blockxsize"], **COG_OPTIONS)
+            # A write that fails while GDAL empties its cache raises nothing, and would read as a gap.
+            with rasterio.open(path) as raster:
+                found = sum(_checksum(raster.read(window=window)) for _, window in raster.block_windows(1))
     except (rasterio.errors.RasterioError, CPLE_BaseError) as error:
-        raise RunError(
-            f"cannot write {final_path}: {error}. Check that the disk has room for the uncompressed grid."
-        ) from error
+        raise RunError(f"cannot write {final_path}: {error}. {_NEEDS_ROOM}") from error
+    if found != written:
+        raise RunError(f"cannot write {final_path}: some pixels did not reach the disk. {_NEEDS_ROOM}")
+
+
+def _checksum(pixels: np.ndarray) -> int:
+    """A sum over the bits of the pixels that are not NaN, which is the same however they are grouped."""
+    words = pixels[~np.isnan(pixels)].view(np.uint32)
+    return int(words.sum(dtype=np.uint64)) + len(words)
 
 
 def _cannot_hold(what: str) -> InputError:
@@ -118,8 +134,9 @@ def _profile(dataset: "xarray.Dataset", names: Sequence[str], north: Axis, east:
 
 def _write_bands(
     raster: Any, dataset: "xarray.Dataset", names: Sequence[str], north: Axis, east: Axis
-) -> None:
-    first = 1
+) -> int:
+    """Write the pixels and the bands' labels, and return the pixels' checksum."""
+    first, checksum = 1, 0
     for name in names:
         variable = dataset.variables[name]
         bands = first + np.arange(math.prod(variable.shape[:-2])).reshape(variable.shape[:-2])
@@ -132,7 +149,10 @@ def _write_bands(
             columns, column_order = _placed(region[-1], east.size, flip=not east.ascends)
             pixels = block.reshape(-1, *block.shape[-2:])[:, ::row_order, ::column_order]
             indexes = np.ravel(bands[region[:-2]]).tolist()
-            raster.write(pixels.astype(raster.dtypes[0]), indexes, window=(rows, columns))
+            pixels = pixels.astype(raster.dtypes[0])
+            raster.write(pixels, indexes, window=(rows, columns))
+            checksum += _checksum(pixels)
+    return checksum
 
 
 def _placed(part: slice, size: int, flip: bool) -> tuple[tuple[int, int], int]:

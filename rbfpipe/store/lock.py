@@ -90,7 +90,7 @@ class Lease:
 
     def __init__(self, folder: Folder, output: Folder) -> None:
         self._folder, self._output = folder, output
-        self._record = _holder() | _process() | {"token": os.urandom(8).hex(), "beat": 0}
+        self._record: dict[str, Any] = _holder() | _process() | {"token": os.urandom(8).hex(), "beat": 0}
         dead = self._outwait_rivals()
         self._name = f"{int(max(dead, default='0')) + 1:08d}"
         if not folder.create(self._name, json.dumps(self._record).encode()):

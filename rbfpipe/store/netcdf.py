@@ -41,7 +41,7 @@ def _copy_variable(file: Any, name: str, variable: "xarray.Variable") -> None:
     is_axis = variable.dims == (name,)
     target = file.createVariable(
         name,
-        variable.dtype,
+        variable.dtype.name,
         variable.dims,
         compression="zlib" if variable.ndim else None,
         complevel=1,

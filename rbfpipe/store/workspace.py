@@ -242,7 +242,7 @@ class Workspace:
         if self._state.phase != "clearing":
             # Half-removed work must not be resumed. Removing the state says so even on a full disk.
             self._state.phase = "clearing"
-            self._work.remove(STATE)
+            self._work.remove_files([STATE])
         earlier = Folder(self._state.scratch_home, self._options)
         ours = os.path.basename(scratch_home(self._output.url, self._work.url))
         if earlier.url != self._scratch_home.url and os.path.basename(earlier.url) == ours:
@@ -252,8 +252,9 @@ class Workspace:
 
     def _remove_work(self) -> None:
         self._scratch_home.clear()
-        for name in (STAGED, PREVIOUS, SCRATCH, STATE):
+        for name in {STAGED, PREVIOUS, SCRATCH}.intersection(self._work.names()):
             self._work.remove(name)
+        self._work.remove_files([STATE])
         if self._work.is_local:
             remove_partials(self._work.url)
 
