@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from rbfpipe.config.schema import InputConfig, Range
 from rbfpipe.errors import InputError
-from rbfpipe.sources.arrow import distinct, is_text, plain, take
+from rbfpipe.sources.arrow import distinct, is_text, matching, plain, take
 from rbfpipe.sources.columns import measured, normal, wanted
 from rbfpipe.sources.dates import parse_date
 from rbfpipe.sources.model import NO_TIME, Batch, Block, CellError, Column, Floats, Spelling
@@ -17,6 +17,7 @@ from rbfpipe.sources.numbers import parse_number, parse_numbers
 from rbfpipe.sources.times import as_times
 
 Kept = Sequence[bool | int | float | str]
+NUMERAL = r"^\s*-?[\d.,]+\s*$"
 FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
@@ -95,7 +96,9 @@ def _as_times(column: Column, spelling: Spelling, nodata: Sequence[float]) -> ND
         return as_times(column, spelling)
     if not nodata:
         return as_times(column, spelling)
-    rows = np.flatnonzero(~_is_listed(column, nodata, spelling))
+    is_code = np.ones(len(column), bool) if isinstance(column, np.ndarray) else matching(column, NUMERAL)
+    is_code[is_code] = _is_listed(take(column, np.flatnonzero(is_code)), nodata, spelling)
+    rows = np.flatnonzero(~is_code)
     times = np.full(len(column), NO_TIME)
     try:
         times[rows] = as_times(take(column, rows), spelling)

@@ -244,5 +244,10 @@ def test_unusable_files(load, write, content, message):
         load(write(content))
 
 
+def test_nodata_in_a_time_column(load, write):
+    result = load(write("x,y,z,t\n1,2,3,-999\n1,2,3,20240101\n1,2,3,2024-01-02\n"), time="t", nodata=-999)
+    assert_array_equal(result.time, np.array(["NaT", "2024-01-01", "2024-01-02"], "M8[ns]"))
+
+
 def test_a_header_alone_has_no_rows(load, write):
     assert load(write("x,y,z\n")).read == 0

@@ -43,8 +43,6 @@ def split(line: str, delimiter: str) -> list[str]:
 
 def ends_in_quotes(line: str, delimiter: str) -> bool:
     """Whether the line's last field opens a quote and does not close it. A quote inside a field is text."""
-    if '"' not in line:
-        return False
     gap = r" \t" if delimiter == WHITESPACE else re.escape(delimiter)
     field = rf'(?: *+"(?:[^"]|"")*+"[^{gap}]*+|(?! *+")[^{gap}]*+)'
     return re.fullmatch(rf'(?:{field}[{gap}])*+ *+"(?:[^"]|"")*+', line) is not None
@@ -55,14 +53,12 @@ def join_quoted(lines: list[str], delimiter: str) -> int | None:
 
     Returns the first line of a row whose quotes do not close properly, if there is one.
     """
-    if not any('"' in line for line in lines):
-        return None
     gap = r" \t" if delimiter == WHITESPACE else re.escape(delimiter)
     inside, closing = re.compile(r'(?:[^"]|"")*+'), re.compile(rf'(?:[^"]|"")*+" *(?:[{gap}]|$)')
     first = None
     for number, line in enumerate(lines):
         if first is None:
-            if ends_in_quotes(line, delimiter) and not is_skipped(line, delimiter):
+            if '"' in line and ends_in_quotes(line, delimiter) and not is_skipped(line, delimiter):
                 first = number
         elif not inside.fullmatch(line):
             if not closing.match(line):

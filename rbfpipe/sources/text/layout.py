@@ -131,8 +131,11 @@ def _names(line: str, delimiter: str) -> list[str]:
 
 def _named_header(lines: list[str], delimiter: str, shape: _Shape | None, asked: set[str]) -> Layout | None:
     """The line with the config's column names. Comments may mention them too, so the best fit wins."""
-    found = []
+    found: list[tuple[bool, bool, int]] = []
+    clue = max(asked, key=len).split()[0]
     for number, line in enumerate(lines[:HEADER_LINES]):
+        if not found and line.isascii() and clue not in line.lower():
+            continue  # spares splitting thousands of rows under a wrong delimiter
         is_comment = is_skipped(line, delimiter)
         names = _names(line, delimiter)
         if asked <= {fold(name) for name in names}:

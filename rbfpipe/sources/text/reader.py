@@ -115,6 +115,8 @@ def _sniff_decimal(
 ) -> Spelling:
     cells = [row[position] for row in rows for position in positions]
     marks, grouped = numbers.decimal_marks(cells)
+    # Between commas, a quoted "1,234" beside a plain 5.6 can only be a spreadsheet's thousand.
+    grouped = grouped or (layout.delimiter == "," and marks == {"."})
     doubtful = [cell for cell in cells if numbers.is_ambiguous(cell)]
     if not marks and doubtful:
         marks, _ = numbers.decimal_marks(cell for row in rows for cell in row)
@@ -125,10 +127,7 @@ def _sniff_decimal(
             marks = {"."}
     if len(marks) > 1:  # the rarer spelling is then reported with its line
         marks = {max(".,", key=lambda mark: sum(mark in cell for cell in cells))}
-    decimal = marks.pop() if marks else "."
-    # Between commas, a quoted "1,234" beside a plain 5.6 can only be a spreadsheet's thousand.
-    is_spreadsheet = layout.delimiter == "," and numbers.decimal_marks(cells)[0] == {"."}
-    return replace(spelling, decimal=decimal, grouped=grouped or is_spreadsheet)
+    return replace(spelling, decimal=marks.pop() if marks else ".", grouped=grouped)
 
 
 def _find_date_order(file: SourceFile, part: _Part, config: InputConfig) -> str:
