@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 NETWORK_ADDRESS = re.compile(r"\w+://.*|[^/]*:\d+")  # anything else is the path of a scheduler file
+DASK_LOGGERS = ("dask_jobqueue", "distributed", "distributed.client", "distributed.gc", "tornado.application")
 # What `cluster.timeout: auto` means: a minute, but an hour for jobs that stand in a queue.
 WAIT_SECONDS = 60.0
 QUEUE_SECONDS = 3600.0
@@ -66,7 +67,7 @@ def quiet_logs() -> Iterator[None]:
 
     with ExitStack() as stack:
         if not any(dask.config.get(key, None) for key in ("logging", "distributed.logging")):
-            for name in ("distributed", "distributed.client", "distributed.gc", "tornado.application"):
+            for name in DASK_LOGGERS:
                 logger = logging.getLogger(name)
                 stack.callback(logger.setLevel, logger.level)
                 logger.setLevel(logging.CRITICAL + 1)
