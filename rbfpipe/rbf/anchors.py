@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.rbf.arrays import Floats, Ints
-from rbfpipe.rbf.cover import OWN, PENDING, STOP, TARGET_START, Patches
-from rbfpipe.rbf.jit import entry, inline, inner
+from rbfpipe.rbf.cover import OWN, PENDING, START, STOP, TARGET_START, Patches
+from rbfpipe.rbf.jit import entry, inline, inner, pasted
 from rbfpipe.rbf.search import box_far, box_near, box_offset, squared_distance
 from rbfpipe.rbf.simd import fetch, flat
-from rbfpipe.rbf.tree import BRANCH, COUNT, FIRST, KIND, MEAN, REPRESENTATIVE, SIZE, STUB, WANTED, Tree
+from rbfpipe.rbf.tree import BRANCH, FIRST, KIND, MEAN, REPRESENTATIVE, SIZE, STUB, WANTED, Tree
 
 _SHADOW = 0.8  # an anchor closes the directions whose cosine with its own is above this
 
@@ -32,7 +32,8 @@ class AnchorWork(NamedTuple):
     claims: Floats
     far: Ints
     distances: Floats
-    directions: Floats  # (anchors, dim): unit vectors from the patch's centre
+    directions: Floats  # (anchors, dim): their positions, and later unit vectors from `centroid`
+    centroid: Floats
     sizes: Ints  # (2,): of `near` and `far`
     no_hole: Floats
 
@@ -97,45 +98,51 @@ def _take_largest(items: Ints, scores: Floats, size: int, sign: float) -> tuple[
 
 
 @inner
-def _stand_in(tree: Tree, item: int, ball: Floats, means: bool, member: Ints, direction: Floats) -> int:
-    """Write the member that stands for an item, and its direction. Returns 0 if the patch has that point already."""
-    dim, width = len(direction), tree.rows.shape[1]
-    source, at, member[0] = flat(tree.rows, 0), (-1 - item) * width, -1 - item
+def _stand_in(tree: Tree, item: int, ball: Floats, means: bool, member: Ints, position: Floats) -> int:
+    """Write the member that stands for an item, and its position. Returns 0 if the patch has that point."""
+    dim, width = len(position), tree.rows.shape[1]
+    row, member[0] = flat(tree.rows, (-1 - item) * width), -1 - item
     if item >= 0:
         apart = box_near(tree.boxes, item, ball, dim) > ball[dim] ** 2
-        summary = 2 * item + (MEAN if means and apart and tree.nodes[item, COUNT] > 1 else REPRESENTATIVE)
-        source, at, member[0] = flat(tree.summaries, 0), summary * width, -1 - summary
-    distance = squared_distance(source, at, ball, dim)
-    scale = 1.0 / np.sqrt(distance)
+        summary = 2 * item + (MEAN if means and apart else REPRESENTATIVE)
+        row, member[0] = flat(tree.summaries, summary * width), -1 - summary
     for axis in range(dim):
-        direction[axis] = (source[at + axis] - ball[axis]) * scale
-    return int(distance > ball[dim] ** 2)
+        position[axis] = row[axis]
+    return int(squared_distance(position, 0, ball, dim) > ball[dim] ** 2)
 
 
 @inline
-def _shadowed(tree: Tree, item: int, distance: float, ball: Floats, directions: Floats, count: int) -> bool:
-    dim = directions.shape[1]
+def _to_direction(position: Floats, centre: Floats) -> None:
+    scale = 1.0 / np.sqrt(squared_distance(position, 0, centre, len(centre)))
+    for axis in range(len(centre)):
+        position[axis] = (position[axis] - centre[axis]) * scale
+
+
+@pasted
+def _shadowed(tree: Tree, item: int, work: AnchorWork, count: int) -> bool:
+    dim, direction, closest = len(work.centroid), work.directions[count], 0.0
     for axis in range(dim):
-        offset = (
-            tree.rows[-1 - item, axis] - ball[axis]
-            if item < 0
-            else box_offset(tree.boxes, item, ball, axis, dim)
-        )
-        directions[count, axis] = offset
-    least = _SHADOW * np.sqrt(distance)
+        if item < 0:
+            direction[axis] = tree.rows[-1 - item, axis]
+        else:
+            direction[axis] = work.centroid[axis] + box_offset(tree.boxes, item, work.centroid, axis, dim)
+    _to_direction(direction, work.centroid)
     for k in range(count):
         along = 0.0
         for axis in range(dim):
-            along += directions[k, axis] * directions[count, axis]
-        if along > least:
-            return True
-    return False
+            along += fetch(work.directions, k * dim + axis) * fetch(direction, axis)
+        closest = max(closest, along)
+        if closest > _SHADOW:
+            break
+    return closest > _SHADOW
 
 
-@inline
-def _choose(tree: Tree, ball: Floats, hole: Floats, rule: AnchorRule, members: Ints, work: AnchorWork) -> int:
-    """Write one patch's anchors and return their number, or PENDING if a stub is in the way."""
-    nodes, dim, sizes, complete = tree.nodes, len(ball) - 1, work.sizes, True
+@pasted
+def _add_near(
+    tree: Tree, ball: Floats, hole: Floats, rule: AnchorRule, members: Ints, work: AnchorWork
+) -> int:
+    """Open the nodes with the strongest claims until there are enough. Returns the count, or PENDING."""
+    nodes, sizes, complete, count = tree.nodes, work.sizes, True, 0
     work.near[0], work.claims[0], sizes[0], sizes[1] = 0, np.inf, 1, 0
     while sizes[0]:
         node, claim = _take_largest(work.near, work.claims, sizes[0], 1.0)
@@ -146,18 +153,37 @@ def _choose(tree: Tree, ball: Floats, hole: Floats, rule: AnchorRule, members: I
         else:
             sizes[0] -= 1
             _open(tree, node, ball, hole, rule, work)
-    count, room = 0, len(work.directions) - 1
     for k in range(sizes[0]):
-        if count < room - rule.far_count:
+        if count < len(work.directions) - 1 - rule.far_count:
             count += _stand_in(tree, work.near[k], ball, rule.means, members[count:], work.directions[count])
-    room = count + rule.far_count
+    return count if complete else PENDING
+
+
+@pasted
+def _add_far(
+    tree: Tree, ball: Floats, hole: Floats, rule: AnchorRule, members: Ints, work: AnchorWork, count: int
+) -> int:
+    """Add the nearest node in each direction that is open, as seen from the near anchors' centroid.
+
+    Seen from the patch's centre, which may lie beside a track, that track would hide all behind it.
+    """
+    nodes, dim, sizes, complete, room = tree.nodes, len(ball) - 1, work.sizes, True, count + rule.far_count
+    for axis in range(dim):
+        work.centroid[axis] = 0.0 if count else ball[axis]
+        for k in range(count):
+            work.centroid[axis] += work.directions[k, axis] / count
+    for k in range(count):
+        _to_direction(work.directions[k], work.centroid)
     while sizes[1] and count < room:
         item, distance = _take_largest(work.far, work.distances, sizes[1], -1.0)
         sizes[1] -= 1
-        if _shadowed(tree, item, distance, ball, work.directions, count):
+        large = item >= 0 and (_diagonal(tree.boxes, item, dim) > distance or _hides(tree, item, hole, dim))
+        if not large and _shadowed(tree, item, work, count):
             continue
-        if item < 0 or not (_diagonal(tree.boxes, item, dim) > distance or _hides(tree, item, hole, dim)):
-            count += _stand_in(tree, item, ball, rule.means, members[count:], work.directions[count])
+        if not large:
+            _stand_in(tree, item, ball, rule.means, members[count:], work.directions[count])
+            _to_direction(work.directions[count], work.centroid)
+            count += 1
         elif nodes[item, KIND] >= STUB:
             nodes[item, KIND], complete = WANTED, False
         else:
@@ -166,12 +192,26 @@ def _choose(tree: Tree, ball: Floats, hole: Floats, rule: AnchorRule, members: I
 
 
 @entry
-def add_anchors(tree: Tree, holes: Floats, rule: AnchorRule, patches: Patches, work: AnchorWork) -> None:
-    """Give the pending patches their anchors. Those that need a stub stay pending."""
+def add_anchors(
+    tree: Tree,
+    holes: Floats,
+    rules: tuple[AnchorRule, AnchorRule],
+    ample: int,
+    patches: Patches,
+    work: AnchorWork,
+) -> None:
+    """Give the pending patches their anchors. Those that need a stub stay pending.
+
+    The second rule is for patches with `ample` points of their own.
+    """
     for patch in range(len(patches.spans)):
         span = patches.spans[patch]
         if span[STOP] == PENDING:
             hole = holes[patches.targets[span[TARGET_START]]] if len(holes) else work.no_hole
-            count = _choose(tree, patches.balls[patch], hole, rule, patches.members[span[OWN] :], work)
+            ball, members = patches.balls[patch], patches.members[span[OWN] :]
+            rule = rules[1] if span[OWN] - span[START] >= ample else rules[0]
+            count = _add_near(tree, ball, hole, rule, members, work)
+            if count != PENDING:
+                count = _add_far(tree, ball, hole, rule, members, work, count)
             if count != PENDING:
                 span[STOP] = span[OWN] + count

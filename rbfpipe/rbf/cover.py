@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.rbf.arrays import Floats, Ints
-from rbfpipe.rbf.jit import entry, inline, inner
+from rbfpipe.rbf.jit import entry, inner, pasted
 from rbfpipe.rbf.search import UNKNOWN, points_in_ball, squared_distance
 from rbfpipe.rbf.tree import Tree
 
@@ -31,8 +31,10 @@ class CoverRule(NamedTuple):
     origin: Floats  # the centre of the top cell
     half_side: float  # of the top cell
     radius_per_half_side: float
+    weight_reach: float  # the weight's radius, as a share of the patch's
     most: int  # points in a patch's ball
     least: int  # with fewer, a patch takes anchors
+    ample: int  # with more, it keeps them close
     anchors: int  # room for them in one patch
     sphere: bool
 
@@ -47,6 +49,7 @@ class Patches(NamedTuple):
 class CoverWork(NamedTuple):
     used: Ints  # (3,)
     path: Floats  # (MAX_DEPTH, dim + 1): the balls from the top cell down to the present one
+    weighted: Floats  # the ball under the present cell's weight
     visited: Ints  # (MAX_DEPTH,): how many children of each have been seen
     moments: Floats  # (dim + 1, dim)
     stack: Ints
@@ -87,7 +90,7 @@ def _surrounded(rows: Floats, members: Ints, ball: Floats, sphere: bool, moments
     return shift < _OFF_CENTRE**2
 
 
-@inline
+@pasted
 def _next_cell(rule: CoverRule, work: CoverWork, depth: int) -> int:
     """Step to the next unseen child of the cell at `depth` or of an ancestor; return its depth, or 0."""
     path, dim = work.path, len(rule.origin)
@@ -102,7 +105,7 @@ def _next_cell(rule: CoverRule, work: CoverWork, depth: int) -> int:
     return depth + 1
 
 
-@inline
+@pasted
 def _descend(
     tree: Tree, targets: Tree, only: int, hole: Floats, rule: CoverRule, out: Patches, work: CoverWork
 ) -> bool:
@@ -117,18 +120,20 @@ def _descend(
         if patch == len(out.spans) or start + rule.most + rule.anchors >= len(out.members) or room < 1:
             return False
         ball, members, reached = work.path[depth], out.members[start:], out.targets[first:]
+        for axis in range(dim + 1):
+            work.weighted[axis] = ball[axis] * (rule.weight_reach if axis == dim else 1.0)
         if only >= 0:
             reached[0], hits = (
                 only,
-                int(squared_distance(targets.rows, only * dim, ball, dim) <= ball[dim] ** 2),
+                int(squared_distance(targets.rows, only * dim, ball, dim) <= work.weighted[dim] ** 2),
             )
         else:
-            hits = points_in_ball(targets, ball, work.no_hole, np.int64(0), reached, work.stack)
+            hits = points_in_ball(targets, work.weighted, work.no_hole, np.int64(0), reached, work.stack)
         count = points_in_ball(tree, ball, hole, rule.most, members, work.stack) if hits else UNKNOWN
         split = count > rule.most and depth < MAX_DEPTH - 1
         if count != UNKNOWN and not split:
             if only < 0:
-                hits = points_in_ball(targets, ball, work.no_hole, room, reached, work.stack)
+                hits = points_in_ball(targets, work.weighted, work.no_hole, room, reached, work.stack)
                 if hits > room:
                     return False
             count = min(count, rule.most)

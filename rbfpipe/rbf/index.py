@@ -44,7 +44,12 @@ class TooManyPoints(Exception):
     """A search wants more points in memory than the index may hold."""
 
 
-def _ranges(starts: Ints, sizes: Ints) -> Ints:
+def block_points(count: int) -> int:
+    """The most points in a block. Small blocks spare reading; their number bounds the top of the tree."""
+    return max(2048, count // 200_000)
+
+
+def ranges(starts: Ints, sizes: Ints) -> Ints:
     """The concatenated ranges from each start."""
     return np.arange(sizes.sum()) + np.repeat(starts - np.cumsum(sizes) + sizes, sizes)
 
@@ -54,7 +59,7 @@ def cut(tree: Tree, descend: Callable[[Ints], np.ndarray]) -> Ints:
     found = np.zeros(1, np.int64)
     while (opened := (tree.nodes[found, KIND] == BRANCH) & descend(found)).any():
         starts = np.where(opened, tree.nodes[found, FIRST], found)
-        found = _ranges(starts, np.where(opened, tree.nodes[found, SIZE], 1))
+        found = ranges(starts, np.where(opened, tree.nodes[found, SIZE], 1))
     return found
 
 
@@ -139,22 +144,25 @@ class Index:
                 return result
             self._load(wanted[np.argsort(self.tree.nodes[wanted, FIRST])], self._read, bounded)
 
-    def nearest(self, targets: Floats, beyond: float = -1.0) -> tuple[Floats, Floats]:
-        """The distance and position of the nearest point farther than `beyond`, for a few targets."""
-        places = targets.copy()
-        return self._nearest(targets, beyond, -1.0, np.inf, places, False), places
+    def nearest(self, targets: Floats) -> tuple[Floats, Floats]:
+        """The distance to the nearest point, and its row, for a few targets."""
+        rows = np.empty((len(targets), self.top.rows.shape[1]))
+        return self._nearest(targets, -1.0, np.inf, rows, False), rows
 
-    def distances(self, targets: Floats, limit: float, exact: bool, bounded: bool) -> Floats:
+    def distances(self, targets: Floats, limit: float, exact: bool) -> Floats:
         """Distances to the data, infinite above `limit`. Unless `exact`, the finite ones are upper bounds."""
-        return self._nearest(targets, -1.0, -1.0 if exact else limit, limit, targets[:1].copy(), bounded)
+        try:
+            return self._nearest(
+                targets, -1.0 if exact else limit, limit, targets[:1].copy(), len(targets) > 1
+            )
+        except TooManyPoints:
+            self.unload()
+            return np.concatenate([self.distances(half, limit, exact) for half in np.array_split(targets, 2)])
 
-    def _nearest(
-        self, targets: Floats, beyond: float, enough: float, limit: float, places: Floats, bounded: bool
-    ) -> Floats:
+    def _nearest(self, targets: Floats, enough: float, limit: float, places: Floats, bounded: bool) -> Floats:
         distances, stack = np.empty(len(targets)), search_stack(self.lattice.dim)
         self.search(
-            lambda tree: nearest_points(tree, targets, beyond, enough, limit, distances, places, stack),
-            bounded,
+            lambda tree: nearest_points(tree, targets, enough, limit, distances, places, stack), bounded
         )
         return distances
 

@@ -1,11 +1,13 @@
 """How functions are compiled and cached."""
 
 import hashlib
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -15,13 +17,42 @@ _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wra
 
 
 def _source_digest() -> str:
+    """Of the files that compiled code comes from."""
     sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    return hashlib.sha256(
-        b"".join(text for text in sources if b"rbf.jit" in text or b"numba" in text)
-    ).hexdigest()
+    compiled = (text for text in sources if any(word in text for word in (b"rbf.jit", b"numba", b"IntEnum")))
+    return hashlib.sha256(b"".join(compiled)).hexdigest()[:10]
 
 
-_DIGEST = _source_digest()[:10]
+_DIGEST = _source_digest()
+
+
+class _Compiling(event.Listener):
+    """Says when compilation starts, and keeps LLVM's loop vectoriser off our functions.
+
+    Our wide loops state their own vectors. On the others, which run over two or three axes, it costs time
+    both to compile and to run. Numba compiles under a global lock, so other code never sees the setting.
+    """
+
+    def __init__(self) -> None:
+        self.announced = False
+        self.saved: list[Any] = []
+
+    def on_start(self, started: Any) -> None:
+        self.saved.append(numba.config.LOOP_VECTORIZE)  # type: ignore[attr-defined]
+        if started.data["dispatcher"].py_func.__module__.startswith(__package__):
+            numba.config.LOOP_VECTORIZE = False  # type: ignore[attr-defined]
+            if not self.announced:
+                logging.getLogger("rbfpipe").info(
+                    "Compiling for this processor: about half a minute, the first time only"
+                )
+            self.announced = True
+
+    def on_end(self, ended: Any) -> None:
+        if self.saved:
+            numba.config.LOOP_VECTORIZE = self.saved.pop()  # type: ignore[attr-defined]
+
+
+event.register("numba:compile", _Compiling())
 
 
 def entry(function: F) -> F:
@@ -40,5 +71,10 @@ def inner(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """Like `inner`, and always inlined."""
+    """A small helper: compiled once, and inlined wherever it is called."""
     return cast(F, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+
+
+def pasted(function: F) -> F:
+    """A step with one caller: compiled only as part of it, since each level of calls compiles all below it again."""
+    return cast(F, numba.njit(inline="always", **_OPTIONS)(function))

@@ -7,26 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.rbf.anchors import AnchorRule
-from rbfpipe.rbf.arrays import Floats
+from rbfpipe.rbf.arrays import Floats, Ints
 from rbfpipe.rbf.cover import CoverRule
 from rbfpipe.rbf.index import Index, cut
 from rbfpipe.rbf.kernels import monomial_count
 from rbfpipe.rbf.patch import Model, monomial_table
 from rbfpipe.rbf.radial import make_radial
-from rbfpipe.rbf.tree import COUNT
+from rbfpipe.rbf.tree import COUNT, LEAF_POINTS
 
-K = dict(
-    fill=0.72,
-    least=0.4,
-    near_count=0.75,
-    far_count=6,
-    near=8.0,
-    far=200.0,
-    decay=1.5,
-    hnear=4.0,
-    hdecay=2.0,
-    hcount=0.75,
-)
+_FILL = 0.78  # of `patch_points`, at the typical spacing; random data then seldom splits a cell once more
+_LEAST_FILL = 0.55  # a patch with fewer points takes anchors
+_AMPLE_FILL = 0.3  # and one with more keeps them close: it lies on the data's edge, not in a gap
+_WEIGHTED_OVERLAP = 0.6  # the share of the overlap that lies under the weight
 _TOP_LEVELS = 30  # the top cell is about 2³⁰ times the data's extent, so that it holds any target
 _ORIGIN_SHIFT = 0.0137035999  # of a cell: keeps gridded data off the rims of the patches
 
@@ -56,7 +48,11 @@ class Cover(NamedTuple):
     patch_points: int
     overlap: float
     high_order: bool  # far anchors would ruin the conditioning of a degree above 1
-    mean_anchors: bool
+
+    @property
+    def weight_reach(self) -> float:
+        """The weight ends short of the rim, where a fit is at its worst and evaluating it is wasted."""
+        return (1 + _WEIGHTED_OVERLAP * (self.overlap - 1)) / self.overlap
 
 
 @dataclass(frozen=True)
@@ -70,11 +66,11 @@ class Method:
     weight: str
     patch_points: int
     overlap: float
-    anchors: str  # "points" or "means"
+    local_anisotropy: float
 
     @property
     def cover(self) -> Cover:
-        return Cover(self.patch_points, self.overlap, self.degree > 1, self.anchors == "means")
+        return Cover(self.patch_points, self.overlap, self.degree > 1)
 
     def model(self, dim: int, sphere_radius: float) -> Model:
         """For points with `dim` coordinates, which on the sphere begin with three Earth-centred ones."""
@@ -86,9 +82,11 @@ class Method:
         return Model(
             make_radial(self.kernel, self.power, dim),
             make_radial(self.weight, None, 3),
+            self.cover.weight_reach,
             float(self.epsilon),
             float(self.smoothing),
             metric,
+            float(self.local_anisotropy),
             float(sphere_radius),
             np.stack([monomials, np.resize(tangent, monomials.shape)]),
             (len(monomials), len(tangent)),
@@ -97,21 +95,22 @@ class Method:
 
 def default_patch_points(degree: int, dim: int) -> int:
     """Enough points for the kernel to matter beside the polynomial."""
-    return max(24 * min(dim, 2) + 24 * max(dim - 2, 0), 4 * monomial_count(degree, dim))
+    return max({1: 32, 2: 80}.get(dim, 32 * dim), 4 * monomial_count(degree, dim))
 
 
 def default_overlap(dim: int) -> float:
     """A ball's volume outgrows its cell's fast as the dimension rises, and the cost with it."""
-    return {1: 1.6, 2: 1.3, 3: 1.15}.get(dim, 1.1)
+    return {1: 1.6, 2: 1.5, 3: 1.15}.get(dim, 1.1)
+
+
+def coarse_nodes(index: Index) -> Ints:
+    """Some hundreds of nodes above the blocks. They need no loading, and are the same for any block size."""
+    return cut(index.top, lambda nodes: index.top.nodes[nodes, COUNT] > max(4096, index.count // 256))
 
 
 def typical_spacing(index: Index, dim: int) -> float:
-    """The side of a `dim`-cube that holds one point where most points are, in coarse steps.
-
-    It comes from nodes above the blocks, so it needs no loading and is the same for any block size.
-    """
-    top = index.top
-    nodes = cut(top, lambda nodes: top.nodes[nodes, COUNT] > max(4096, index.count // 256))
+    """The side of a `dim`-cube that holds one point where most points are, in coarse steps."""
+    top, nodes = index.top, coarse_nodes(index)
     counts = top.nodes[nodes, COUNT]
     sides = np.sort(top.boxes[nodes, 1] - top.boxes[nodes, 0], axis=1)[:, ::-1][:, :dim] / index.lattice.side
     sides = np.maximum(sides, np.maximum(sides[:, :1] / counts[:, None], 1e-12))
@@ -121,27 +120,35 @@ def typical_spacing(index: Index, dim: int) -> float:
     return float(index.lattice.side * 2 ** (median / 16))
 
 
-def cover_rules(cover: Cover, index: Index, sphere: bool) -> tuple[CoverRule, AnchorRule]:
+def anchor_rules(cover: Cover, most: int, dim: int) -> tuple[AnchorRule, AnchorRule]:
+    """For a patch in a gap, and for one with ample points. The parent cell's points lie within 3 radii."""
+    near_count, far_count = max(most // 2, 12 * dim), 3 * dim
+    if cover.high_order:
+        rule = AnchorRule(near_count, far_count, near=3.0, far=20.0, decay=5.0, means=False)
+        return rule, rule._replace(near=1.25)
+    rule = AnchorRule(near_count, far_count, near=4.5, far=200.0, decay=1.5, means=True)
+    return rule, rule._replace(near=2.25)
+
+
+def cover_rule(cover: Cover, index: Index, sphere: bool) -> CoverRule:
     """The cells are sized so that, at the typical spacing, one level's patches are nearly full."""
     dim = index.lattice.dim
     surface_dim = dim - sphere
     most = min(cover.patch_points, index.count)
     ball_volume = math.pi ** (surface_dim / 2) / math.gamma(surface_dim / 2 + 1)
-    radius = typical_spacing(index, surface_dim) * (K["fill"] * most / ball_volume) ** (1 / surface_dim)
+    radius = typical_spacing(index, surface_dim) * (_FILL * most / ball_volume) ** (1 / surface_dim)
     radius_per_half_side = cover.overlap * math.sqrt(dim)
     half_side = radius / radius_per_half_side
     levels = _TOP_LEVELS + max(math.ceil(math.log2(index.lattice.side / half_side)), 0)
-    near_count = max(round(K["hcount" if cover.high_order else "near_count"] * most), 12 * dim)
-    anchors = AnchorRule(
-        near_count=near_count,
-        far_count=0 if cover.high_order else K["far_count"] * dim // 2,
-        near=K["hnear"] if cover.high_order else K["near"],
-        far=K["hnear"] if cover.high_order else K["far"],
-        decay=K["hdecay"] if cover.high_order else K["decay"],
-        means=cover.mean_anchors,
-    )
-    origin = index.top.boxes[0, 0] - 2 * half_side * _ORIGIN_SHIFT
-    room = near_count + 8 + anchors.far_count
+    anchors, _ = anchor_rules(cover, most, dim)
     return CoverRule(
-        origin, half_side * 2**levels, radius_per_half_side, most, int(K["least"] * most), room, sphere
-    ), anchors
+        origin=index.top.boxes[0, 0] - 2 * half_side * _ORIGIN_SHIFT,
+        half_side=half_side * 2**levels,
+        radius_per_half_side=radius_per_half_side,
+        weight_reach=cover.weight_reach,
+        most=most,
+        least=int(_LEAST_FILL * most),
+        ample=int(_AMPLE_FILL * most),
+        anchors=anchors.near_count + LEAF_POINTS + anchors.far_count,
+        sphere=sphere,
+    )

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.rbf.arrays import Floats, Ints
-from rbfpipe.rbf.jit import inline, inner
+from rbfpipe.rbf.jit import inline, inner, pasted
 from rbfpipe.rbf.radial import Radial
 from rbfpipe.rbf.simd import LANES, Pointer, absolute, fetch, flat, full, lane, larger, load, splat, store
 
 # On the sphere, a patch that reaches less than this many radii works in its tangent plane, where the
 # polynomials are as well determined as on a map. A wider one keeps all three dimensions.
 _TANGENT_REACH = 0.5
-# A linear or quadratic term that the points determine less well than this would turn their noise into a
+# A linear term that the points determine less well than this would turn their noise into a
 # steep ramp. Higher terms are small on any point set, so their bound shrinks with each degree.
-_LEAST_PIVOT, _PIVOT_DECAY = 1e-4, 0.03
+_LEAST_PIVOT, _PIVOT_DECAY = 1e-3, 0.03
 
 PARENT, AXIS, DEGREE = range(3)
 
@@ -26,9 +26,11 @@ class Model(NamedTuple):
 
     kernel: Radial
     weight: Radial
+    weight_reach: float  # the weight's radius, as a share of the patch's
     epsilon: float
     smoothing: float
     metric: Floats  # (dim, dim): the anisotropy; on the sphere it acts on east, north, further axes, up
+    local_anisotropy: float  # see `steer`; above 1, a fit takes one value column
     sphere_radius: float  # 0 off the sphere
     monomials: Ints  # (2, terms, 3): each is its PARENT times an AXIS; the second set is the tangent plane's
     terms: tuple[int, int]  # the size of each set
@@ -58,6 +60,9 @@ class Patch(NamedTuple):
     coefficients: Floats  # (strips of columns, points + terms, LANES)
     block: Floats  # (3, points + terms, LANES)
     strip: Floats  # (2, dim, LANES): a strip of targets' positions and local coordinates
+    weights: Floats  # (2, LANES): their weights, and the weights' slopes
+    results: Floats  # (1 + dim, columns, LANES): see `probe`
+    moments: Floats  # (dim + 1, dim): see `steer`
 
 
 @functools.cache
@@ -97,12 +102,15 @@ def new_patch(points: int, terms: int, dim: int, columns: int) -> Patch:
         low_rank=_aligned(n // LANES + 1, 2, q, LANES),
         corner=_aligned(q // LANES, q, LANES),
         factor=_aligned(patch_bytes(n) // 8),
-        inverse=np.zeros(n),
+        inverse=np.zeros(n + LANES),
         offsets=_aligned(v),
         scales=_aligned(v),
         coefficients=_aligned(v // LANES, n + q, LANES),
         block=_aligned(3, n + q, LANES),
         strip=_aligned(2, dim, LANES),
+        weights=_aligned(2, LANES),
+        results=_aligned(1 + dim, v, LANES),
+        moments=np.zeros((dim + 1, dim)),
     )
 
 
@@ -126,7 +134,7 @@ def gather(patch: Patch, rows: Floats, summaries: Floats, members: Ints, columns
             patch.values[i, k] = fetch(row, dim + 1 + columns[k])
 
 
-@inline
+@pasted
 def _tangent_frame(patch: Patch, metric: Floats) -> None:
     """frame = metric · (east, north, further axes, up) at the origin."""
     x, y, z = patch.origin[0], patch.origin[1], patch.origin[2]
@@ -144,13 +152,15 @@ def _tangent_frame(patch: Patch, metric: Floats) -> None:
             patch.frame[a, axis] = metric[a, axis - 1]
 
 
-@inner
-def to_local(patch: Patch, axes: int, source: Pointer, stride: int, out: Pointer) -> None:
+@inline
+def to_local(frame: Floats, origin: Floats, axes: int, source: Pointer, stride: int, out: Pointer) -> None:
     """The local coordinates of one strip of positions, whose axes lie `stride` apart."""
     for a in range(axes):
         total = full(0.0)
-        for axis in range(len(patch.origin)):
-            total += (load(source, axis * stride) - patch.origin[axis]) * patch.frame[a, axis]
+        for axis in range(len(origin)):
+            total += (load(source, axis * stride) - splat(origin, axis)) * splat(
+                frame, a * len(origin) + axis
+            )
         store(out, a * LANES, total)
 
 
@@ -176,7 +186,7 @@ def localise(patch: Patch, model: Model, n: int, radius: float) -> tuple[int, fl
                 patch.frame[a, axis] if model.sphere_radius else model.metric[a, axis]
             ) / unit
     for i in range(0, n, LANES):
-        to_local(patch, axes, flat(raw, i), stride, flat(patch.strip[1], 0))
+        to_local(patch.frame, patch.origin, axes, flat(raw, i), stride, flat(patch.strip[1], 0))
         for a in range(axes):
             store(raw, a * stride + i, load(patch.strip[1], a * LANES))
     return axes, unit
@@ -193,7 +203,7 @@ def _largest(table: Floats, at: int, count: int) -> float:
     return result
 
 
-@inline
+@pasted
 def _eliminate(table: Floats, terms: int, row: int, point: int, width: int) -> None:
     stride, scale = table.shape[1], 1.0 / table[row, point]
     for i in range(0, width, LANES):
@@ -253,7 +263,7 @@ def choose_pivots(patch: Patch, monomials: Ints, n: int, axes: int) -> int:
                 best, size = k, candidate
         row, rows[best] = rows[best], rows[start]
         start += 1
-        if size > _LEAST_PIVOT * _PIVOT_DECAY ** max(degree - 2, 0):
+        if size > _LEAST_PIVOT * _PIVOT_DECAY ** max(degree - 1, 0):
             point = 0
             while abs(table[row, point]) < size:
                 point += 1

@@ -7,7 +7,7 @@ is how cross-validation hides data; a negative radius hides nothing.
 import numpy as np
 
 from rbfpipe.rbf.arrays import Floats, Ints
-from rbfpipe.rbf.jit import entry, inline, inner
+from rbfpipe.rbf.jit import entry, inline, inner, pasted
 from rbfpipe.rbf.simd import fetch, flat
 from rbfpipe.rbf.tree import BRANCH, COUNT, FIRST, KIND, LEAF, SIZE, WANTED, Tree
 
@@ -97,11 +97,9 @@ def points_in_ball(tree: Tree, ball: Floats, hole: Floats, most: int, found: Int
     return UNKNOWN
 
 
-@inline
-def _nearest(
-    tree: Tree, target: Floats, beyond: float, enough: float, best: float, place: Floats, stack: Ints
-) -> float:
-    """The squared distance to the nearest point, if below `best`; its position goes to `place`."""
+@pasted
+def _nearest(tree: Tree, target: Floats, enough: float, best: float, place: Floats, stack: Ints) -> float:
+    """The squared distance to the nearest point, if below `best`; its row goes to `place`."""
     rows, nodes, boxes, summaries = tree
     dim, width = boxes.shape[2], rows.shape[1]
     stack[0], depth = 0, 1
@@ -128,10 +126,10 @@ def _nearest(
             source, at, size = flat(summaries, 0), 2 * node * width, 1
         for _ in range(size):
             distance = squared_distance(source, at, target, dim)
-            if beyond < distance < best:
+            if distance < best:
                 best = distance
-                for axis in range(dim):
-                    place[axis] = source[at + axis]
+                for column in range(len(place)):
+                    place[column] = source[at + column]
             at += width
         if nodes[node, KIND] != LEAF and best > enough:
             nodes[node, KIND] = WANTED
@@ -142,20 +140,19 @@ def _nearest(
 def nearest_points(
     tree: Tree,
     targets: Floats,
-    beyond: float,
     enough: float,
     limit: float,
     distances: Floats,
     places: Floats,
     stack: Ints,
 ) -> None:
-    """For each target, the distance to the nearest point that is farther than `beyond`, and its position.
+    """For each target, the distance to the nearest point, and its row.
 
     Any point within `enough` ends the search, and a distance above `limit` is given as infinite. `places`
-    has a row for each target, or one row to work in. Neighbouring targets should follow one another.
+    has a row for each target, or room for one position. Neighbouring targets should follow one another.
     """
     dim = targets.shape[1]
-    beyond, enough = beyond * abs(beyond), enough * abs(enough)
+    enough = enough * abs(enough)
     seen, clear, centre = -1, 0.0, 0  # no point lies within `clear` of target `centre`
     for i in range(len(targets)):
         target, place = targets[i], places[min(i, len(places) - 1)]
@@ -164,12 +161,12 @@ def nearest_points(
             continue
         best = 4 * limit * limit
         if seen >= 0:
-            distance = squared_distance(places, seen * dim, target, dim)
-            if beyond < distance < best:
+            distance = squared_distance(places, seen * len(place), target, dim)
+            if distance < best:
                 best = distance
-                for axis in range(dim):
-                    place[axis] = places[seen, axis]
-        best = _nearest(tree, target, beyond, enough, best, place, stack)
+                for column in range(len(place)):
+                    place[column] = places[seen, column]
+        best = _nearest(tree, target, enough, best, place, stack)
         if best < 4 * limit * limit:
             seen = min(i, len(places) - 1)
         distances[i] = np.sqrt(best)

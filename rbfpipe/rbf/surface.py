@@ -12,9 +12,8 @@ from rbfpipe.rbf.blend import Sums, blend
 from rbfpipe.rbf.cover import MAX_DEPTH, START, STOP, CoverWork, Patches, list_patches
 from rbfpipe.rbf.index import Index, TooManyPoints
 from rbfpipe.rbf.lattice import Lattice, bounds, lattice_order
-from rbfpipe.rbf.method import Cover, Method, cover_rules
+from rbfpipe.rbf.method import Cover, Method, anchor_rules, cover_rule
 from rbfpipe.rbf.patch import Model, new_patch
-from rbfpipe.rbf.simd import LANES
 from rbfpipe.rbf.tree import Tree, build_tree, search_stack
 
 _TARGET_LEAF = 24  # targets cost nothing to list, so their tree can be shallow
@@ -51,15 +50,27 @@ class Surface:
     fallbacks: Fallbacks
 
 
+def _joined(parts: list[Surface], axis: int) -> Surface:
+    if len(parts) == 1:
+        return parts[0]
+    value, std, gradient = (
+        np.concatenate([getattr(part, name) for part in parts], axis) for name in ("value", "std", "gradient")
+    )
+    return Surface(
+        value, std, gradient, Fallbacks().plus(np.sum([part.fallbacks for part in parts], axis=0).tolist())
+    )
+
+
 def find_patches(
     index: Index, cover: Cover, sphere: bool, targets: Tree, holes: Floats, bounded: bool
 ) -> Patches:
     """The patches over the targets, with their points and anchors loaded."""
-    rule, anchor_rule = cover_rules(cover, index, sphere)
+    rule = cover_rule(cover, index, sphere)
     dim, no_hole = index.lattice.dim, np.append(np.zeros(index.lattice.dim), -1.0)
     work = CoverWork(
         np.zeros(3, np.int64),
         np.empty((MAX_DEPTH, dim + 1)),
+        np.empty(dim + 1),
         np.empty(MAX_DEPTH, np.int64),
         np.empty((dim + 1, dim)),
         search_stack(dim),
@@ -87,10 +98,12 @@ def find_patches(
         np.empty(room, np.int64),
         np.empty(room),
         np.empty((rule.anchors + 1, dim)),
+        np.empty(dim),
         np.zeros(2, np.int64),
         no_hole,
     )
-    index.search(lambda tree: add_anchors(tree, holes, anchor_rule, patches, anchor_work), bounded)
+    rules = anchor_rules(cover, rule.most, dim)
+    index.search(lambda tree: add_anchors(tree, holes, rules, rule.ample, patches, anchor_work), bounded)
     return patches
 
 
@@ -105,6 +118,12 @@ def fit_patches(
 ) -> Surface:
     """Fit the patches and blend them at the targets."""
     (count, dim), width = targets.shape, len(columns)
+    if model.local_anisotropy > 1 and width > 1:  # each column steers its own fits
+        parts = [
+            fit_patches(rows, summaries, column, patches, targets, model, layers)
+            for column in columns[:, None]
+        ]
+        return _joined(parts, -1)
     sloped = count * layers.gradient
     sums = Sums(
         np.zeros(count),
@@ -115,8 +134,8 @@ def fit_patches(
         np.zeros(4, np.int64),
     )
     most = int((patches.spans[:, STOP] - patches.spans[:, START]).max(initial=0))
-    patch, results = new_patch(most, model.terms[0], dim, width), np.zeros((3, width + 4, LANES))
-    blend(rows, summaries, columns, patches, targets, model, patch, results, sums)
+    patch = new_patch(most, model.terms[0], dim, width)
+    blend(rows, summaries, columns, patches, targets, model, patch, sums)
     weight, value, std, weight_slope, slope, counts = sums
     with np.errstate(invalid="ignore"):  # a target beyond the top cell has no weight
         value /= weight[:, None]
@@ -170,11 +189,4 @@ def evaluate(
                 index.tree.rows, index.tree.summaries, columns, patches, targets[piece], model, layers
             )
         )
-    if len(done) == 1:
-        return done[0]
-    value, std, gradient = (
-        np.concatenate([getattr(part, name) for part in done]) for name in ("value", "std", "gradient")
-    )
-    return Surface(
-        value, std, gradient, Fallbacks().plus(np.sum([part.fallbacks for part in done], axis=0).tolist())
-    )
+    return _joined(done, 0)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.rbf.arrays import Floats, Ints
-from rbfpipe.rbf.jit import entry, inline
+from rbfpipe.rbf.jit import entry, inline, pasted
 
 LEAF_POINTS = 8
 
@@ -93,7 +93,7 @@ def branch_out(tree: Tree, keys: Ints, offset: int, totals: Ints, roots: Ints, s
     return size
 
 
-@inline
+@pasted
 def _enclose(tree: Tree, node: int) -> None:
     rows, nodes, boxes, _ = tree
     parts = range(nodes[node, FIRST], nodes[node, FIRST] + nodes[node, SIZE])
@@ -108,7 +108,7 @@ def _enclose(tree: Tree, node: int) -> None:
         boxes[node, 0, axis], boxes[node, 1, axis] = low, high
 
 
-@inline
+@pasted
 def _represent(tree: Tree, node: int) -> None:
     rows, nodes, boxes, summaries = tree
     dim, leaf, share = boxes.shape[2], nodes[node, KIND] == LEAF, 1.0 / nodes[node, COUNT]

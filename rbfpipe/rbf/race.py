@@ -1,0 +1,68 @@
+"""Comparison of two methods on a trial, stopped as soon as the challenger is clearly worse."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfpipe.rbf.arrays import Floats
+from rbfpipe.rbf.method import Method
+from rbfpipe.rbf.trial import Trial
+
+# After each share of the holes, a challenger that trails by this many standard errors drops out.
+_HEATS = ((0.125, 1.5), (0.375, 0.75), (1.0, np.inf))
+_MOST_REGULARISED = 0.02  # of the patches; a method that needs more rescue than this is not what it claims
+
+
+class Evidence(NamedTuple):
+    """How clearly a challenger must win."""
+
+    standard_errors: float
+    gain: float  # as a share of the mean squared error
+
+
+class Race:
+    """Squared errors of methods on one trial. Values that try the same method share its factorisations."""
+
+    def __init__(self, trial: Trial) -> None:
+        self.trial = trial
+        self._stops = [max(round(share * len(trial.gaps)), min(len(trial.gaps), 100)) for share, _ in _HEATS]
+        self._heats: dict[tuple[Method, int | None], list[Floats]] = {}
+        self._rescued: set[Method] = set()
+
+    def losses(self, method: Method, column: int, heat: int = len(_HEATS) - 1) -> Floats:
+        """The squared errors at the holes up to the end of a heat."""
+        alone = method.local_anisotropy > 1
+        columns = np.array([column]) if alone else np.arange(self.trial.observed.shape[1])
+        heats = self._heats.setdefault((method, column if alone else None), [])
+        while len(heats) <= heat:
+            start, stop = [0, *self._stops][len(heats)], self._stops[len(heats)]
+            surface = self.trial.predict(method, columns, start, stop)
+            heats.append(np.nan_to_num(surface.value - self.trial.observed[start:stop, columns]) ** 2)
+            if (
+                surface.fallbacks.regularised + surface.fallbacks.failed
+                > _MOST_REGULARISED * surface.fallbacks.patches
+            ):
+                self._rescued.add(method)
+        return np.concatenate([losses[:, 0 if alone else column] for losses in heats[: heat + 1]])
+
+    def beats(self, challenger: Method, holder: Method, column: int, evidence: Evidence) -> bool:
+        if challenger == holder:
+            return False
+        for heat, (_, hopeless) in enumerate(_HEATS):
+            held = self.losses(holder, column, heat)
+            lead = held - self.losses(challenger, column, heat)
+            if (challenger in self._rescued) != (holder in self._rescued):
+                return holder in self._rescued
+            error = lead.std() / np.sqrt(min(len(lead), self.trial.distinct))
+            if error and lead.mean() < -hopeless * error:
+                return False
+        rounding = (1e-13 * np.abs(self.trial.observed[:, column]).max()) ** 2
+        return bool(
+            lead.mean() > max(evidence.standard_errors * error, evidence.gain * held.mean(), rounding)
+        )
+
+    def relative_loss(self, method: Method, holder: Method, column: int) -> float:
+        """A method's mean squared error over the holder's, on the holes that both have met."""
+        heats = self._heats[method, column if method.local_anisotropy > 1 else None]
+        mine, held = (self.losses(one, column, len(heats) - 1).mean() for one in (method, holder))
+        return float(mine / held) if held else 1.0

@@ -1,0 +1,251 @@
+"""The search for the settings that the user left open."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rbfpipe.rbf.kernels import KERNELS, has_shape, least_degree
+from rbfpipe.rbf.method import Anisotropy, Method, default_overlap, default_patch_points
+from rbfpipe.rbf.race import Evidence, Race
+
+# From rough to smooth: kernel, power, degree.
+_KERNELS = (
+    ("polyharmonic", 0.5, 0),
+    ("linear", None, 0),
+    ("polyharmonic", 1.5, 0),
+    ("thin_plate_spline", None, 1),
+    ("cubic", None, 1),
+)
+_HIGH_ORDER_KERNELS = (("cubic", None, 2), ("quintic", None, 4), ("polyharmonic", 7.0, 6))
+_MOST_TERMS = 60  # in a tuned polynomial; patches must be four times as large
+_WHOLE_FIT = 200  # up to this many points, one patch holds them all
+
+# Smoothing is searched as a level: λ = 10^(level / 2) times the kernel's rise over a typical gap.
+_NO_SMOOTHING, _MOST_SMOOTHING = -4, 14
+_RATIOS = (1.4, 2.0, 2.8, 4.0, 5.6, 8.0)
+
+_ANY = Evidence(0.0, 1e-4)  # between neighbours that cost the same
+_SOME = Evidence(0.5, 0.002)  # for another kernel, or for giving up exactness
+_CLEAR = Evidence(1.5, 0.01)  # for more parameters
+_WORTH_THE_TIME = Evidence(1.0, 0.003)  # for a slower run
+
+
+def _rounded(number: float) -> float:
+    """To the digits that a config shows."""
+    return float(f"{number:.3g}")
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A point of the search, in units that keep their meaning when the other settings change."""
+
+    kernel: str
+    power: float | None
+    degree: int
+    level: int = _NO_SMOOTHING
+    sharpness: int = 0  # ε = 2^(sharpness / 2) / (8 gaps)
+    anisotropy: Anisotropy | None = None
+    local_anisotropy: float = 1.0
+    growth: int = 1  # of the default patch
+
+
+class Search:
+    """Tunes one value. `fixed` holds the `Method` fields that are not to be tuned."""
+
+    def __init__(
+        self, fixed: dict[str, Any], dim: int, points: int, race: Race | None = None, column: int = 0
+    ) -> None:
+        self._fixed, self._dim, self._points, self._race, self._column = fixed, dim, points, race, column
+        self._gap = self._variance = 1.0
+        if race:
+            gaps, variances = race.trial.gaps, race.trial.variances
+            self._gap = max(float(np.median(gaps)), race.trial.spacing / 4)
+            self._variance = float(np.median(variances)) or float(variances.max()) or 1.0
+        self.tried: list[Method] = []
+
+    def start(self) -> Candidate:
+        if "kernel" in self._fixed:
+            kernel, power = self._fixed["kernel"], self._fixed.get("power")
+        else:
+            kernel, power = (
+                {-1: "matern32", 0: "linear"}.get(self._fixed.get("degree", 1), "thin_plate_spline"),
+                None,
+            )
+        return Candidate(
+            kernel, power, max(least_degree(kernel, power), 0), anisotropy=self._fixed.get("anisotropy")
+        )
+
+    def method(self, candidate: Candidate) -> Method:
+        kernel, power, stretch = candidate.kernel, candidate.power, candidate.anisotropy
+        degree = self._fixed.get("degree", candidate.degree)
+        gap = self._gap * ((stretch.ratio * stretch.vertical_ratio) ** (1 / self._dim) if stretch else 1.0)
+        epsilon = self._fixed.get(
+            "epsilon", _rounded(2 ** (candidate.sharpness / 2) / (8 * gap)) if has_shape(kernel) else 1.0
+        )
+        rise = (
+            min(epsilon * gap, 1.0) ** 2
+            if has_shape(kernel)
+            else (epsilon * gap) ** (power or KERNELS[kernel].power or 1)
+        )
+        patch_points = default_patch_points(degree, self._dim) * candidate.growth
+        settings = {
+            "kernel": kernel,
+            "power": power,
+            "degree": degree,
+            "epsilon": epsilon,
+            "smoothing": _rounded(10 ** (candidate.level / 2) * rise / self._variance)
+            if candidate.level > _NO_SMOOTHING
+            else 0.0,
+            "anisotropy": stretch,
+            "local_anisotropy": candidate.local_anisotropy,
+            "weight": "wendland_c2",
+            "patch_points": max(patch_points, _WHOLE_FIT) if self._points <= _WHOLE_FIT else patch_points,
+            "overlap": default_overlap(self._dim),
+        }
+        return Method(**(settings | self._fixed))
+
+    def run(self) -> Method:
+        best = self._tune_shape(self.start())
+        self.tried.append(self.method(self.start()))
+        best = self._tune_kernel(self._tune_smoothing(best, 2))
+        isotropic = best
+        best = self._tune_local_anisotropy(self._tune_anisotropy(best))
+        if best != isotropic:  # a good metric often favours a smoother kernel
+            best = self._tune_shape(self._tune_kernel(best))
+        return self.method(self._tune_patches(best))
+
+    def _wins(self, challenger: Candidate, holder: Candidate, evidence: Evidence) -> bool:
+        mine, held = self.method(challenger), self.method(holder)
+        if self._race is None or mine == held:
+            return False
+        self.tried.append(mine)
+        return self._race.beats(mine, held, self._column, evidence)
+
+    def _first_wins(self, best: Candidate, challengers: Iterable[Candidate], evidence: Evidence) -> Candidate:
+        """Take challengers in turn for as long as they win."""
+        for challenger in challengers:
+            if not self._wins(challenger, best, evidence):
+                break
+            best = challenger
+        return best
+
+    def _climb(
+        self,
+        best: Candidate,
+        move: Callable[[Candidate, int], Candidate],
+        step: int,
+        evidence: Evidence = _ANY,
+    ) -> Candidate:
+        """Move one way, or else the other, for as long as that wins."""
+        for signed in (step, -step):
+            start = best
+            while self._wins(challenger := move(best, signed), best, evidence):
+                best = challenger
+            if best != start:
+                break
+        return best
+
+    def _tune_smoothing(self, best: Candidate, step: int) -> Candidate:
+        def move(candidate: Candidate, by: int) -> Candidate:
+            return replace(candidate, level=min(max(candidate.level + by, _NO_SMOOTHING), _MOST_SMOOTHING))
+
+        if best.level == _NO_SMOOTHING:
+            best = self._first_wins(best, [move(best, 2)], _SOME)
+        return self._climb(best, move, step) if best.level > _NO_SMOOTHING else best
+
+    def _tune_shape(self, best: Candidate) -> Candidate:
+        def move(candidate: Candidate, by: int) -> Candidate:
+            return replace(candidate, sharpness=min(max(candidate.sharpness + by, -16), 12))
+
+        return self._climb(self._climb(best, move, 2, _SOME), move, 1, _SOME)
+
+    def _tune_kernel(self, best: Candidate) -> Candidate:
+        if "kernel" in self._fixed or has_shape(best.kernel):
+            least = max(least_degree(best.kernel, best.power), 0)
+            degrees = (
+                replace(best, degree=degree)
+                for degree in range(max(least, best.degree + 1), 7)
+                if self._affordable(degree)
+            )
+            return self._tune_smoothing(self._tune_shape(self._first_wins(best, degrees, _CLEAR)), 1)
+        ladder = [
+            dict(zip(("kernel", "power", "degree"), rung, strict=True))
+            for rung in _KERNELS + _HIGH_ORDER_KERNELS
+            if least_degree(*rung[:2]) <= self._fixed.get("degree", 6) and self._affordable(rung[2])
+        ]
+        here = ladder.index({"kernel": best.kernel, "power": best.power, "degree": best.degree})
+        for direction, rungs in ((-1, ladder[:here][::-1]), (1, ladder[here + 1 :])):
+            start = best
+            for rung in rungs:
+                # A smoother kernel needs more smoothing for the same noise.
+                level = (
+                    max(best.level + direction, _NO_SMOOTHING) if best.level > _NO_SMOOTHING else best.level
+                )
+                challenger = self._tune_smoothing(replace(best, level=level, **rung), 2)  # type: ignore[arg-type]
+                if not self._wins(challenger, best, _SOME):
+                    break
+                best = challenger
+            if best != start:
+                break
+        return self._tune_smoothing(best, 1)
+
+    def _affordable(self, degree: int) -> bool:
+        terms = math.comb(degree + self._dim, degree)
+        return degree <= 1 or terms <= min(
+            _MOST_TERMS, self._points / 4, self._fixed.get("patch_points", math.inf) / 2
+        )
+
+    def _tune_anisotropy(self, best: Candidate) -> Candidate:
+        if "anisotropy" in self._fixed or self._dim not in (2, 3) or self._race is None:
+            return best
+
+        def turned(candidate: Candidate, **changes: float) -> Candidate:
+            return replace(
+                candidate, anisotropy=(candidate.anisotropy or Anisotropy(0.0, 1.0))._replace(**changes)
+            )
+
+        def flattened(candidate: Candidate, by: int) -> Candidate:
+            ratio = candidate.anisotropy.vertical_ratio if candidate.anisotropy else 1.0
+            return turned(candidate, vertical_ratio=min(max(ratio * 2.0**by, 1 / 64), 1024.0))
+
+        if self._dim == 3:
+            best = self._climb(best, flattened, 1, Evidence(1.0, 0.003))
+        # To first order the loss varies as cos 2(θ − θ₀), so four probes give the best angle.
+        probes = (
+            self.method(turned(best, angle=angle, ratio=_RATIOS[0])) for angle in (0.0, 45.0, 90.0, 135.0)
+        )
+        east, rising, north, falling = (self._race.losses(probe, self._column, 1).mean() for probe in probes)
+        angle = round(math.degrees(math.atan2(falling - rising, north - east)) / 10) * 5.0 % 180
+        stretched = self._first_wins(best, [turned(best, angle=angle, ratio=_RATIOS[0])], _CLEAR)
+        if stretched == best:
+            return best
+        best = self._first_wins(stretched, (turned(stretched, ratio=ratio) for ratio in _RATIOS[1:]), _SOME)
+        best = self._climb(best, lambda c, by: turned(c, angle=(c.anisotropy.angle + by) % 180), 10, _SOME)  # type: ignore[union-attr]
+        if self._dim == 3:
+            best = self._climb(
+                best, lambda c, by: turned(c, dip=min(max(c.anisotropy.dip + by, -90), 90)), 15, _CLEAR
+            )  # type: ignore[union-attr]
+        return best
+
+    def _tune_local_anisotropy(self, best: Candidate) -> Candidate:
+        if self._dim == 1 or self.method(best).degree > 1:  # a smooth field has no grain to follow
+            return best
+        steered = self._first_wins(best, [replace(best, local_anisotropy=2.0)], _WORTH_THE_TIME)
+        if steered == best:
+            return best
+        return self._first_wins(
+            steered, (replace(best, local_anisotropy=ratio) for ratio in (3.0, 4.5)), _SOME
+        )
+
+    def _tune_patches(self, best: Candidate) -> Candidate:
+        """Noise averages out better in larger patches."""
+        for growth in (2, 4):
+            if self.method(best).smoothing == 0 or self.method(best).patch_points >= self._points:
+                break
+            if not self._wins(larger := replace(best, growth=growth), best, _WORTH_THE_TIME):
+                break
+            best = larger
+        return best
