@@ -19,11 +19,13 @@ from rbfpipe.config.fields import (
 )
 from rbfpipe.config.messages import check_length, validate
 from rbfpipe.errors import InputError
+from rbfpipe.rbf import kernels
 from rbfpipe.rbf.kernels import KERNELS, WEIGHTS, least_degree
 
 MAX_DEGREE = 10  # beyond this a patch's polynomial basis is singular in float64
 MAX_POLYHARMONIC_POWER = 15  # and beyond this its kernel matrix is
 MAX_EXPONENTIAL_POWER = 2  # exp(−r^α) is positive definite only up to the Gaussian
+_OUTSIDE_THE_FIT = ("clip", "axis_scale", "per_value")
 
 if TYPE_CHECKING:
     KernelName = str
@@ -78,6 +80,11 @@ class ValueMethod(Section):
         default=None,
         description="Stretches distances. Left out: `none` with a named kernel, otherwise tuned.",
     )
+    local_anisotropy: Annotated[float, Field(ge=1, le=20), NotBool] | Auto | None = Field(
+        default=None,
+        description="The greatest ratio by which each patch stretches distances along its own contours; 1 for "
+        "none. Left out: 1 with a named kernel or a stated `anisotropy`, otherwise tuned.",
+    )
     weight: WeightName | None = Field(default=None, description="The function that blends the patches.")
     patch_points: Annotated[int, Field(ge=4, le=LARGEST_COUNT), NotBool] | Auto | None = Field(
         default=None, description="The most points under one patch. Time per patch grows with its cube."
@@ -107,6 +114,21 @@ class MethodConfig(ValueMethod):
         if "kernel" in changes:
             changes.setdefault("power", None)
         return self.model_copy(update={**changes, "per_value": {}})
+
+    def fixed(self, has_sigma: bool = False) -> dict[str, Any]:
+        """The settings of the fit that are not to be tuned, with the defaults that a named kernel brings."""
+        given = {key: setting for key, setting in self if setting is not None and key not in _OUTSIDE_THE_FIT}
+        defaults: dict[str, Any] = {}
+        if self.kernel and self.kernel != "auto":
+            defaults = {"degree": max(least_degree(self.kernel, self.power), 0), "anisotropy": "none"}
+            defaults |= {} if has_sigma else {"smoothing": 0.0}
+        if (defaults | given).get("anisotropy", "auto") != "auto":
+            defaults["local_anisotropy"] = 1.0
+        fixed = {key: setting for key, setting in (defaults | given).items() if setting != "auto"}
+        if "anisotropy" in fixed:
+            stretch = fixed["anisotropy"]
+            fixed["anisotropy"] = None if stretch == "none" else kernels.Anisotropy(**stretch.model_dump())
+        return fixed
 
 
 def parse_method(settings: Mapping[str, Any], dim: int) -> MethodConfig:

@@ -14,6 +14,7 @@ from rbfpipe.rbf.method import coarse_nodes, typical_spacing
 from rbfpipe.rbf.tree import REPRESENTATIVE
 
 H = dict(scatter=1.0, deep=0.0, grow=1.0)
+TARGET_SAMPLE = 20_000  # targets to offer `draw_holes`
 _MOST_LOADED = 2_000_000  # points; from more, holes are drawn in clumps, so that few blocks are read
 _BLOCKS_PER_SITE = 6
 _WIDEST_GAP = 0.1  # of the data's extent; beyond it no method is any good, and a hole would hide too much
@@ -35,22 +36,19 @@ def draw_holes(
     index: Index,
     targets: Floats,
     limit: float,
-    inside: Callable[[Floats], np.ndarray],
     count: int,
     sphere: bool,
 ) -> tuple[Floats, Floats]:
     """Up to `count` holes, and the row of the point to predict in each.
 
-    `targets` is a sample in random order. Those farther than `limit` from the data, or not `inside`, are masked.
+    `targets` is a sample in random order. Those farther than `limit` from the data are masked.
     """
     random, dim = np.random.default_rng(0), index.lattice.dim
     count, limit = min(count, 4 * index.count), min(limit, _WIDEST_GAP * index.lattice.side)
     wanted = count
     if index.count > _MOST_LOADED:
         wanted = min(count, max(_MOST_LOADED // (_BLOCKS_PER_SITE * block_points(index.count)), _FEW_SITES))
-    sites = _sites(
-        index, targets, lambda batch: inside(batch) & (index.distances(batch, limit, False) < np.inf), wanted
-    )
+    sites = _sites(index, targets, lambda batch: index.distances(batch, limit, False) < np.inf, wanted)
     spacing = typical_spacing(index, dim - sphere)
     if len(sites) < min(_FEW_SITES, wanted, len(targets)) or not len(
         sites

@@ -1,7 +1,7 @@
 """A tree whose blocks of points are loaded when a search wants them."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -121,7 +121,14 @@ class Index:
         self.tree = top
         self._rows, self._nodes = len(top.rows), len(top.nodes)
         if read:
-            self._make_room(most)
+            self._make_room(0)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Dask may unpickle arrays as read-only, which compiled code takes for another type."""
+        top, tree = (
+            Tree(*(np.require(array, requirements="W") for array in state[name])) for name in ("top", "tree")
+        )
+        vars(self).update(state, top=top, tree=tree)
 
     @property
     def count(self) -> int:
@@ -197,5 +204,5 @@ def index_in_memory(rows: Floats, dim: int, merge_distance: float | None = None)
     rows, keys = in_lattice_order(lattice, rows)
     leaders = find_leaders(rows, keys, lattice.keys(rows, reach), dim, reach)
     if leaders is not None:
-        rows, keys = in_lattice_order(lattice, merge_rows(rows, leaders, dim, median=False).rows)
+        rows, keys = in_lattice_order(lattice, merge_rows(rows, leaders, dim, median=False))
     return Index(build_tree(rows, keys, dim), lattice)

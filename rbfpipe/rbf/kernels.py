@@ -23,6 +23,15 @@ class Kernel(NamedTuple):
     order: int = 0  # k of the Matérn and Wendland functions, which have 2k continuous derivatives
 
 
+class Anisotropy(NamedTuple):
+    """Distances across the long axis count `ratio` times, and those along the third axis `vertical_ratio` times."""
+
+    angle: float  # degrees anticlockwise from east
+    ratio: float
+    dip: float = 0.0  # degrees that the long axis rises
+    vertical_ratio: float = 1.0
+
+
 KERNELS = {
     "linear": Kernel(Family.POLYHARMONIC, 1.0),
     "thin_plate_spline": Kernel(Family.POLYHARMONIC, 2.0),

@@ -1,7 +1,5 @@
 """Merging of points that lie at or near one position."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from rbfpipe.rbf.arrays import Floats, Ints
@@ -56,23 +54,18 @@ def find_leaders(rows: Floats, keys: Ints, highest: Ints, dim: int, reach: float
     return leaders if (leaders != np.arange(len(rows))).any() else None
 
 
-class Merged(NamedTuple):
-    rows: Floats  # one for each leader, in the leaders' order
-    clash: Floats | None  # a merged row whose members' values differ
-
-
 def _medians(column: Floats, groups: Ints, starts: Ints, sizes: Ints) -> Floats:
     ordered = column[np.lexsort((column, groups))]
     return (ordered[starts + (sizes - 1) // 2] + ordered[starts + sizes // 2]) / 2
 
 
-def merge_rows(rows: Floats, leaders: Ints, dim: int, median: bool, median_position: bool = False) -> Merged:
-    """Combine each leader's rows by their inverse variances. Points with no variance outweigh all others."""
+def merge_rows(rows: Floats, leaders: Ints, dim: int, median: bool) -> Floats:
+    """One row for each leader, weighted by inverse variance. Points with no variance outweigh all others."""
     counts = np.bincount(leaders, minlength=len(rows))
     merged = rows[counts > 0]
     shared = np.flatnonzero(counts[leaders] > 1)
     if not len(shared):
-        return Merged(merged, None)
+        return merged
     members = rows[shared[np.argsort(leaders[shared], kind="stable")]]
     sizes = counts[counts > 1]
     starts, groups = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
@@ -83,9 +76,8 @@ def merge_rows(rows: Floats, leaders: Ints, dim: int, median: bool, median_posit
     offsets = members - members[starts][groups]  # so that equal numbers keep their exact value
     result = members[starts] + np.add.reduceat(offsets * weights[:, None], starts) / totals[:, None]
     if median:
-        for column in range(0 if median_position else dim + 1, rows.shape[1]):
+        for column in range(dim + 1, rows.shape[1]):
             result[:, column] = _medians(members[:, column], groups, starts, sizes)
     result[:, dim] = least / totals
     merged[counts[counts > 0] > 1] = result
-    differing = np.flatnonzero(offsets[:, dim + 1 :].any(axis=1))
-    return Merged(merged, result[groups[differing[0]]] if len(differing) else None)
+    return merged

@@ -1,8 +1,8 @@
 """A method with every setting decided, and the rules and model that compiled code takes from it."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from rbfpipe.rbf.anchors import AnchorRule
 from rbfpipe.rbf.arrays import Floats, Ints
 from rbfpipe.rbf.cover import CoverRule
 from rbfpipe.rbf.index import Index, cut
-from rbfpipe.rbf.kernels import monomial_count
+from rbfpipe.rbf.kernels import Anisotropy, has_shape, monomial_count
 from rbfpipe.rbf.patch import Model, monomial_table
 from rbfpipe.rbf.radial import make_radial
 from rbfpipe.rbf.tree import COUNT, LEAF_POINTS
@@ -23,23 +23,13 @@ _TOP_LEVELS = 30  # the top cell is about 2³⁰ times the data's extent, so tha
 _ORIGIN_SHIFT = 0.0137035999  # of a cell: keeps gridded data off the rims of the patches
 
 
-class Anisotropy(NamedTuple):
-    """Distances across the long axis count `ratio` times, and those along the third axis `vertical_ratio` times."""
-
-    angle: float  # degrees anticlockwise from east
-    ratio: float
-    dip: float = 0.0  # degrees that the long axis rises
-    vertical_ratio: float = 1.0
-
-    def matrix(self, dim: int) -> Floats:
-        angle, dip = math.radians(self.angle), math.radians(self.dip)
-        long = math.cos(angle) * math.cos(dip), math.sin(angle) * math.cos(dip), math.sin(dip)
-        across = np.array([-math.sin(angle), math.cos(angle), 0.0])
-        matrix, size = np.eye(dim), min(dim, 3)
-        matrix[:size, :size] = np.array(
-            [long, self.ratio * across, self.vertical_ratio * np.cross(long, across)]
-        )[:size, :size]
-        return matrix
+def _stretch_matrix(stretch: Anisotropy, dim: int) -> Floats:
+    angle, dip = math.radians(stretch.angle), math.radians(stretch.dip)
+    long = np.array([math.cos(angle) * math.cos(dip), math.sin(angle) * math.cos(dip), math.sin(dip)])
+    across = np.array([-math.sin(angle), math.cos(angle), 0.0])
+    return np.array([long, stretch.ratio * across, stretch.vertical_ratio * np.cross(long, across)])[
+        :dim, :dim
+    ]
 
 
 class Cover(NamedTuple):
@@ -72,12 +62,22 @@ class Method:
     def cover(self) -> Cover:
         return Cover(self.patch_points, self.overlap, self.degree > 1)
 
+    def settings(self) -> dict[str, Any]:
+        """The keys of a `method` section that give exactly this method."""
+        settings = asdict(self) | {"anisotropy": "none"}
+        if self.anisotropy:
+            unset = Anisotropy._field_defaults
+            settings["anisotropy"] = {k: v for k, v in self.anisotropy._asdict().items() if v != unset.get(k)}
+        if self.epsilon == 1 and not has_shape(self.kernel):
+            del settings["epsilon"]
+        return {key: setting for key, setting in settings.items() if setting is not None}
+
     def model(self, dim: int, sphere_radius: float) -> Model:
         """For points with `dim` coordinates, which on the sphere begin with three Earth-centred ones."""
         surface_dim = dim - bool(sphere_radius)
         metric = np.eye(dim)
         if self.anisotropy:
-            metric[:surface_dim, :surface_dim] = self.anisotropy.matrix(surface_dim)
+            metric[:surface_dim, :surface_dim] = _stretch_matrix(self.anisotropy, surface_dim)
         monomials, tangent = monomial_table(self.degree, dim), monomial_table(self.degree, surface_dim)
         return Model(
             make_radial(self.kernel, self.power, dim),

@@ -63,6 +63,6 @@ class Race:
 
     def relative_loss(self, method: Method, holder: Method, column: int) -> float:
         """A method's mean squared error over the holder's, on the holes that both have met."""
-        heats = self._heats[method, column if method.local_anisotropy > 1 else None]
-        mine, held = (self.losses(one, column, len(heats) - 1).mean() for one in (method, holder))
+        heats = self._heats.get((method, column if method.local_anisotropy > 1 else None), [])
+        mine, held = (self.losses(one, column, max(len(heats) - 1, 0)).mean() for one in (method, holder))
         return float(mine / held) if held else 1.0

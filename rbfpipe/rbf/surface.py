@@ -32,6 +32,24 @@ class Fallbacks(NamedTuple):
     def plus(self, other: Sequence[int]) -> "Fallbacks":
         return Fallbacks(*(int(a + b) for a, b in zip(self, other, strict=True)))
 
+    def warnings(self) -> list[str]:
+        """One sentence for each kind of fallback that occurred."""
+        causes = (
+            (
+                self.reduced,
+                "had too few points, or points on a line or in a plane, and fitted a reduced polynomial",
+            ),
+            (
+                self.regularised,
+                "were ill-conditioned and were regularised. Raise epsilon or smoothing, or choose a rougher kernel",
+            ),
+            (
+                self.failed,
+                "could not be solved and were left out. Look for extreme values, and list them as nodata",
+            ),
+        )
+        return [f"{count:,} of {self.patches:,} patches {cause}" for count, cause in causes if count]
+
 
 class Layers(NamedTuple):
     """What to compute beside the values."""

@@ -242,7 +242,7 @@ class Search:
 
     def _tune_patches(self, best: Candidate) -> Candidate:
         """Noise averages out better in larger patches."""
-        for growth in (2, 4):
+        for growth in () if "smoothing" in self._fixed else (2, 4):
             if self.method(best).smoothing == 0 or self.method(best).patch_points >= self._points:
                 break
             if not self._wins(larger := replace(best, growth=growth), best, _WORTH_THE_TIME):

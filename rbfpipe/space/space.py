@@ -74,6 +74,16 @@ class Space:
             np.multiply(columns[axis], self.axis_scale[axis], out=fit[:, axis + self.sphere])
         return fit
 
+    def show(self, position: np.ndarray) -> str:
+        """A position in fit coordinates, as text in grid coordinates."""
+        grid = position[int(self.sphere) :] / np.array(self.axis_scale)
+        if self.sphere:
+            x, y, z = position[:3]
+            grid[:2] = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+        return ", ".join(
+            f"{name} = {number:.10g}" for name, number in zip(self.axis_names, grid, strict=True)
+        )
+
     def grid_gradient(self, columns: Sequence[np.ndarray], gradient: np.ndarray) -> np.ndarray:
         """Gradients (n, fit_dim, v) at grid coordinates `columns`, per unit of each grid axis: (n, dim, v).
 

@@ -1,0 +1,6 @@
+"""`python -m rbfpipe`."""
+
+from rbfpipe.cli import main
+
+if __name__ == "__main__":
+    main()

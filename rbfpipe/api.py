@@ -1,0 +1,155 @@
+"""Running jobs from Python."""
+
+import os
+import tempfile
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rbfpipe.config.load import load
+from rbfpipe.config.schema import MethodConfig
+from rbfpipe.errors import InputError, RbfpipeError, RbfpipeWarning, suggest
+from rbfpipe.pipeline.feed import MemoryFeed
+from rbfpipe.pipeline.run import run_job
+from rbfpipe.store import open_dataset
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+    from distributed import Client
+
+# The keywords of `to_grid` that are not keys of `method`, by section.
+_KEYWORDS = {
+    "input": (
+        "crs",
+        "sigma",
+        "time",
+        "time_step",
+        "nodata",
+        "where",
+        "duplicates",
+        "merge_distance",
+        "reduce",
+    ),
+    "grid": (
+        "spacing",
+        "shape",
+        "bounds",
+        "registration",
+        "grid_crs",
+        "like",
+        "points",
+        "max_distance",
+        "hull",
+    ),
+    "output": ("layers", "dtype", "attrs", "max_rmse"),
+}
+
+
+def run(
+    config: str | os.PathLike[str] | Mapping[str, Any],
+    *,
+    client: "Client | None" = None,
+    overwrite: bool = False,
+) -> "xarray.Dataset":
+    """Run a job and open its store.
+
+    Parameters
+    ----------
+    config : path or dict
+        A YAML file, or its contents. Relative paths in a dict start at the working folder.
+    client : dask.distributed.Client, optional
+        Runs the job on this client's cluster, which is left running, and not on the config's.
+    overwrite : bool
+        Allows replacing an output path that rbfpipe did not write.
+
+    Returns
+    -------
+    xarray.Dataset
+        The store, read lazily. ``attrs["rbfpipe_summary"]`` holds the run's summary as JSON.
+
+    Raises
+    ------
+    InputError
+        The config or the data is wrong.
+    QualityError
+        The cross-validated error is above ``output.max_rmse``.
+    RunError
+        The job could not be finished. Running it again resumes it.
+    """
+    loaded = load(config)
+    try:
+        _pass_on_warnings(run_job(loaded.config, overwrite, client))
+    except RbfpipeError as error:
+        loaded.locate(error)
+        raise
+    return open_dataset(loaded.config.output.path, loaded.config.output.storage_options)
+
+
+def to_grid(
+    data: "pandas.DataFrame | xarray.Dataset",
+    coords: Sequence[str],
+    values: Sequence[str],
+    *,
+    method: Mapping[str, Any] | None = None,
+    **settings: Any,
+) -> "xarray.Dataset":
+    """Grid points that are in memory, with the same numbers as `run` gives.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame or xarray.Dataset
+    coords : sequence of str
+        The coordinate columns: east, north, then any further axes.
+    values : sequence of str
+        The columns to grid.
+    method : dict, optional
+        A config's ``method`` section. Its keys may also be given as keywords.
+    **settings
+        Config keys, without their section. ``spacing``, ``shape``, ``like`` or ``points`` is required.
+        ``crs`` is the input's CRS, and ``grid_crs`` the grid's.
+
+    Returns
+    -------
+    xarray.Dataset
+        In memory.
+
+    Examples
+    --------
+    >>> grid = to_grid(frame, coords=["x", "y"], values=["z"], spacing=10, layers=["std"])
+    """
+    settings = _plain(settings)
+    sections = {
+        section: {key: settings.pop(key) for key in keys if key in settings}
+        for section, keys in _KEYWORDS.items()
+    }
+    for key in settings.keys() - MethodConfig.model_fields.keys():
+        known = [*MethodConfig.model_fields, *(key for keys in _KEYWORDS.values() for key in keys)]
+        raise InputError(f'to_grid has no keyword "{key}".{suggest(key, known)}')
+    sections["grid"]["crs"] = sections["grid"].pop("grid_crs", None)
+    with tempfile.TemporaryDirectory(prefix="rbfpipe-") as folder:
+        sections["input"] |= {"path": "memory://data", "coords": _plain(coords), "values": _plain(values)}
+        sections["output"]["path"] = os.path.join(folder, "grid.zarr")
+        config = load(
+            {**sections, "method": {**_plain(method or {}), **settings}, "cluster": {"kind": "local"}}
+        ).config
+        _pass_on_warnings(run_job(config, feed=MemoryFeed(config.input, data)))
+        dataset = open_dataset(config.output.path).load()
+    del dataset.attrs["rbfpipe_manifest"]
+    return dataset
+
+
+def _plain(setting: Any) -> Any:
+    """NumPy's arrays and numbers, pandas' indexes and tuples, as a config would hold them."""
+    if isinstance(setting, Mapping):
+        return {key: _plain(item) for key, item in setting.items()}
+    if isinstance(setting, list | tuple):
+        return [_plain(item) for item in setting]
+    return np.asarray(setting).tolist() if hasattr(setting, "__array__") else setting
+
+
+def _pass_on_warnings(summary: dict[str, Any]) -> None:
+    for message in () if summary["up_to_date"] else summary["warnings"]:
+        warnings.warn(message, RbfpipeWarning, stacklevel=3)

@@ -1,0 +1,153 @@
+"""The commands and their options. Each imports what it needs, so that `--help` answers at once."""
+
+import gc
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rbfpipe.cli import text
+from rbfpipe.cli.console import command
+from rbfpipe.errors import RbfpipeError
+from rbfpipe.version import __version__
+
+if TYPE_CHECKING:
+    from rbfpipe.config.schema import Config
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+ConfigFile = Annotated[str, typer.Argument(metavar="CONFIG", help="The job's YAML file.")]
+Store = Annotated[str, typer.Argument(metavar="STORE", help="A Zarr store that rbfpipe wrote.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in grid.spacing=500."),
+]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON on stdout.")]
+
+
+@contextmanager
+def _loaded(path: str, overrides: list[str] | None) -> Iterator["Config"]:
+    """The config, with errors about its keys traced to their lines."""
+    from rbfpipe.config.load import load
+
+    loaded = load(path, overrides or ())
+    try:
+        yield loaded.config
+    except RbfpipeError as error:
+        loaded.locate(error)
+        raise
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"rbfpipe {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Grid scattered data. Start with: rbfpipe init DATA > job.yaml"""
+
+
+@app.command()
+def init(
+    data: Annotated[str, typer.Argument(metavar="DATA", help="A data file, folder or glob.")],
+    coords: Annotated[
+        str | None, typer.Option(metavar="X,Y", help="The coordinate columns, east first.")
+    ] = None,
+    values: Annotated[str | None, typer.Option(metavar="A,B", help="The columns to grid.")] = None,
+    crs: Annotated[str | None, typer.Option(help="The CRS of the coordinates.")] = None,
+) -> None:
+    """Print a config that runs as it is, guessed from a data file."""
+    with command():
+        from rbfpipe.starter import starter_config
+
+        axes, fields = (
+            [name.strip() for name in names.split(",")] if names else None for names in (coords, values)
+        )
+        print(starter_config(data, coords=axes, values=fields, crs=crs), end="")
+
+
+@app.command()
+def run(
+    config_file: ConfigFile,
+    overrides: Overrides = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace an output that rbfpipe did not write.")
+    ] = False,
+    quiet: Quiet = False,
+    as_json: AsJson = False,
+) -> None:
+    """Grid the points and write the store, or resume doing so."""
+    with command(quiet) as console, _loaded(config_file, overrides) as config:
+        from rbfpipe.config.secrets import redact
+        from rbfpipe.pipeline.run import run_job
+
+        summary = run_job(config, overwrite, progress=console.progress)
+        console.stop_bars()
+        if not quiet:
+            console.say(text.run_text(summary, redact(config.output.path)))
+        if as_json:
+            print(json.dumps(summary, indent=2))
+
+
+@app.command()
+def validate(
+    config_file: ConfigFile, overrides: Overrides = None, quiet: Quiet = False, as_json: AsJson = False
+) -> None:
+    """Cross-validate without gridding, and print the candidates and their errors."""
+    with command(quiet) as console, _loaded(config_file, overrides) as config:
+        from rbfpipe.pipeline.preview import validate_job
+        from rbfpipe.pipeline.summary import errors_of
+        from rbfpipe.pipeline.tune import check_errors
+
+        summary = validate_job(config, progress=console.progress)
+        console.stop_bars()
+        print(json.dumps(summary, indent=2) if as_json else text.validation_text(summary))
+        check_errors(config, errors_of(summary))
+
+
+@app.command()
+def export(
+    store: Store,
+    file: Annotated[str, typer.Argument(metavar="FILE", help="Ends in .nc for netCDF, or .tif for GeoTIFF.")],
+    variables: Annotated[
+        list[str] | None, typer.Option("--variable", help="Export only this variable. Repeatable.")
+    ] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE if it exists.")] = False,
+) -> None:
+    """Write a store as netCDF or as a Cloud-Optimised GeoTIFF."""
+    with command() as console:
+        from rbfpipe.store.export import export as export_store
+
+        export_store(store, file, variables, overwrite)
+        console.say(f"Wrote {file}")
+
+
+@app.command()
+def schema() -> None:
+    """Print the config's JSON Schema, for editors."""
+    from rbfpipe.config.schema import json_schema
+
+    print(json.dumps(json_schema(), indent=2))
+
+
+def main() -> None:
+    os.environ.setdefault(
+        "OPENBLAS_NUM_THREADS", "1"
+    )  # before NumPy starts a pool that Dask would compete with
+    gc.set_threshold(100_000)  # at the default, collections during the imports cost a tenth of a short run
+    try:
+        app()
+    finally:
+        gc.freeze()  # spares the collection at exit

@@ -1,0 +1,85 @@
+"""What is known about a job before any point is read."""
+
+import hashlib
+import logging
+from dataclasses import dataclass, field
+
+from rbfpipe import sources
+from rbfpipe.config.schema import Config
+from rbfpipe.config.secrets import redact
+from rbfpipe.errors import InputError
+from rbfpipe.pipeline.feed import Feed
+from rbfpipe.sources import SourceFile
+from rbfpipe.space import Extent, Space, Targets, make_space, make_targets, needs_extent, read_like
+from rbfpipe.store import own_paths
+from rbfpipe.version import __version__
+
+log = logging.getLogger("rbfpipe")
+
+
+def scratch_url(config: Config) -> str | None:
+    return None if config.cluster.scratch == "auto" else config.cluster.scratch
+
+
+def input_files(config: Config) -> list[SourceFile]:
+    return sources.list_files(config.input, own_paths(config.output.path, scratch_url(config)))
+
+
+def grid_files(config: Config) -> list[SourceFile]:
+    """The files behind `grid.points` or `grid.like`."""
+    key, path = ("grid.like", config.grid.like) if config.grid.like else ("grid.points", config.grid.points)
+    if path is None:
+        return []
+    try:
+        return sources.list_files(config.input.model_copy(update={"path": [path], "format": "auto"}))
+    except InputError as error:
+        raise InputError(error.message, key) from None
+
+
+def fingerprint(config: Config, files: list[SourceFile]) -> str:
+    """Changes with anything that could change the store: settings, files or the release."""
+    ignored = {
+        "cluster": True,
+        "input": {"storage_options", "path"},
+        "output": {"storage_options", "path"},
+        "grid": {"like", "points"},
+    }
+    stamps = [(file.name, file.stamp) for file in files]
+    return hashlib.sha256(
+        repr((__version__, config.model_dump_json(exclude=ignored), stamps)).encode()
+    ).hexdigest()  # type: ignore[arg-type]
+
+
+@dataclass
+class Job:
+    """`targets` is None until the data's extent is known, if they depend on it."""
+
+    config: Config
+    feed: Feed
+    space: Space
+    targets: Targets | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    def warn(self, message: str) -> None:
+        if (message := redact(message)) not in self.warnings:
+            self.warnings.append(message)
+            log.warning("%s", message)
+
+    def targets_over(self, extent: Extent) -> Targets:
+        return self.targets or make_targets(self.config, self.space, extent, None, None, self.warn)
+
+
+def prepare(config: Config, feed: Feed) -> Job:
+    grid, options = config.grid, config.input.storage_options
+    like = read_like(grid.like, options) if grid.like else None
+    job = Job(config, feed, make_space(config, feed.crs, like.crs if like else None))
+    for message in feed.warnings:
+        job.warn(message)
+    if not needs_extent(config):
+        points = (
+            sources.read_columns(grid.points, config.input.coords, options, config.input)
+            if grid.points
+            else None
+        )
+        job.targets = make_targets(config, job.space, None, like, points, job.warn)
+    return job

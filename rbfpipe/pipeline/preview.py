@@ -1,0 +1,31 @@
+"""Looking at a job without writing its store: the plan, and the cross-validation."""
+
+import os
+import tempfile
+from typing import Any
+
+from rbfpipe.config.schema import Config
+from rbfpipe.pipeline import budget
+from rbfpipe.pipeline.feed import FileFeed
+from rbfpipe.pipeline.job import input_files, prepare, scratch_url
+from rbfpipe.pipeline.journal import Progress
+from rbfpipe.pipeline.run import open_journal
+from rbfpipe.store import Folder
+
+
+def validate_job(config: Config, client: Any = None, progress: Progress | None = None) -> dict[str, Any]:
+    """Scan, index and tune, in a scratch folder of its own so that it can run beside the job itself."""
+    from rbfpipe.pipeline import stages
+
+    budget.fit_resources(config)
+    job = prepare(config, FileFeed(config.input, input_files(config)))
+    on_this_machine = config.cluster.kind == "local" and client is None
+    home = scratch_url(config) or (
+        tempfile.gettempdir() if on_this_machine else os.path.dirname(config.output.path.rstrip("/"))
+    )
+    scratch = Folder(home, config.output.storage_options).child(f".rbfpipe-validate-{os.urandom(6).hex()}")
+    try:
+        with open_journal(config, scratch.shared(), client, progress) as journal:
+            return stages.validate(job, journal)
+    finally:
+        scratch.clear()

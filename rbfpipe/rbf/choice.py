@@ -1,0 +1,62 @@
+"""The method for each value: what the user fixed, the rest tuned, and its cross-validated error."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rbfpipe.rbf.kernels import has_shape
+from rbfpipe.rbf.method import Method
+from rbfpipe.rbf.race import Race
+from rbfpipe.rbf.trial import Sample, Trial, Validation
+from rbfpipe.rbf.tuning import Search
+
+TUNING_HOLES = 2400  # tells methods 1% apart on most data, in about two seconds
+CHECKING_HOLES = 400  # gives a fixed method's error to about a tenth
+_FEWEST_TO_TUNE = 12  # points; with fewer, any evidence is chance
+
+_TUNABLE = ("kernel", "degree", "epsilon", "smoothing", "anisotropy", "local_anisotropy")
+
+
+class Choice(NamedTuple):
+    method: Method
+    validation: Validation
+    candidates: list[tuple[Method, float]]  # with their RMSE, best first
+
+
+def open_settings(fixed: dict[str, Any]) -> list[str]:
+    """The settings that are left to tune."""
+    scale_free = "kernel" not in fixed or not has_shape(fixed["kernel"])
+    return [key for key in _TUNABLE if key not in fixed and not (key == "epsilon" and scale_free)]
+
+
+def untuned_method(fixed: dict[str, Any], dim: int, points: int) -> Method:
+    """For settings with none left open."""
+    search = Search(fixed, dim, points)
+    return search.method(search.start())
+
+
+def choose_methods(
+    samples: Sequence[Sample], sphere_radius: float, settings: Sequence[dict[str, Any]]
+) -> list[Choice]:
+    """One choice for each value of the samples, given the `Method` fields that are fixed for it."""
+    trial = Trial(samples, sphere_radius)
+    race, dim = Race(trial), trial.dim - bool(sphere_radius)
+    searches = [Search(fixed, dim, trial.points, race, column) for column, fixed in enumerate(settings)]
+    methods = [
+        search.run()
+        if open_settings(fixed) and trial.points >= _FEWEST_TO_TUNE
+        else search.method(search.start())
+        for search, fixed in zip(searches, settings, strict=True)
+    ]
+    choices: dict[int, Choice] = {}
+    for method in dict.fromkeys(methods):
+        columns = [column for column, mine in enumerate(methods) if mine == method]
+        for column, validation in zip(columns, trial.validate(method, np.array(columns)), strict=True):
+            scores = {
+                tried: validation.rmse * race.relative_loss(tried, method, column) ** 0.5
+                for tried in searches[column].tried
+            }
+            ranked = sorted((scores | {method: validation.rmse}).items(), key=lambda pair: pair[1])
+            choices[column] = Choice(method, validation, ranked)
+    return [choices[column] for column in range(len(settings))]

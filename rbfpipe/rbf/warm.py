@@ -1,0 +1,20 @@
+"""Compile and cache everything: `python -m rbfpipe.rbf.warm`, for instance while building an image."""
+
+import numpy as np
+
+from rbfpipe.rbf.choice import untuned_method
+from rbfpipe.rbf.index import index_in_memory
+from rbfpipe.rbf.surface import Layers, evaluate, order_targets
+
+
+def warm() -> None:
+    """Every kernel, dimension and layer runs the same compiled functions, so one small fit reaches them all."""
+    index = index_in_memory(np.array([[0.0, 1.0, 0.0], [0.0, 1.0, 0.0], [1.0, 1.0, 1.0]]), 1)
+    targets = np.array([[0.5]])
+    index.nearest(targets)
+    method = untuned_method({"kernel": "linear"}, 1, index.count)
+    evaluate(index, method, 0.0, np.arange(1), targets, order_targets(targets)[1], Layers())
+
+
+if __name__ == "__main__":
+    warm()
