@@ -27,6 +27,9 @@ Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in grid.spacing=500."),
 ]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Allow replacing an output that rbfpipe did not write.")
+]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON on stdout.")]
 
@@ -68,7 +71,7 @@ def init(
     values: Annotated[str | None, typer.Option(metavar="A,B", help="The columns to grid.")] = None,
     crs: Annotated[str | None, typer.Option(help="The CRS of the coordinates.")] = None,
 ) -> None:
-    """Print a config that runs as it is, guessed from a data file."""
+    """Print a config guessed from a data file."""
     with command():
         from rbfpipe.starter import starter_config
 
@@ -79,12 +82,26 @@ def init(
 
 
 @app.command()
+def plan(
+    config_file: ConfigFile,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Check a job and print what it needs, writing nothing."""
+    with command() as console, _loaded(config_file, overrides) as config:
+        from rbfpipe.pipeline.plan import plan_job
+
+        facts = plan_job(config, overwrite, console.progress)
+        console.stop_bars()
+        print(json.dumps(facts, indent=2) if as_json else text.plan_text(facts))
+
+
+@app.command()
 def run(
     config_file: ConfigFile,
     overrides: Overrides = None,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace an output that rbfpipe did not write.")
-    ] = False,
+    overwrite: Overwrite = False,
     quiet: Quiet = False,
     as_json: AsJson = False,
 ) -> None:
@@ -105,7 +122,7 @@ def run(
 def validate(
     config_file: ConfigFile, overrides: Overrides = None, quiet: Quiet = False, as_json: AsJson = False
 ) -> None:
-    """Cross-validate without gridding, and print the candidates and their errors."""
+    """Cross-validate without gridding, and rank the methods."""
     with command(quiet) as console, _loaded(config_file, overrides) as config:
         from rbfpipe.pipeline.preview import validate_job
         from rbfpipe.pipeline.summary import errors_of
@@ -118,6 +135,25 @@ def validate(
 
 
 @app.command()
+def report(
+    store: Store,
+    output: Annotated[
+        str | None,
+        typer.Option("--output", "-o", metavar="FILE", help="The page. Default: beside the store."),
+    ] = None,
+    values: Annotated[
+        list[str] | None,
+        typer.Option("--value", metavar="NAME", help="Map this value, and not the first few. Repeatable."),
+    ] = None,
+) -> None:
+    """Write one HTML page with a store's maps and errors."""
+    with command() as console:
+        from rbfpipe.report.page import write_report
+
+        console.say(f"Wrote {write_report(store, output, values or ())}")
+
+
+@app.command()
 def export(
     store: Store,
     file: Annotated[str, typer.Argument(metavar="FILE", help="Ends in .nc for netCDF, or .tif for GeoTIFF.")],
@@ -126,7 +162,7 @@ def export(
     ] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE if it exists.")] = False,
 ) -> None:
-    """Write a store as netCDF or as a Cloud-Optimised GeoTIFF."""
+    """Write a store as netCDF or Cloud-Optimised GeoTIFF."""
     with command() as console:
         from rbfpipe.store.export import export as export_store
 
@@ -143,9 +179,8 @@ def schema() -> None:
 
 
 def main() -> None:
-    os.environ.setdefault(
-        "OPENBLAS_NUM_THREADS", "1"
-    )  # before NumPy starts a pool that Dask would compete with
+    # Before NumPy starts a pool that Dask would compete with.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)  # at the default, collections during the imports cost a tenth of a short run
     try:
         app()

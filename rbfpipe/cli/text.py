@@ -1,19 +1,16 @@
 """Summaries as text for people."""
 
-import json
 from typing import Any
 
+from rbfpipe.report.wording import as_yaml, describe_method
 
-def _yaml(settings: dict[str, Any], depth: int) -> list[str]:
-    """Nested mappings in block style. JSON's scalars and lists are YAML's too."""
-    lines = []
-    for key, setting in settings.items():
-        lead = "  " * depth + (key if key.isidentifier() else json.dumps(key)) + ":"
-        if isinstance(setting, dict):
-            lines += [lead, *_yaml(setting, depth + 1)]
-        else:
-            lines.append(f"{lead} {setting if isinstance(setting, str) else json.dumps(setting)}")
-    return lines
+_MOST_NAMES = 6
+_ACTIONS = {
+    "none": "The store is up to date, so a run would do nothing.",
+    "create": "A run would create the store.",
+    "replace": "The store is out of date, so a run would replace it.",
+    "append": "A run would append the new or changed time steps.",
+}
 
 
 def _value_line(name: str, value: dict[str, Any]) -> str:
@@ -32,7 +29,7 @@ def _method_lines(summary: dict[str, Any]) -> list[str]:
         return []
     return [
         "Paste this into the config to get the same grid without tuning:",
-        *_yaml({"method": summary["method"]}, 0),
+        as_yaml({"method": summary["method"]}),
     ]
 
 
@@ -66,20 +63,44 @@ def validation_text(summary: dict[str, Any]) -> str:
         ]
         for candidate in value["candidates"]:
             rmse = "-" if candidate["rmse"] is None else f"{candidate['rmse']:.4g}"
-            lines.append(
-                f"{'*' if candidate['method'] == value['method'] else ' '} {rmse:>10}  {describe_method(candidate['method'])}"
-            )
+            mark = "*" if candidate["method"] == value["method"] else " "
+            lines.append(f"{mark} {rmse:>10}  {describe_method(candidate['method'])}")
     return "\n".join(lines + _method_lines(summary))
 
 
-def describe_method(method: dict[str, Any]) -> str:
-    parts = [
-        method["kernel"] + (f" {method['power']:g}" if "power" in method else ""),
-        f"degree {method['degree']}",
-    ]
-    parts += [f"{key} {method[key]:g}" for key in ("epsilon", "smoothing") if method.get(key)]
-    if isinstance(method["anisotropy"], dict):
-        parts += [f"{key} {number:g}" for key, number in method["anisotropy"].items()]
-    if method["local_anisotropy"] > 1:
-        parts.append(f"local_anisotropy {method['local_anisotropy']:g}")
-    return ", ".join([*parts, f"patch_points {method['patch_points']}"])
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def plan_text(plan: dict[str, Any]) -> str:
+    from rbfpipe.pipeline.budget import show_bytes
+
+    def cut(part: dict[str, Any]) -> str:
+        shape = " × ".join(f"{size:,}" for size in part["shape"])
+        return f"{part['count']:,} of {shape}" + " for each time step" * bool(grid["steps"])
+
+    def disk(place: dict[str, Any], remark: str = "") -> str:
+        free = "" if place["free"] is None else f" ({show_bytes(place['free'])} free)"
+        return f"{show_bytes(place['bytes'])}{remark}, in {place['path']}{free}"
+
+    source, grid, cluster = plan["input"], plan["grid"], plan["cluster"]
+    rows = _count(source["rows"], "row")
+    rows = f"about {rows}, not read" if source["points"] is None else f"{rows}, {source['points']:,} usable"
+    names, more = grid["variables"][:_MOST_NAMES], len(grid["variables"]) - _MOST_NAMES
+    workers, threads = _count(cluster["workers"], "worker"), _count(cluster["threads"], "thread")
+    least, most = show_bytes(cluster["least_memory"]), show_bytes(cluster["memory"])
+    facts = {
+        "Input": f"{_count(source['files'], 'file')}, {show_bytes(source['bytes'])}, {rows}",
+        "Grid": grid["description"] + (f", {_count(grid['steps'], 'time step')}" if grid["steps"] else ""),
+        "Variables": ", ".join(names) + f" and {more:,} more" * (more > 0),
+        "Chunks": cut(plan["chunks"]),
+        "Tiles": cut(plan["tiles"]),
+        "Cluster": f"{cluster['kind']}, {workers} with {threads}",
+        "Memory": f"a worker needs {least}, and may use {most}",
+        "Scratch": "about " + disk(plan["scratch"]),
+        "Store": disk(plan["store"], " before compression"),
+    }
+    script = ["", "Each worker's job script:", plan["job_script"].rstrip()] if plan["job_script"] else []
+    return "\n".join(
+        [*(f"{name:<11}{fact}" for name, fact in facts.items()), _ACTIONS[plan["action"]], *script]
+    )

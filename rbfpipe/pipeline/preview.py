@@ -1,11 +1,11 @@
-"""Looking at a job without writing its store: the plan, and the cross-validation."""
+"""Cross-validating a job without writing its store."""
 
 import os
 import tempfile
 from typing import Any
 
 from rbfpipe.config.schema import Config
-from rbfpipe.pipeline import budget
+from rbfpipe.pipeline import budget, stages
 from rbfpipe.pipeline.feed import FileFeed
 from rbfpipe.pipeline.job import input_files, prepare, scratch_url
 from rbfpipe.pipeline.journal import Progress
@@ -13,19 +13,15 @@ from rbfpipe.pipeline.run import open_journal
 from rbfpipe.store import Folder
 
 
-def validate_job(config: Config, client: Any = None, progress: Progress | None = None) -> dict[str, Any]:
+def validate_job(config: Config, progress: Progress | None = None) -> dict[str, Any]:
     """Scan, index and tune, in a scratch folder of its own so that it can run beside the job itself."""
-    from rbfpipe.pipeline import stages
-
     budget.fit_resources(config)
     job = prepare(config, FileFeed(config.input, input_files(config)))
-    on_this_machine = config.cluster.kind == "local" and client is None
-    home = scratch_url(config) or (
-        tempfile.gettempdir() if on_this_machine else os.path.dirname(config.output.path.rstrip("/"))
-    )
+    beside_output = os.path.dirname(config.output.path.rstrip("/"))  # which other machines can see too
+    home = scratch_url(config) or (tempfile.gettempdir() if config.cluster.kind == "local" else beside_output)
     scratch = Folder(home, config.output.storage_options).child(f".rbfpipe-validate-{os.urandom(6).hex()}")
     try:
-        with open_journal(config, scratch.shared(), client, progress) as journal:
+        with open_journal(config, scratch.shared(), None, progress) as journal:
             return stages.validate(job, journal)
     finally:
         scratch.clear()

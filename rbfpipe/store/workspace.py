@@ -46,6 +46,33 @@ class State:
     in_place: dict[str, Any] = field(default_factory=dict)  # the fields of an InPlace
 
 
+def inspect_output(
+    output_url: str,
+    storage_options: Mapping[str, Any] | None,
+    scratch_url: str | None,
+    overwrite: bool,
+    inputs: Sequence[str],
+) -> Published | None:
+    """The published store, after the checks that a Workspace makes, but with no lock and no write."""
+    check_places(output_url, storage_options, scratch_url, inputs)
+    state = Folder(work_url(output_url), storage_options).read_record(STATE)
+    if state and state.get("phase") == "publishing":
+        return None  # the next run repairs whatever is at the output
+    return _replaceable(Folder(resolve(output_url), storage_options), overwrite)
+
+
+def _replaceable(output: Folder, overwrite: bool) -> Published | None:
+    """The published store. Anything else at the output is refused, unless it may be overwritten."""
+    published = read_store(output)
+    if published is None and not overwrite and (output.is_file() or output.names()):
+        raise InputError(
+            f"{output} exists, and rbfpipe did not write it. "
+            "Choose another path, or pass --overwrite to replace it.",
+            key="output.path",
+        )
+    return published
+
+
 class Workspace:
     """A context manager for one run.
 
@@ -129,7 +156,7 @@ class Workspace:
         if self._layout is None:
             raise ValueError("nothing is staged")
         self._lock.check()
-        current = self._read_output()
+        current = _replaceable(self._output, self._overwrite)
         if self._state.base not in (None, _store_digest(current)):
             raise RunError(f"{self._output} changed while this run was appending to it. Run again.")
         for name, data in closing_files(self._layout, attrs, self._fingerprint, ledger).items():
@@ -155,7 +182,7 @@ class Workspace:
             self._state = earlier
             if earlier.phase == "publishing":
                 self._repair()
-        self.published = self._read_output()
+        self.published = _replaceable(self._output, self._overwrite)
         self.resumed = earlier is not None and self._can_resume()
         if not self.resumed:
             if earlier is not None:
@@ -194,17 +221,6 @@ class Workspace:
             and (state.staged is None or self._staged.exists())
         )
 
-    def _read_output(self) -> Published | None:
-        """The published store. Anything else at the output is refused, unless it may be overwritten."""
-        published = read_store(self._output)
-        if published is None and not self._overwrite and (self._output.is_file() or self._output.names()):
-            raise InputError(
-                f"{self._output} exists, and rbfpipe did not write it. "
-                "Choose another path, or pass --overwrite to replace it.",
-                key="output.path",
-            )
-        return published
-
     def _create_staged(self, layout: Layout, moves: dict[int, int]) -> None:
         self._staged.clear()
         for name, array in arrays_of(layout).items():
@@ -220,7 +236,7 @@ class Workspace:
         log.info("Finishing the interrupted publishing of %s", self._output)
         # A half-promoted store looks foreign, unlike what a swap leaves.
         if self._output.is_local or not is_half_promoted(self._output):
-            self._read_output()
+            _replaceable(self._output, self._overwrite)
         self._put_in_place()
 
     def _put_in_place(self) -> None:

@@ -1,0 +1,130 @@
+"""What the report draws of a store: a few slices, each thinned to the size of a picture."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import xarray
+
+from rbfpipe.rbf.arrays import Floats, Ints
+
+MOST_SLICES = 4
+MOST_PIXELS = 1000  # along one axis of a regular grid
+MOST_CELLS = 300  # along one axis of a curvilinear grid, whose cells are drawn one by one
+MOST_MARKS = 20_000  # listed targets, or nodes of a line
+MOST_DECODED = 2 * 10**9  # nodes for a whole page, which takes about ten seconds
+CHUNK_COST = 200_000  # fetching the smallest chunk takes as long as decoding this many nodes
+
+
+@dataclass(frozen=True)
+class View:
+    """`x` and `y` locate the picked targets: the axes of an image, or a position each. A line has no `y`."""
+
+    kind: Literal["image", "mesh", "marks", "line"]
+    axes: list[str]  # the coordinates behind x and y
+    x: xarray.DataArray
+    y: xarray.DataArray | None
+    picks: dict[str, Ints]  # along each dimension that is drawn
+    slices: list[dict[str, int]]  # along the others
+    skips_chunks: bool
+
+    @property
+    def is_geographic(self) -> bool:
+        units = [axis.attrs.get("units") for axis in (self.x, self.y) if axis is not None]
+        return units == ["degrees_east", "degrees_north"]
+
+    @property
+    def distance_unit(self) -> str:
+        return "m" if self.is_geographic else str(self.x.attrs.get("units", ""))
+
+    def read(self, variable: xarray.DataArray) -> dict[str, Floats]:
+        """Each slice of a variable under its caption, with NaN for whatever is not finite."""
+        found = {}
+        for place in self.slices:
+            part = variable.isel(place).isel(self.picks)
+            numbers = part.to_numpy().astype(float)
+            caption = ", ".join(_caption(variable, dim, index) for dim, index in place.items())
+            found[caption] = np.where(np.isfinite(numbers), numbers, np.nan)
+        return found
+
+
+def _caption(variable: xarray.DataArray, dim: str, index: int) -> str:
+    position = variable[dim].to_numpy()[index]
+    if isinstance(position, np.datetime64):
+        return str(np.datetime_as_string(position, unit="auto")).replace("T", " ")
+    return f"{dim} = {position:.10g}"
+
+
+def axis_names(dataset: xarray.Dataset, coords: Sequence[str]) -> list[str]:
+    """The store's names for `input.coords`. The first two change with the CRS."""
+    pairs = (coords[:2], ("x", "y"), ("lon", "lat"))
+    pair = next((pair for pair in pairs if all(name in dataset.variables for name in pair)), coords[:2])
+    return [*pair, *coords[2:]]
+
+
+def choose_view(dataset: xarray.Dataset, value: str, axes: Sequence[str], variables: int) -> View:
+    """A view that is cheap enough to read for this many variables."""
+    variable = dataset[value]
+    sizes = {str(dim): size for dim, size in variable.sizes.items()}
+    is_regular = all(dataset[name].dims == (name,) for name in axes)
+    # A grid with one node along an axis is a section, or a line.
+    drawn = ([name for name in axes if sizes[name] > 1] or axes[:1] if is_regular else axes)[:2]
+    dims = [dim for dim in sizes if any(dim in dataset[name].dims for name in drawn)]
+    slices = _slices({dim: size for dim, size in sizes.items() if dim not in dims})
+
+    chunks = dict(zip(sizes, variable.encoding["chunks"], strict=True))
+    affordable = MOST_DECODED / (variables * len(slices) * max(math.prod(chunks.values()), CHUNK_COST))
+    most = MOST_MARKS if len(dims) == 1 else MOST_PIXELS if is_regular else MOST_CELLS
+    picks, skips_chunks = _picks({dim: sizes[dim] for dim in dims}, chunks, most, affordable)
+
+    x, *rest = (dataset[name].isel(picks, missing_dims="ignore").load() for name in drawn)
+    if not rest:
+        return View("line", list(drawn), x, None, picks, slices, skips_chunks)
+    kind: Literal["image", "mesh", "marks"] = "image" if is_regular else "marks"
+    if not is_regular and _is_unbroken(x.to_numpy(), rest[0].to_numpy()):
+        kind = "mesh"
+    return View(kind, list(drawn), x, rest[0], picks, slices, skips_chunks)
+
+
+def _spread(size: int, count: int) -> Ints:
+    return np.linspace(0, size - 1, min(size, count)).round().astype(np.int64)
+
+
+def _slices(sizes: dict[str, int]) -> list[dict[str, int]]:
+    """A few places along the first two dimensions that have a choice, and the middle of any others."""
+    varied = [dim for dim, size in sizes.items() if size > 1][:2]
+    count = MOST_SLICES if len(varied) == 1 else math.isqrt(MOST_SLICES)
+    places = []
+    for dim, size in sizes.items():
+        if dim == "time" and dim in varied:  # the last step is the news
+            places.append(_spread(size, count).tolist())
+        else:  # the outermost levels often lie beyond the data
+            parts = min(size, count) if dim in varied else 1
+            places.append([size * (2 * part + 1) // (2 * parts) for part in range(parts)])
+    return [dict(zip(sizes, place, strict=True)) for place in itertools.product(*places)]
+
+
+def _picks(
+    sizes: dict[str, int], chunks: dict[str, int], most: int, affordable: float
+) -> tuple[dict[str, Ints], bool]:
+    """Up to `most` indexes a dimension, and whether fewer were taken to touch only `affordable` chunks."""
+    picks = {dim: _spread(size, most) for dim, size in sizes.items()}
+    touched = {dim: len(np.unique(picks[dim] // chunks[dim])) for dim in sizes}
+    if math.prod(touched.values()) <= affordable:
+        return picks, False
+    for done, dim in enumerate(sorted(sizes, key=touched.__getitem__)):
+        allowed = max(int(affordable ** (1 / (len(sizes) - done))), 2)
+        if touched[dim] > allowed:
+            picks[dim] = _spread(sizes[dim], allowed)
+        affordable /= min(touched[dim], allowed)
+    return picks, True
+
+
+def _is_unbroken(x: Floats, y: Floats) -> bool:
+    """Whether positions form a sheet with no hole and no jump, such as that at the date line."""
+    if x.ndim != 2 or min(x.shape) < 3 or not np.isfinite([x, y]).all():
+        return False
+    return all(np.abs(np.diff(x, axis=axis)).max() <= np.ptp(x) * 0.6 for axis in (0, 1))
