@@ -25,9 +25,10 @@ if [ -n "${RBFPIPE_INTERFACE:-}" ]; then
   common+=(--interface "$RBFPIPE_INTERFACE")
 fi
 
-# Slurm ends the scheduler and the workers when this script ends.
-trap 'rm -rf "$rendezvous"' EXIT
 dask scheduler "${common[@]}" --port 0 &
+scheduler=$!
+# Slurm ends the workers' step with the job, but without cgroups it loses track of the scheduler.
+trap 'kill -KILL "$scheduler" || true; rm -rf "$rendezvous"' EXIT
 # Three quarters of a task's memory: the scheduler and the driver share the first node.
 srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=0 --wait=0 \
   dask worker "${common[@]}" --nworkers 1 --nthreads "$SLURM_CPUS_PER_TASK" \

@@ -6,6 +6,7 @@ import subprocess
 import time
 import uuid
 
+import psutil
 import pytest
 
 from rbfpipe.config.schema import ClusterConfig
@@ -81,3 +82,5 @@ def test_a_run_in_a_single_allocation(name, plane_job, repository, monkeypatch):
     assert done.returncode == 0, (plane_job.folder / "log").read_text()
     plane_job.check()
     assert not list(plane_job.folder.glob(".rbfpipe-*"))
+    commands = [" ".join(process.info["cmdline"] or []) for process in psutil.process_iter(["cmdline"])]
+    assert not [command for command in commands if str(plane_job.folder) in command]
