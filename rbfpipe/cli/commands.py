@@ -1,5 +1,6 @@
 """The commands and their options. Each imports what it needs, so that `--help` answers at once."""
 
+import csv
 import gc
 import json
 import os
@@ -47,6 +48,13 @@ def _loaded(path: str, overrides: list[str] | None) -> Iterator["Config"]:
         raise
 
 
+def _names(listed: str | None) -> list[str]:
+    """Names between commas. One that holds a comma stands in double quotes."""
+    return [
+        name.strip() for row in csv.reader((listed or "").splitlines(), skipinitialspace=True) for name in row
+    ]
+
+
 def _show_version(asked: bool) -> None:
     if asked:
         print(f"rbfpipe {__version__}")
@@ -75,10 +83,7 @@ def init(
     with command():
         from rbfpipe.starter import starter_config
 
-        axes, fields = (
-            [name.strip() for name in names.split(",")] if names else None for names in (coords, values)
-        )
-        print(starter_config(data, coords=axes, values=fields, crs=crs), end="")
+        print(starter_config(data, coords=_names(coords), values=_names(values), crs=crs), end="")
 
 
 @app.command()

@@ -18,7 +18,8 @@ from rbfpipe.report.view import View
 
 COLOURED_PERCENTILES = (0.2, 99.8)  # so that one blunder does not flatten the picture
 FLATTEST, TALLEST = 0.2, 2.5  # height over width; past these a true shape is too thin to read
-FEWEST_TO_SHADE = 50  # nodes along each axis; coarser relief looks like a fault
+FEWEST_TO_SHADE = 50  # nodes along each axis
+LEAST_RELIEF = 300  # in units of the last place of the stored numbers
 TYPICAL_SLOPE = 0.6  # relief is scaled to this, whatever the units
 
 
@@ -27,27 +28,46 @@ def variable_map(
 ) -> Figure | None:
     """One panel for each slice; None if all are empty. With no palette, a lone image is hillshaded."""
     slices = view.read(variable)
-    numbers = np.concatenate([part[np.isfinite(part)] for part in slices.values()])
-    if not len(numbers):
+    if not any(np.isfinite(part).any() for part in slices.values()):
         return None
     if view.y is None:
         return _lines(view, slices, label(variable), width)
-    colours, columns = _colours(numbers, palette), min(len(slices), 2)
+    columns = min(len(slices), 2)
     rows = math.ceil(len(slices) / columns)
     height = min((width - 1.6) / columns * _shape(view), width * 0.72 / rows) + 0.6
     figure = Figure((width, rows * height), layout="compressed")
     panels = figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True).ravel()
-    for panel, (caption, part) in zip(panels, slices.items(), strict=False):
-        _draw(panel, view, part, colours, is_shaded=palette is None and len(slices) == 1)
+    for spare in panels[len(slices) :]:
+        spare.set_visible(False)
+    parts = list(zip(panels, slices.values(), strict=False))
+    is_shaded = palette is None and len(parts) == 1 and _has_relief(parts[0][1], variable.dtype)
+    # Time steps are compared with each other, but levels can differ by far more than their own features.
+    for group in [[part] for part in parts] if view.has_levels else [parts]:
+        numbers = np.concatenate([part[np.isfinite(part)] for _, part in group])
+        if len(numbers):
+            colours = _colours(numbers, palette)
+            for panel, part in group:
+                _draw(panel, view, part, colours, is_shaded)
+            bar: dict[str, Any] = {"extend": _ends(numbers, colours), "aspect": 30, "pad": 0.02}
+            figure.colorbar(colours, ax=[panel for panel, _ in group], label=label(variable), **bar)
+    for panel, caption in zip(panels, slices, strict=False):
         _frame(panel, view, ticks=round(width / columns / 1.6))
         panel.set_title(printable(caption))
         panel.label_outer()
-    for spare in panels[len(slices) :]:
-        spare.set_visible(False)
-    below, above = numbers.min() < colours.norm.vmin, numbers.max() > colours.norm.vmax
-    ends = "both" if below and above else "min" if below else "max" if above else "neither"
-    figure.colorbar(colours, ax=panels, label=label(variable), extend=ends, aspect=30, pad=0.02)
     return figure
+
+
+def _ends(numbers: Floats, colours: ScalarMappable) -> str:
+    """The ends of a colour bar past which there are numbers."""
+    low, high = colours.get_clim()
+    below, above = numbers.min() < low, numbers.max() > high
+    return "both" if below and above else "min" if below else "max" if above else "neither"
+
+
+def _has_relief(heights: Floats, stored: np.dtype) -> bool:
+    """Shading a coarse grid shows its cells, and shading a nearly constant one shows its rounding."""
+    rounding = np.finfo(stored).eps * np.nanmax(np.abs(heights))
+    return min(heights.shape) >= FEWEST_TO_SHADE and np.nanstd(heights) > LEAST_RELIEF * rounding
 
 
 def coverage_map(view: View, positions: dict[str, list[float]]) -> Figure:
@@ -105,8 +125,8 @@ def _colours(numbers: Floats, palette: str | None) -> ScalarMappable:
     low, high = np.percentile(numbers, COLOURED_PERCENTILES)
     if high - low <= 1e-6 * abs(high):  # constant, but for rounding
         low, high = low - (margin := abs(high) / 10 or 1.0), high + margin
-    elif palette is None and min(-low, high) > (high - low) / 3:
-        palette, low, high = "RdBu_r", min(low, -high), max(high, -low)
+    elif palette is None and min(-low, high) > (high - low) / 3 and abs(np.median(numbers)) < high / 10:
+        palette, low, high = "RdYlBu_r", min(low, -high), max(high, -low)
     return ScalarMappable(Normalize(low, high), colormaps[palette or "viridis"])
 
 
@@ -121,7 +141,7 @@ def _draw(panel: Axes, view: View, numbers: Floats, colours: ScalarMappable, is_
         panel.pcolormesh(_corners(x), _corners(y), numbers, **scale)
     else:
         pixels = colours.to_rgba(numbers)
-        if is_shaded and min(numbers.shape) >= FEWEST_TO_SHADE:
+        if is_shaded:
             pixels[..., :3] = np.clip(pixels[..., :3] * hillshade(numbers)[..., None], 0, 1)
         panel.pcolorfast(_corners(x), _corners(y), (pixels * 255).astype(np.uint8))
 

@@ -37,6 +37,11 @@ class View:
         return units == ["degrees_east", "degrees_north"]
 
     @property
+    def has_levels(self) -> bool:
+        """Whether the slices differ in more than time."""
+        return any(index != self.slices[-1][dim] for dim, index in self.slices[0].items() if dim != "time")
+
+    @property
     def distance_unit(self) -> str:
         return "m" if self.is_geographic else str(self.x.attrs.get("units", ""))
 
@@ -99,11 +104,12 @@ def _slices(sizes: dict[str, int]) -> list[dict[str, int]]:
     count = MOST_SLICES if len(varied) == 1 else math.isqrt(MOST_SLICES)
     places = []
     for dim, size in sizes.items():
-        if dim == "time" and dim in varied:  # the last step is the news
+        if dim not in varied:
+            places.append([size // 2])
+        elif dim == "time" or size <= count:
             places.append(_spread(size, count).tolist())
-        else:  # the outermost levels often lie beyond the data
-            parts = min(size, count) if dim in varied else 1
-            places.append([size * (2 * part + 1) // (2 * parts) for part in range(parts)])
+        else:  # the last level often lies beyond the data
+            places.append(_spread(size, count + 1)[:-1].tolist())
     return [dict(zip(sizes, place, strict=True)) for place in itertools.product(*places)]
 
 

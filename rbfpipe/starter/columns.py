@@ -36,7 +36,7 @@ def choose_columns(
 
 
 def values_reason(others: list[str]) -> str:
-    others = [name for name in others if not roles.is_unlikely_value(name)]
+    others = [f'"{name}"' if "," in name else name for name in others if not roles.is_unlikely_value(name)]
     more = ", ..." if len(others) > OFFERED_VALUES else ""
     return f"guessed; others: {', '.join(others[:OFFERED_VALUES])}{more}" if others else "guessed"
 

@@ -69,6 +69,7 @@ def draft_job(path: str, coords: list[str], values: list[str], crs: str | None) 
     steps = _guess_time(job)
     _size_grid(job.draft, job.sample(), is_geographic, steps)
     job.draft.set("output.path", _output_name(job.files[0].name if len(job.files) == 1 else path))
+    job.draft.set("output.layers", ["std"], "a standard error for each node, which the report maps")
     order = [f"input.{key}" for key in INPUT_ORDER.split() if job[key] is not None]
     job.draft.settings = dict.fromkeys(order) | job.draft.settings
     parse_config({name: job.draft.section(name) for name in ("input", "grid", "method", "output")})
@@ -218,19 +219,26 @@ def _size_grid(draft: Draft, sample: Sample, is_geographic: bool, steps: int) ->
     is_fixed = count * patterns.REPEATS < len(points) and steps > 1  # more rows would bring no new positions
     step = sizing.spacing(sizes[:2], count if is_fixed else count / sample.share)
     shape = " x ".join(f"{size / step + 1:.0f}" for size in sizes[:2])
+    reach = sizing.mask_distance(points[:, :2], step, is_geographic)
     if len(sizes) <= 2:
         draft.set("grid.spacing", step, f"in {unit}; about {shape} nodes")
-        reach = sizing.mask_distance(points, step, is_geographic)
-        draft.set("grid.max_distance", reach, f"{'metres; ' * is_geographic}no values farther from the data")
-        return
-    further = [sizing.round_step(size / sizing.LEVELS) if size else 1.0 for size in sizes[2:]]
-    draft.set(
-        "grid.spacing", [step, step, *further], f"about {shape} nodes on each of some {sizing.LEVELS} levels"
-    )
+    else:
+        further = [sizing.round_step(size / sizing.LEVELS) if size else 1.0 for size in sizes[2:]]
+        levels = f"about {shape} nodes on each of some {sizing.LEVELS} levels"
+        draft.set("grid.spacing", [step, step, *further], levels)
+        scales = _scale_axes(draft, sizes, is_geographic)
+        reach = max(reach, float(f"{sizing.MASK_LEVELS * np.multiply(further, scales).max():.1g}"))
+    draft.set("grid.max_distance", reach, f"{'metres; ' * is_geographic}no values farther from the data")
+
+
+def _scale_axes(draft: Draft, sizes: np.ndarray, is_geographic: bool) -> list[float]:
+    """The factors on the further axes, which are stated if they are in another unit than the map."""
     across = sizes[:2].max() * (sizing.METRES_PER_DEGREE if is_geographic else 1)
     scales = [sizing.round_step(across / size) if size else 1.0 for size in sizes[2:]]
     if is_geographic or not all(0.1 <= scale <= 10 for scale in scales):
         draft.set("method.axis_scale", [1, 1, *scales], "CHECK: makes the volume about as deep as wide")
+        return scales
+    return [1.0] * len(scales)
 
 
 def _output_name(path: str) -> str:

@@ -12,6 +12,7 @@ FEWEST_NODES, MOST_NODES = 40_000, 16_000_000  # a picture worth looking at; a f
 LEVELS = 20
 THINNEST = 20  # a survey along one line is sized as if it were this many times longer than wide
 MASK_NEIGHBOURS = 16  # so many points lie within the mask distance of most points: chance gaps get filled
+MASK_LEVELS = 2  # in a volume the mask reaches at least this far, to bridge the samples of one cast
 MASK_QUERIES = 5000
 
 
@@ -45,9 +46,8 @@ def mask_distance(points: Floats, step: float, is_geographic: bool) -> float:
     from scipy.spatial import KDTree
 
     cells = np.round((points - points.min(axis=0)) / step)
-    points = points[
-        np.unique(cells[:, 0] + 1j * cells[:, -1], return_index=True)[1]
-    ]  # or tracks give only their own
+    # One point a cell, or a track's points would find only each other.
+    points = points[np.unique(cells[:, 0] + 1j * cells[:, -1], return_index=True)[1]]
     if is_geographic:
         east, north = np.radians(points).T
         unit = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
