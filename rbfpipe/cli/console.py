@@ -57,7 +57,9 @@ class Console(logging.Handler):
                 progress.TextColumn("{task.description:<7}"),
                 progress.BarColumn(),
                 progress.MofNCompleteColumn(),
-                progress.TimeRemainingColumn(elapsed_when_finished=True),
+                progress.TimeElapsedColumn(),  # it ticks even while one long task runs
+                progress.TextColumn("[dim]left"),
+                progress.TimeRemainingColumn(compact=True),
             )
             self._bars = progress.Progress(
                 *columns, console=console.Console(stderr=True), refresh_per_second=4, redirect_stdout=False
