@@ -11,6 +11,7 @@ import numpy as np
 from rbfpipe.rbf.arrays import Floats, Ints
 from rbfpipe.rbf.jit import entry, inner, pasted
 from rbfpipe.rbf.search import UNKNOWN, points_in_ball, squared_distance
+from rbfpipe.rbf.simd import fetch
 from rbfpipe.rbf.tree import Tree
 
 MAX_DEPTH = 100  # halvings from the top cell; past it, float64 cannot tell the cells apart
@@ -25,6 +26,7 @@ _PATCHES, _MEMBERS, _TARGETS = range(3)
 # A patch's own points surround it if their centroid is this near its centre, in radii, and if their
 # variance in every direction is at least this share of that of an evenly filled ball.
 _OFF_CENTRE, _SPREAD = 0.28, 0.5
+_ON_SPHERE = 1e-14  # the rounding of a target's squared distance from the Earth's centre
 
 
 class CoverRule(NamedTuple):
@@ -36,7 +38,7 @@ class CoverRule(NamedTuple):
     least: int  # with fewer, a patch takes anchors
     ample: int  # with more, it keeps them close
     anchors: int  # room for them in one patch
-    sphere: bool
+    sphere_radius: float
 
 
 class Patches(NamedTuple):
@@ -60,17 +62,17 @@ class CoverWork(NamedTuple):
 def _surrounded(rows: Floats, members: Ints, ball: Floats, sphere: bool, moments: Floats) -> bool:
     """Whether the points fill the ball, judged by their centroid and covariance."""
     dim, share = len(ball) - 1, 1.0 / (len(members) * ball[-1])
-    mean, shift = moments[dim], 0.0
+    mean, shift, width = moments[dim], 0.0, rows.shape[1]
     for a in range(dim):
         total = 0.0
         for row in members:
-            total += rows[row, a] - ball[a]
+            total += fetch(rows, row * width + a) - ball[a]
         mean[a] = total * share
         shift += mean[a] ** 2
         for b in range(a + 1):
             total = 0.0
             for row in members:
-                total += (rows[row, a] - ball[a]) * (rows[row, b] - ball[b])
+                total += (fetch(rows, row * width + a) - ball[a]) * (fetch(rows, row * width + b) - ball[b])
             moments[a, b] = total * share / ball[dim] - mean[a] * mean[b]
     floor = _SPREAD / (dim + 2)
     if sphere:  # the points lie in a disc, so the vertical must not count against them
@@ -106,6 +108,15 @@ def _next_cell(rule: CoverRule, work: CoverWork, depth: int) -> int:
 
 
 @pasted
+def _off_sphere(ball: Floats, rule: CoverRule) -> bool:
+    """Whether a cell misses the sphere. Its ball might graze it, but the cells that meet it cover it better."""
+    half_side, near, far = ball[-1] / rule.radius_per_half_side, 0.0, 0.0
+    for axis in range(3):
+        near, far = near + max(abs(ball[axis]) - half_side, 0.0) ** 2, far + (abs(ball[axis]) + half_side) ** 2
+    return not near * (1 - _ON_SPHERE) <= rule.sphere_radius**2 <= far * (1 + _ON_SPHERE)
+
+
+@pasted
 def _descend(
     tree: Tree, targets: Tree, only: int, hole: Floats, rule: CoverRule, out: Patches, work: CoverWork
 ) -> bool:
@@ -122,7 +133,9 @@ def _descend(
         ball, members, reached = work.path[depth], out.members[start:], out.targets[first:]
         for axis in range(dim + 1):
             work.weighted[axis] = ball[axis] * (rule.weight_reach if axis == dim else 1.0)
-        if only >= 0:
+        if rule.sphere_radius and _off_sphere(ball, rule):
+            hits = 0
+        elif only >= 0:
             reached[0], hits = (
                 only,
                 int(squared_distance(targets.rows, only * dim, ball, dim) <= work.weighted[dim] ** 2),
@@ -139,7 +152,7 @@ def _descend(
             count = min(count, rule.most)
             whole = depth == 0 or (
                 count >= rule.least
-                and _surrounded(tree.rows, members[:count], ball, rule.sphere, work.moments)
+                and _surrounded(tree.rows, members[:count], ball, rule.sphere_radius > 0, work.moments)
             )
             for axis in range(dim + 1):
                 out.balls[patch, axis] = ball[axis]

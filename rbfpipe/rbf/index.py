@@ -17,6 +17,7 @@ from rbfpipe.rbf.tree import (
     LEAF,
     LEAF_POINTS,
     REPRESENTATIVE,
+    ROW,
     SIZE,
     STUB,
     WANTED,
@@ -92,7 +93,7 @@ def tree_of_blocks(parts: Sequence[Blocks], lattice: Lattice) -> Tree:
     rows = np.ascontiguousarray(summaries[:, REPRESENTATIVE])
     totals = np.concatenate([[0], np.cumsum(counts)])
     tree = empty_tree(rows, 2 * len(rows), lattice.dim)
-    tree.nodes[0] = LEAF, 0, len(rows), totals[-1]
+    tree.nodes[0] = LEAF, 0, len(rows), totals[-1], 0 if totals[-1] == len(rows) else -1
     size = branch_out(tree, lattice.keys(rows), 0, totals, np.zeros(1, np.int64), 1, LEAF_POINTS)
     nodes = tree.nodes[:size]
     stubs = np.flatnonzero((nodes[:, KIND] == LEAF) & (nodes[:, COUNT] > nodes[:, SIZE]))
@@ -190,7 +191,7 @@ class Index:
         nodes, rows = self.tree.nodes, self.tree.rows[self._rows : stop]
         read(starts, counts, rows)
         nodes[stubs, KIND], nodes[stubs, SIZE] = LEAF, counts
-        nodes[stubs, FIRST] = self._rows + np.cumsum(counts) - counts
+        nodes[stubs, FIRST] = nodes[stubs, ROW] = self._rows + np.cumsum(counts) - counts
         keys, no_totals = self.lattice.keys(rows), np.empty(0, np.int64)
         size = branch_out(self.tree, keys, self._rows, no_totals, stubs, self._nodes, LEAF_POINTS)
         summarise(self.tree, self._nodes, size)

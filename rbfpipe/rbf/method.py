@@ -98,9 +98,9 @@ def default_patch_points(degree: int, dim: int) -> int:
     return max({1: 32, 2: 80}.get(dim, 32 * dim), 4 * monomial_count(degree, dim))
 
 
-def default_overlap(dim: int) -> float:
+def default_overlap(dim: int, sphere: bool) -> float:
     """A ball's volume outgrows its cell's fast as the dimension rises, and the cost with it."""
-    return {1: 1.6, 2: 1.5, 3: 1.15}.get(dim, 1.1)
+    return 1.35 if sphere and dim == 2 else {1: 1.6, 2: 1.5, 3: 1.2}.get(dim, 1.1)
 
 
 def coarse_nodes(index: Index) -> Ints:
@@ -130,10 +130,10 @@ def anchor_rules(cover: Cover, most: int, dim: int) -> tuple[AnchorRule, AnchorR
     return rule, rule._replace(near=2.25)
 
 
-def cover_rule(cover: Cover, index: Index, sphere: bool) -> CoverRule:
+def cover_rule(cover: Cover, index: Index, sphere_radius: float) -> CoverRule:
     """The cells are sized so that, at the typical spacing, one level's patches are nearly full."""
     dim = index.lattice.dim
-    surface_dim = dim - sphere
+    surface_dim = dim - bool(sphere_radius)
     most = min(cover.patch_points, index.count)
     ball_volume = math.pi ** (surface_dim / 2) / math.gamma(surface_dim / 2 + 1)
     radius = typical_spacing(index, surface_dim) * (_FILL * most / ball_volume) ** (1 / surface_dim)
@@ -150,5 +150,5 @@ def cover_rule(cover: Cover, index: Index, sphere: bool) -> CoverRule:
         least=int(_LEAST_FILL * most),
         ample=int(_AMPLE_FILL * most),
         anchors=anchors.near_count + LEAF_POINTS + anchors.far_count,
-        sphere=sphere,
+        sphere_radius=float(sphere_radius),
     )

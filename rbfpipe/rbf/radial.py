@@ -46,15 +46,27 @@ def make_radial(name: str, power: float | None, dim: int) -> Radial:
 
 
 @inline
-def log(x: Vec) -> Vec:
-    """log x = e log 2 + 2 artanh((m − 1) / (m + 1)). Finite at 0, so that 0 · log 0 = 0."""
+def _reduce(x: Vec) -> tuple[Vec, Vec]:
+    """s and e such that log x = e log 2 + 2 artanh s, with |s| < 0.172."""
     m, e = split(x)
-    s = (m - 1.0) / (m + 1.0)
+    return (m - 1.0) / (m + 1.0), e
+
+
+@inline
+def _log_of_reduced(s: Vec, e: Vec) -> Vec:
+    """The coefficients are a Chebyshev fit of (2 artanh s − 2s) / s³ in s², good to 1e-17."""
     z = s * s
     w = z * z
-    even = (((w * (2 / 19) + 2 / 15) * w + 2 / 11) * w + 2 / 7) * w + 2 / 3
-    odd = ((w * (2 / 17) + 2 / 13) * w + 2 / 9) * w + 2 / 5
-    return e * LN2 + s * (2.0 + (z * even + w * odd))
+    even = ((w * 0.14616449685043406 + 0.18182889125261723) * w + 0.28571428625975487) * w + 0.666666666666667
+    odd = (w * 0.15331721600556042 + 0.2222221113479508) * w + 0.39999999999899505
+    return (s * z) * (even + z * odd) + (e * LN2 + 2.0 * s)
+
+
+@inline
+def log(x: Vec) -> Vec:
+    """Finite at 0, so that 0 · log 0 = 0."""
+    s, e = _reduce(x)
+    return _log_of_reduced(s, e)
 
 
 @inline
@@ -95,9 +107,11 @@ def kernel_values(radial: Radial, buffer: Pointer, count: int) -> None:
     family, power, sign, (a, b, c) = radial
     places = range(0, count * LANES, LANES)
     if family == Family.POLYHARMONIC and power == 2:
-        for at in places:
-            x = load(buffer, at)
-            store(buffer, at, 0.5 * x * log(x))
+        s, e = _reduce(load(buffer, 0))
+        for at in places:  # the next vector's slow division overlaps this one's series
+            ahead = _reduce(load(buffer, min(at + LANES, (count - 1) * LANES)))
+            store(buffer, at, 0.5 * load(buffer, at) * _log_of_reduced(s, e))
+            s, e = ahead
     elif family == Family.POLYHARMONIC and power % 2 == 0:
         for at in places:
             x = load(buffer, at)

@@ -8,10 +8,11 @@ import numpy as np
 
 from rbfpipe.rbf.arrays import Floats, Ints
 from rbfpipe.rbf.jit import entry, inline, inner, pasted
-from rbfpipe.rbf.simd import fetch, flat
-from rbfpipe.rbf.tree import BRANCH, COUNT, FIRST, KIND, LEAF, SIZE, WANTED, Tree
+from rbfpipe.rbf.simd import Pointer, fetch, flat
+from rbfpipe.rbf.tree import BRANCH, COUNT, FIRST, KIND, LEAF, ROW, SIZE, WANTED, Tree
 
 UNKNOWN = -1  # the answer lies in a stub
+_SCANNED = 40  # rows that are quicker to test one by one than to search
 
 
 @inline
@@ -19,6 +20,9 @@ def squared_distance(array: Floats, at: int, centre: Floats, dim: int) -> float:
     """From `centre` to the position at flat index `at`."""
     if dim == 2:
         return (fetch(array, at) - centre[0]) ** 2 + (fetch(array, at + 1) - centre[1]) ** 2
+    if dim == 3:
+        x, y, z = fetch(array, at) - centre[0], fetch(array, at + 1) - centre[1], fetch(array, at + 2) - centre[2]
+        return x * x + y * y + z * z
     total = 0.0
     for axis in range(dim):
         total += (fetch(array, at + axis) - fetch(centre, axis)) ** 2
@@ -37,6 +41,9 @@ def box_near(boxes: Floats, node: int, centre: Floats, dim: int) -> float:
     """The squared distance to the nearest place in a node's box."""
     if dim == 2:
         return box_offset(boxes, node, centre, 0, dim) ** 2 + box_offset(boxes, node, centre, 1, dim) ** 2
+    if dim == 3:
+        x, y = box_offset(boxes, node, centre, 0, dim), box_offset(boxes, node, centre, 1, dim)
+        return x * x + y * y + box_offset(boxes, node, centre, 2, dim) ** 2
     total = 0.0
     for axis in range(dim):
         total += box_offset(boxes, node, centre, axis, dim) ** 2
@@ -53,6 +60,25 @@ def box_far(boxes: Floats, node: int, centre: Floats, dim: int) -> float:
     return total
 
 
+@inline
+def _scan(row: Pointer, width: int, dim: int, first: int, size: int, ball: Floats, hole: Floats, found: Pointer, room: int) -> int:
+    """List those of `size` adjacent rows that lie in the ball, but no more than `room`."""
+    count, reach, hidden = 0, ball[dim] ** 2, hole[dim] * abs(hole[dim])
+    if dim == 2 and hidden < 0 and size <= room:  # the common case, with nothing in the way
+        x, y = ball[0], ball[1]
+        for k in range(size):
+            found[count] = first + k
+            count += (row[k * width] - x) ** 2 + (row[k * width + 1] - y) ** 2 <= reach
+        return count
+    for k in range(size):
+        if hidden < 0 or squared_distance(row, k * width, hole, dim) > hidden:
+            found[count] = first + k
+            count += squared_distance(row, k * width, ball, dim) <= reach
+            if count == room:
+                break
+    return count
+
+
 @inner
 def points_in_ball(tree: Tree, ball: Floats, hole: Floats, most: int, found: Ints, stack: Ints) -> int:
     """List the rows in a ball and return their number; any number above `most` means only "too many".
@@ -60,39 +86,31 @@ def points_in_ball(tree: Tree, ball: Floats, hole: Floats, most: int, found: Int
     `found` needs room for `most + 1`. If stubs leave the answer open, all that touch the ball become wanted.
     """
     rows, nodes, boxes, _ = tree
-    dim, width = boxes.shape[2], rows.shape[1]
+    dim, width, waiting = boxes.shape[2], rows.shape[1], flat(stack, 0)
     reach, hidden, holed = ball[dim] ** 2, hole[dim] ** 2, hole[dim] >= 0
     for marking in (False, True):
         count, stubs = 0, False
-        stack[0], depth = 0, int(box_near(boxes, 0, ball, dim) <= reach)
-        while depth:
+        waiting[0], depth = 0, int(box_near(boxes, 0, ball, dim) <= reach)
+        while depth and count <= most:
             depth -= 1
-            node = stack[depth]
-            if holed and box_far(boxes, node, hole, dim) <= hidden:
+            number = waiting[depth]
+            node = flat(nodes, 5 * number)
+            if holed and box_far(boxes, number, hole, dim) <= hidden:
                 continue
-            first = nodes[node, FIRST]
-            if nodes[node, KIND] == BRANCH:
-                for child in range(first + nodes[node, SIZE] - 1, first - 1, -1):
-                    stack[depth] = child
+            if node[ROW] >= 0 and (node[COUNT] <= _SCANNED or node[KIND] == LEAF):
+                row, room = flat(rows, node[ROW] * width), most + 1 - count
+                count += _scan(row, width, dim, node[ROW], node[COUNT], ball, hole, flat(found, count), room)
+            elif node[KIND] == BRANCH:
+                for child in range(node[FIRST] + node[SIZE] - 1, node[FIRST] - 1, -1):
+                    waiting[depth] = child
                     depth += box_near(boxes, child, ball, dim) <= reach
-            elif nodes[node, KIND] == LEAF:
-                for row in range(first, first + nodes[node, SIZE]):
-                    if not holed or squared_distance(rows, row * width, hole, dim) > hidden:
-                        found[count] = row
-                        count += squared_distance(rows, row * width, ball, dim) <= reach
-                        if count > most:
-                            return count
+            elif marking:
+                node[KIND] = WANTED
             else:
-                stubs = True
-                if marking:
-                    nodes[node, KIND] = WANTED
-                elif box_far(boxes, node, ball, dim) <= reach and (
-                    not holed or box_near(boxes, node, hole, dim) > hidden
-                ):
-                    count += nodes[node, COUNT]
-                    if count > most:
-                        return count
-        if not stubs:
+                stubs, clear = True, not holed or box_near(boxes, number, hole, dim) > hidden
+                if clear and box_far(boxes, number, ball, dim) <= reach:
+                    count += node[COUNT]
+        if not marking and (count > most or not stubs):
             return count
     return UNKNOWN
 

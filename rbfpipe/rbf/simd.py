@@ -82,12 +82,13 @@ for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), (
 def _primitive(result: Any, *parameters: Any) -> Callable[[Callable[..., Any]], Any]:
     """Turn `emit(context, builder, signature, args)` into a function for compiled code.
 
-    A parameter given as None takes the caller's own type.
+    A parameter given as None takes the caller's own type. `result` may be a function of the first one's.
     """
 
     def define(emit: Callable[..., Any]) -> Any:
         def typed(*given: Any) -> Any:
-            return result(*(want or have for want, have in zip(parameters, given, strict=True))), emit
+            returned = result if isinstance(result, types.Type) else result(given[0])
+            return returned(*(want or have for want, have in zip(parameters, given, strict=True))), emit
 
         # Numba reads the number of parameters from the typing function.
         typings = (lambda _, a: typed(a), lambda _, a, b: typed(a, b), lambda _, a, b, c: typed(a, b, c))
@@ -102,7 +103,7 @@ def full(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return _spread(builder, args[0])
 
 
-@_primitive(types.CPointer(types.float64), None, types.intp)
+@_primitive(lambda source: types.CPointer(source.dtype), None, types.intp)
 def flat(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """flat(array, at): a pointer to that element."""
     return _address(context, builder, signature, args)
@@ -123,7 +124,7 @@ def store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return context.get_dummy_value()
 
 
-@_primitive(types.float64, None, types.intp)
+@_primitive(lambda source: source.dtype, None, types.intp)
 def fetch(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """fetch(array, at): one element, without the test for a negative index."""
     return builder.load(_address(context, builder, signature, args))

@@ -9,7 +9,7 @@ import numpy as np
 from rbfpipe.rbf.anchors import AnchorWork, add_anchors
 from rbfpipe.rbf.arrays import Floats, Ints
 from rbfpipe.rbf.blend import Sums, blend
-from rbfpipe.rbf.cover import MAX_DEPTH, START, STOP, CoverWork, Patches, list_patches
+from rbfpipe.rbf.cover import MAX_DEPTH, START, STOP, CoverRule, CoverWork, Patches, list_patches
 from rbfpipe.rbf.index import Index, TooManyPoints
 from rbfpipe.rbf.lattice import Lattice, bounds, lattice_order
 from rbfpipe.rbf.method import Cover, Method, anchor_rules, cover_rule
@@ -79,12 +79,13 @@ def _joined(parts: list[Surface], axis: int) -> Surface:
     )
 
 
-def find_patches(
-    index: Index, cover: Cover, sphere: bool, targets: Tree, holes: Floats, bounded: bool
-) -> Patches:
-    """The patches over the targets, with their points and anchors loaded."""
-    rule = cover_rule(cover, index, sphere)
-    dim, no_hole = index.lattice.dim, np.append(np.zeros(index.lattice.dim), -1.0)
+def _no_hole(dim: int) -> Floats:
+    return np.append(np.zeros(dim), -1.0)
+
+
+def find_patches(index: Index, rule: CoverRule, targets: Tree, holes: Floats, bounded: bool) -> Patches:
+    """The patches over the targets, with their own points loaded."""
+    dim = index.lattice.dim
     work = CoverWork(
         np.zeros(3, np.int64),
         np.empty((MAX_DEPTH, dim + 1)),
@@ -92,7 +93,7 @@ def find_patches(
         np.empty(MAX_DEPTH, np.int64),
         np.empty((dim + 1, dim)),
         search_stack(dim),
-        no_hole,
+        _no_hole(dim),
     )
 
     def attempt(tree: Tree) -> Patches:
@@ -108,7 +109,12 @@ def find_patches(
                 return Patches(out.balls[: work.used[0]], out.spans[: work.used[0]], out.members, out.targets)
             sizes *= 4
 
-    patches = index.search(attempt, bounded)
+    return index.search(attempt, bounded)
+
+
+def anchor_patches(index: Index, cover: Cover, rule: CoverRule, patches: Patches, holes: Floats, bounded: bool) -> None:
+    """Add the anchors, loading what they need."""
+    dim = index.lattice.dim
     room = 4 * rule.anchors + 1024 + (64 << min(dim, 10))
     anchor_work = AnchorWork(
         np.empty(room, np.int64),
@@ -118,11 +124,10 @@ def find_patches(
         np.empty((rule.anchors + 1, dim)),
         np.empty(dim),
         np.zeros(2, np.int64),
-        no_hole,
+        _no_hole(dim),
     )
     rules = anchor_rules(cover, rule.most, dim)
     index.search(lambda tree: add_anchors(tree, holes, rules, rule.ample, patches, anchor_work), bounded)
-    return patches
 
 
 def fit_patches(
@@ -189,15 +194,14 @@ def evaluate(
     numbers = len(columns) * (1 + layers.std + dim * layers.gradient)
     size = max(min(_PIECE_NUMBERS // numbers, _PIECE_TARGETS >> max(dim - 3, 0)), 64)
     pieces = [slice(start, min(start + size, count)) for start in range(0, count, size)][::-1]
-    done = []
+    rule, no_holes, done = cover_rule(method.cover, index, sphere_radius), np.empty((0, dim + 1)), []
     while pieces:
         piece = pieces.pop()
         start, stop = piece.start, piece.stop
         tree = build_tree(targets[piece], keys[piece], dim, summarised=False, leaf=_TARGET_LEAF)
         try:
-            patches = find_patches(
-                index, method.cover, bool(sphere_radius), tree, np.empty((0, dim + 1)), stop - start > 1
-            )
+            patches = find_patches(index, rule, tree, no_holes, stop - start > 1)
+            anchor_patches(index, method.cover, rule, patches, no_holes, stop - start > 1)
         except TooManyPoints:
             index.unload()
             pieces += [slice((start + stop) // 2, stop), slice(start, (start + stop) // 2)]

@@ -11,18 +11,20 @@ import numpy as np
 
 from rbfpipe.rbf.arrays import Floats, Ints
 from rbfpipe.rbf.jit import entry, inline, pasted
+from rbfpipe.rbf.simd import fetch, flat
 
 LEAF_POINTS = 8
 
 # Columns of `Tree.nodes`. FIRST and SIZE give a branch's children, a leaf's rows, or a stub's block.
-KIND, FIRST, SIZE, COUNT = range(4)
+# ROW is the first of a node's COUNT rows if they are all in memory and adjacent, and otherwise −1.
+KIND, FIRST, SIZE, COUNT, ROW = range(5)
 BRANCH, LEAF, STUB, WANTED = range(4)
 REPRESENTATIVE, MEAN = range(2)
 
 
 class Tree(NamedTuple):
     rows: Floats  # (points, columns), a table of points
-    nodes: Ints  # (nodes, 4); node 0 is the root
+    nodes: Ints  # (nodes, 5); node 0 is the root
     boxes: Floats  # (nodes, 2, dim): the lowest and highest coordinates under each node
     summaries: Floats  # (nodes, 2, columns): a real point near each node's centroid, and its mean point
 
@@ -30,13 +32,13 @@ class Tree(NamedTuple):
 def empty_tree(rows: Floats, capacity: int, dim: int, summarised: bool = True) -> Tree:
     """Room for `capacity` nodes. Pages that are never written cost no memory."""
     summaries = np.empty((capacity, 2, rows.shape[1] if summarised else 0))
-    return Tree(rows, np.empty((capacity, 4), np.int64), np.empty((capacity, 2, dim)), summaries)
+    return Tree(rows, np.empty((capacity, 5), np.int64), np.empty((capacity, 2, dim)), summaries)
 
 
 def build_tree(rows: Floats, keys: Ints, dim: int, summarised: bool = True, leaf: int = LEAF_POINTS) -> Tree:
     """The tree over at least one row in lattice order."""
     tree = empty_tree(rows, 2 * len(rows), dim, summarised)
-    tree.nodes[0] = LEAF, 0, len(rows), len(rows)
+    tree.nodes[0] = LEAF, 0, len(rows), len(rows), 0
     size = branch_out(tree, keys, 0, np.empty(0, np.int64), np.zeros(1, np.int64), 1, leaf)
     summarise(tree, 0, size)
     return trimmed(tree, size)
@@ -56,7 +58,7 @@ def _first_at_least(keys: Ints, key: int, start: int, stop: int) -> int:
     size = stop - start
     while size > 1:
         half = size >> 1
-        start += half * (keys[start + half - 1] < key)
+        start += half * (fetch(keys, start + half - 1) < key)
         size -= half
     return start + (keys[start] < key)
 
@@ -81,12 +83,10 @@ def branch_out(tree: Tree, keys: Ints, offset: int, totals: Ints, roots: Ints, s
                 nodes[node, KIND], nodes[node, FIRST] = BRANCH, size
                 while start < stop:
                     end = _first_at_least(keys, ((keys[start] >> shift) + 1) << shift, start, stop)
-                    nodes[size, KIND], nodes[size, FIRST], nodes[size, SIZE] = (
-                        LEAF,
-                        start + offset,
-                        end - start,
-                    )
-                    nodes[size, COUNT] = totals[end] - totals[start] if len(totals) else end - start
+                    child, count = flat(nodes, 5 * size), end - start
+                    child[KIND], child[FIRST], child[SIZE] = LEAF, start + offset, count
+                    child[COUNT] = totals[end] - totals[start] if len(totals) else count
+                    child[ROW] = start + offset if child[COUNT] == count else -1
                     start, size = end, size + 1
                 nodes[node, SIZE] = size - nodes[node, FIRST]
             node, following = following, following + 1
@@ -96,43 +96,41 @@ def branch_out(tree: Tree, keys: Ints, offset: int, totals: Ints, roots: Ints, s
 @pasted
 def _enclose(tree: Tree, node: int) -> None:
     rows, nodes, boxes, _ = tree
-    parts = range(nodes[node, FIRST], nodes[node, FIRST] + nodes[node, SIZE])
-    for axis in range(boxes.shape[2]):
+    dim, first = boxes.shape[2], nodes[node, FIRST]
+    if nodes[node, KIND] == LEAF:
+        lows, highs, step = flat(rows[first], 0), flat(rows[first], 0), rows.shape[1]
+    else:
+        lows, highs, step = flat(boxes[first], 0), flat(boxes[first], dim), 2 * dim
+    for axis in range(dim):
         low, high = np.inf, -np.inf
-        if nodes[node, KIND] == LEAF:
-            for row in parts:
-                low, high = min(low, rows[row, axis]), max(high, rows[row, axis])
-        else:
-            for child in parts:
-                low, high = min(low, boxes[child, 0, axis]), max(high, boxes[child, 1, axis])
+        for part in range(nodes[node, SIZE]):
+            low, high = min(low, lows[part * step + axis]), max(high, highs[part * step + axis])
         boxes[node, 0, axis], boxes[node, 1, axis] = low, high
 
 
 @pasted
 def _represent(tree: Tree, node: int) -> None:
     rows, nodes, boxes, summaries = tree
-    dim, leaf, share = boxes.shape[2], nodes[node, KIND] == LEAF, 1.0 / nodes[node, COUNT]
-    parts = range(nodes[node, FIRST], nodes[node, FIRST] + nodes[node, SIZE])
-    for column in range(rows.shape[1]):
-        total = 0.0
-        for part in parts:
-            weight = share if leaf else share * nodes[part, COUNT]
-            term = weight * (rows[part, column] if leaf else summaries[part, MEAN, column])
-            total += weight * term if column == dim else term
-        summaries[node, MEAN, column] = total
+    dim, width, first, leaf = boxes.shape[2], rows.shape[1], nodes[node, FIRST], nodes[node, KIND] == LEAF
+    points, step = (flat(rows[first], 0), width) if leaf else (flat(summaries[first], 0), 2 * width)
+    mean, share = flat(summaries[node, MEAN], 0), 1.0 / nodes[node, COUNT]
+    for column in range(width):
+        mean[column] = 0.0
+    for part in range(nodes[node, SIZE]):
+        weight = share if leaf else share * nodes[first + part, COUNT]
+        row = flat(points, part * step + (0 if leaf else MEAN * width))
+        for column in range(width):
+            mean[column] += row[column] * (weight * weight if column == dim else weight)
     best, least = 0, np.inf
     # On gridded data several points tie for the nearest. The slack lets order decide, and not rounding.
-    for part in parts:
+    for part in range(nodes[node, SIZE]):
         distance = 0.0
         for axis in range(dim):
-            position = rows[part, axis] if leaf else summaries[part, REPRESENTATIVE, axis]
-            distance += (position - summaries[node, MEAN, axis]) ** 2
+            distance += (points[part * step + axis] - mean[axis]) ** 2
         if distance < 0.9999 * least:
             best, least = part, distance
-    for column in range(rows.shape[1]):
-        summaries[node, REPRESENTATIVE, column] = (
-            rows[best, column] if leaf else summaries[best, REPRESENTATIVE, column]
-        )
+    for column in range(width):
+        summaries[node, REPRESENTATIVE, column] = points[best * step + column]
 
 
 @entry

@@ -8,8 +8,8 @@ import numpy as np
 from rbfpipe.rbf.arrays import Floats, Ints
 from rbfpipe.rbf.cover import START, STOP, TARGET_START, Patches
 from rbfpipe.rbf.index import Index, ranges
-from rbfpipe.rbf.method import Cover, Method, typical_spacing
-from rbfpipe.rbf.surface import Layers, Surface, find_patches, fit_patches
+from rbfpipe.rbf.method import Cover, Method, cover_rule, typical_spacing
+from rbfpipe.rbf.surface import Layers, Surface, anchor_patches, find_patches, fit_patches
 from rbfpipe.rbf.tree import empty_tree
 
 _LEAST_WEIGHT = 0.3  # of a target's largest: lighter patches change its value too little to pay for
@@ -105,14 +105,8 @@ class Trial:
 
     def _pack_sample(self, sample: Sample, places: Ints, cover: Cover) -> tuple[Floats, Floats, Ints, Ints]:
         targets = np.ascontiguousarray(sample.rows[:, : self.dim])
-        found = find_patches(
-            sample.index,
-            cover,
-            bool(self.sphere_radius),
-            empty_tree(targets, 0, self.dim),
-            sample.holes,
-            False,
-        )
+        rule = cover_rule(cover, sample.index, self.sphere_radius)
+        found = find_patches(sample.index, rule, empty_tree(targets, 0, self.dim), sample.holes, False)
         holes = found.targets[found.spans[:, TARGET_START]]
         offsets = np.linalg.norm(targets[holes] - found.balls[:, :-1], axis=1) / (
             found.balls[:, -1] * cover.weight_reach
@@ -120,9 +114,11 @@ class Trial:
         weights, largest = np.maximum(1 - offsets, 0) ** 4 * (4 * offsets + 1), np.zeros(len(targets))
         np.maximum.at(largest, holes, weights)
         kept = weights >= _LEAST_WEIGHT * largest[holes]
-        spans, holes, tree = found.spans[kept], holes[kept], sample.index.tree
+        found = found._replace(balls=found.balls[kept], spans=found.spans[kept])
+        anchor_patches(sample.index, cover, rule, found, sample.holes, False)
+        spans, holes, tree = found.spans, holes[kept], sample.index.tree
         sizes = spans[:, STOP] - spans[:, START]
         members = found.members[ranges(spans[:, START], sizes)]
         rows = tree.rows.take(np.maximum(members, 0), axis=0)
         rows[members < 0] = tree.summaries.reshape(-1, rows.shape[1]).take(-1 - members[members < 0], axis=0)
-        return self._narrowed(sample, rows, np.repeat(holes, sizes)), found.balls[kept], sizes, places[holes]
+        return self._narrowed(sample, rows, np.repeat(holes, sizes)), found.balls, sizes, places[holes]

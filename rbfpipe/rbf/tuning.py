@@ -103,7 +103,7 @@ class Search:
             "local_anisotropy": candidate.local_anisotropy,
             "weight": "wendland_c2",
             "patch_points": max(patch_points, _WHOLE_FIT) if self._points <= _WHOLE_FIT else patch_points,
-            "overlap": default_overlap(self._dim),
+            "overlap": default_overlap(self._dim, bool(self._race and self._race.trial.sphere_radius)),
         }
         return Method(**(settings | self._fixed))
 

@@ -1,0 +1,171 @@
+"""Time, peak memory and RMSE of rbfpipe beside the installed peers, each as a whole process.
+
+    python benchmarks/speed.py [CASE ...] [--folder DIR]
+
+With no CASE all but `huge` run. Inputs are kept in the folder; `huge` needs 15 GB there.
+"""
+
+import argparse
+import functools
+import importlib.util
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import problems
+import xarray as xr
+
+HERE = Path(__file__).parent
+CASES = ("million", "large", "uneven", "threads", "columns", "volume", "tuning", "start", "others", "huge")
+# A child's peak memory starts from its parent's, so a small parent stands between.
+LAUNCHER = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
+class Result(NamedTuple):
+    seconds: float
+    megabytes: float
+    rmse: float
+    stages: dict
+
+
+def measure(command, **options):
+    """A process's time, peak memory and stdout. rbfpipe's default cluster is threads of that one process."""
+    start, launch = time.perf_counter(), [sys.executable, "-S", "-c", LAUNCHER, *map(str, command)]
+    done = subprocess.run(launch, stdout=subprocess.PIPE, text=True, check=True, **options)
+    seconds, (output, _, kilobytes) = time.perf_counter() - start, done.stdout.rstrip().rpartition("\n")
+    return seconds, int(kilobytes) * 1.024e-3, output
+
+
+def shown(label, result):
+    stages = ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in result.stages.items())
+    figures = f"{result.seconds:8.2f} s {result.megabytes:6.0f} MB  RMSE {result.rmse:8.2e}"
+    print(f"  {label:<44}{figures}  {stages}", flush=True)
+    return result
+
+
+def ratio(label, value, target):
+    print(f"  -> {label}: {value:.2f} (target: {target})", flush=True)
+
+
+class Bench:
+    def __init__(self, folder):
+        self.folder = folder
+        self.rbfpipe = functools.cache(self._rbfpipe)
+
+    def _rbfpipe(self, millions, nodes, layout="uniform", dim=2, values=1, steps=0, threads="auto", kernel="thin_plate_spline"):
+        store, config = self.folder / "grid.zarr", self.folder / "job.yaml"
+        data = problems.write_parquet(self.folder, millions, layout, dim, values, steps)
+        names = [f"v{k}" for k in range(values)]
+        settings = {
+            "input": {"path": str(data), "coords": list(problems.AXES[:dim]), "values": names, "time": "time" if steps else None},
+            "grid": {"shape": [nodes] * dim, "bounds": [[0, 1]] * dim},
+            "method": {"kernel": kernel},
+            "output": {"path": str(store)},
+            "cluster": {"threads": threads},
+        }
+        config.write_text(json.dumps(settings))
+        shutil.rmtree(store, ignore_errors=True)
+        os.sync()  # or this run would wait for the last one's writes
+        seconds, megabytes, output = measure([sys.executable, "-m", "rbfpipe", "run", config, "--quiet", "--json"])
+        grid = xr.open_zarr(store, chunks=None)["v0"]
+        label = f"rbfpipe {millions / (10 if steps else 1):g}M {layout} -> {nodes}^{dim}"
+        label += f", {values} values" * (values > 1) + f", {steps} steps" * (steps > 0)
+        label += f", {threads} thread" * (threads != "auto") + ", auto" * (kernel == "auto")
+        rmse = problems.grid_rmse(grid[0] if steps else grid)
+        return shown(label, Result(seconds, megabytes, rmse, json.loads(output)["seconds"]))
+
+    def peer(self, name, millions, nodes, dim=2):
+        data = problems.write_parquet(self.folder, millions, dim=dim)
+        seconds, megabytes, output = measure([sys.executable, HERE / "peers.py", name, data, nodes])
+        found = json.loads(output.splitlines()[-1])
+        return shown(name, Result(seconds + found["extra"], megabytes, found["rmse"], {"fit": found["fit"]}))
+
+    def gmt(self, millions, nodes):
+        if not shutil.which("gmt"):
+            return print("  gmt is not installed")
+        area, data = f"-R0/1/0/1 -I{1 / (nodes - 1)}", problems.write_binary(self.folder, millions).name
+        script = f"gmt blockmean {data} -bi3d -bo3d {area} | gmt surface -bi3d {area} -Ggmt.nc -Ve"
+        seconds, megabytes, _ = measure(["sh", "-c", script], cwd=self.folder)
+        with xr.open_dataset(self.folder / "gmt.nc") as grid:
+            return shown("gmt blockmean | surface", Result(seconds, megabytes, problems.grid_rmse(grid["z"]), {}))
+
+    def million(self):
+        ours, scipy, fit = self.rbfpipe(1, 1001), self.peer("scipy", 1, 1001), self.peer("Interpolator", 1, 1001)
+        self.gmt(1, 1001)
+        ratio("SciPy's time over ours", scipy.seconds / ours.seconds, "at least 20")
+        ratio("SciPy's fit and evaluation over Interpolator's", scipy.stages["fit"] / fit.stages["fit"], "at least 60")
+        ratio("our RMSE over SciPy's", ours.rmse / scipy.rmse, "at most 2")
+
+    def others(self):
+        ours = self.rbfpipe(1, 1001)
+        for name in ["griddata"] + ["ferreus"] * bool(importlib.util.find_spec("ferreus_rbf")):
+            ratio(f"{name}'s time over ours", self.peer(name, 1, 1001).seconds / ours.seconds, "none")
+
+    def large(self):
+        ours = self.rbfpipe(10, 4001)
+        if gmt := self.gmt(10, 4001):
+            ratio("GMT's time over ours", gmt.seconds / ours.seconds, "at least 2")
+            ratio("our RMSE over GMT's", ours.rmse / gmt.rmse, "below 1")
+
+    def uneven(self):
+        uniform = self.rbfpipe(10, 4001)
+        for nodes, layout in ((4001, "clustered"), (4001, "tracks"), (201, "uniform")):
+            ratio("time over that of uniform points", self.rbfpipe(10, nodes, layout).seconds / uniform.seconds, "at most 2")
+
+    def threads(self):
+        one, every = self.rbfpipe(10, 4001, threads=1), self.rbfpipe(10, 4001)
+        ratio("tiles with one thread over all", one.stages["tiles"] / every.stages["tiles"], "at least 1.7 on two cores")
+
+    def columns(self):
+        ratio("20 values over one", self.rbfpipe(1, 1001, values=20).seconds / self.rbfpipe(1, 1001).seconds, "at most 4")
+        ratio("100 steps over one", self.rbfpipe(1, 501, steps=100).seconds / self.rbfpipe(1, 501, steps=1).seconds, "at most 15")
+
+    def volume(self):
+        ours, scipy = self.rbfpipe(1, 101, dim=3), self.peer("scipy", 1, 101, dim=3)
+        ratio("SciPy's time over ours", scipy.seconds / ours.seconds, "at least 15")
+        ratio("our RMSE over SciPy's", ours.rmse / scipy.rmse, "at most 2")
+
+    def tuning(self):
+        for size in ((1, 1001), (10, 4001)):
+            named, tuned = self.rbfpipe(*size), self.rbfpipe(*size, kernel="auto")
+            ratio("seconds added to the tune stage", tuned.stages["tune"] - named.stages["tune"], "at most 3")
+            ratio("seconds added to the run, with the method chosen", tuned.seconds - named.seconds, "at most 3 for 1M")
+
+    def start(self):
+        ratio("seconds for --help", measure([sys.executable, "-m", "rbfpipe", "--help"])[0], "at most 0.5")
+        with tempfile.TemporaryDirectory() as cache:
+            seconds = measure([sys.executable, "-m", "rbfpipe.rbf.warm"], env=os.environ | {"NUMBA_CACHE_DIR": cache})[0]
+        ratio("seconds to compile", seconds, "at most 40")
+
+    def huge(self):
+        ours = self.rbfpipe(100, 12001)
+        ratio("time over that of 10M points", ours.seconds / self.rbfpipe(10, 4001).seconds, "at most 12")
+        ratio("peak memory in GB", ours.megabytes / 1000, "at most 2.5")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("--folder", type=Path, default=Path("output/benchmarks"))
+    options = parser.parse_args()
+    if unknown := set(options.cases) - set(CASES):
+        parser.error(f"no such case: {', '.join(unknown)}")
+    options.folder.mkdir(parents=True, exist_ok=True)
+    subprocess.run([sys.executable, "-m", "rbfpipe.rbf.warm"], check=True)
+    bench = Bench(options.folder.resolve())
+    for case in options.cases or CASES[:-1]:
+        print(case)
+        getattr(bench, case)()
+
+
+if __name__ == "__main__":
+    main()
