@@ -61,12 +61,27 @@ class Bench:
         self.folder = folder
         self.rbfpipe = functools.cache(self._rbfpipe)
 
-    def _rbfpipe(self, millions, nodes, layout="uniform", dim=2, values=1, steps=0, threads="auto", kernel="thin_plate_spline"):
+    def _rbfpipe(
+        self,
+        millions,
+        nodes,
+        layout="uniform",
+        dim=2,
+        values=1,
+        steps=0,
+        threads="auto",
+        kernel="thin_plate_spline",
+    ):
         store, config = self.folder / "grid.zarr", self.folder / "job.yaml"
         data = problems.write_parquet(self.folder, millions, layout, dim, values, steps)
         names = [f"v{k}" for k in range(values)]
         settings = {
-            "input": {"path": str(data), "coords": list(problems.AXES[:dim]), "values": names, "time": "time" if steps else None},
+            "input": {
+                "path": str(data),
+                "coords": list(problems.AXES[:dim]),
+                "values": names,
+                "time": "time" if steps else None,
+            },
             "grid": {"shape": [nodes] * dim, "bounds": [[0, 1]] * dim},
             "method": {"kernel": kernel},
             "output": {"path": str(store)},
@@ -75,7 +90,9 @@ class Bench:
         config.write_text(json.dumps(settings))
         shutil.rmtree(store, ignore_errors=True)
         os.sync()  # or this run would wait for the last one's writes
-        seconds, megabytes, output = measure([sys.executable, "-m", "rbfpipe", "run", config, "--quiet", "--json"])
+        seconds, megabytes, output = measure(
+            [sys.executable, "-m", "rbfpipe", "run", config, "--quiet", "--json"]
+        )
         grid = xr.open_zarr(store, chunks=None)["v0"]
         label = f"rbfpipe {millions / (10 if steps else 1):g}M {layout} -> {nodes}^{dim}"
         label += f", {values} values" * (values > 1) + f", {steps} steps" * (steps > 0)
@@ -96,13 +113,23 @@ class Bench:
         script = f"gmt blockmean {data} -bi3d -bo3d {area} | gmt surface -bi3d {area} -Ggmt.nc -Ve"
         seconds, megabytes, _ = measure(["sh", "-c", script], cwd=self.folder)
         with xr.open_dataset(self.folder / "gmt.nc") as grid:
-            return shown("gmt blockmean | surface", Result(seconds, megabytes, problems.grid_rmse(grid["z"]), {}))
+            return shown(
+                "gmt blockmean | surface", Result(seconds, megabytes, problems.grid_rmse(grid["z"]), {})
+            )
 
     def million(self):
-        ours, scipy, fit = self.rbfpipe(1, 1001), self.peer("scipy", 1, 1001), self.peer("Interpolator", 1, 1001)
+        ours, scipy, fit = (
+            self.rbfpipe(1, 1001),
+            self.peer("scipy", 1, 1001),
+            self.peer("Interpolator", 1, 1001),
+        )
         self.gmt(1, 1001)
         ratio("SciPy's time over ours", scipy.seconds / ours.seconds, "at least 20")
-        ratio("SciPy's fit and evaluation over Interpolator's", scipy.stages["fit"] / fit.stages["fit"], "at least 60")
+        ratio(
+            "SciPy's fit and evaluation over Interpolator's",
+            scipy.stages["fit"] / fit.stages["fit"],
+            "at least 60",
+        )
         ratio("our RMSE over SciPy's", ours.rmse / scipy.rmse, "at most 2")
 
     def others(self):
@@ -119,15 +146,31 @@ class Bench:
     def uneven(self):
         uniform = self.rbfpipe(10, 4001)
         for nodes, layout in ((4001, "clustered"), (4001, "tracks"), (201, "uniform")):
-            ratio("time over that of uniform points", self.rbfpipe(10, nodes, layout).seconds / uniform.seconds, "at most 2")
+            ratio(
+                "time over that of uniform points",
+                self.rbfpipe(10, nodes, layout).seconds / uniform.seconds,
+                "at most 2",
+            )
 
     def threads(self):
         one, every = self.rbfpipe(10, 4001, threads=1), self.rbfpipe(10, 4001)
-        ratio("tiles with one thread over all", one.stages["tiles"] / every.stages["tiles"], "at least 1.7 on two cores")
+        ratio(
+            "tiles with one thread over all",
+            one.stages["tiles"] / every.stages["tiles"],
+            "at least 1.7 on two cores",
+        )
 
     def columns(self):
-        ratio("20 values over one", self.rbfpipe(1, 1001, values=20).seconds / self.rbfpipe(1, 1001).seconds, "at most 4")
-        ratio("100 steps over one", self.rbfpipe(1, 501, steps=100).seconds / self.rbfpipe(1, 501, steps=1).seconds, "at most 15")
+        ratio(
+            "20 values over one",
+            self.rbfpipe(1, 1001, values=20).seconds / self.rbfpipe(1, 1001).seconds,
+            "at most 4",
+        )
+        ratio(
+            "100 steps over one",
+            self.rbfpipe(1, 501, steps=100).seconds / self.rbfpipe(1, 501, steps=1).seconds,
+            "at most 15",
+        )
 
     def volume(self):
         ours, scipy = self.rbfpipe(1, 101, dim=3), self.peer("scipy", 1, 101, dim=3)
@@ -138,12 +181,18 @@ class Bench:
         for size in ((1, 1001), (10, 4001)):
             named, tuned = self.rbfpipe(*size), self.rbfpipe(*size, kernel="auto")
             ratio("seconds added to the tune stage", tuned.stages["tune"] - named.stages["tune"], "at most 3")
-            ratio("seconds added to the run, with the method chosen", tuned.seconds - named.seconds, "at most 3 for 1M")
+            ratio(
+                "seconds added to the run, with the method chosen",
+                tuned.seconds - named.seconds,
+                "at most 3 for 1M",
+            )
 
     def start(self):
         ratio("seconds for --help", measure([sys.executable, "-m", "rbfpipe", "--help"])[0], "at most 0.5")
         with tempfile.TemporaryDirectory() as cache:
-            seconds = measure([sys.executable, "-m", "rbfpipe.rbf.warm"], env=os.environ | {"NUMBA_CACHE_DIR": cache})[0]
+            seconds = measure(
+                [sys.executable, "-m", "rbfpipe.rbf.warm"], env=os.environ | {"NUMBA_CACHE_DIR": cache}
+            )[0]
         ratio("seconds to compile", seconds, "at most 40")
 
     def huge(self):
@@ -153,7 +202,9 @@ class Bench:
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--folder", type=Path, default=Path("output/benchmarks"))
     options = parser.parse_args()

@@ -90,8 +90,8 @@ def _take_largest(items: Ints, scores: Floats, size: int, sign: float) -> tuple[
     """Swap the item with the largest signed score to the end of a list, and return it with its score."""
     best, score = 0, -np.inf
     for k in range(size):
-        if sign * fetch(scores, k) > score:
-            best, score = k, sign * fetch(scores, k)
+        if sign * fetch(scores, k) > score:  # the slack lets order decide a tie, and not rounding
+            best, score = k, sign * fetch(scores, k) * (1 + sign * 1e-5)
     items[best], items[size - 1] = items[size - 1], items[best]
     scores[best], scores[size - 1] = scores[size - 1], scores[best]
     return items[size - 1], scores[size - 1]

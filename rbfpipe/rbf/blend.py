@@ -43,56 +43,73 @@ def _weigh(patch: Patch, model: Model, ball: Floats, positions: Floats, targets:
 
 
 @pasted
-def _add_slopes(patch: Patch, model: Model, fit: Fit, ball: Floats, targets: Ints, sums: Sums) -> None:
-    dim, columns = len(patch.origin), sums.value.shape[1]
+def _add_slopes(
+    patch: Patch, model: Model, fit: Fit, ball: Floats, targets: Ints, first: int, columns: int, sums: Sums
+) -> None:
+    dim = len(patch.origin)
     slopes_at(patch, model, fit, columns)
     kernel_slopes(model.weight, flat(patch.weights, LANES), np.int64(1))
+    scale = 1.0 / (ball[dim] * model.weight_reach) ** 2
     for k in range(len(targets)):
         for axis in range(dim):
-            weight_slope = (
-                (patch.strip[0, axis, k] - ball[axis])
-                / (ball[dim] * model.weight_reach) ** 2
-                * patch.weights[1, k]
-            )
-            sums.weight_slope[targets[k], axis] += weight_slope
+            weight_slope = (patch.strip[0, axis, k] - ball[axis]) * scale * patch.weights[1, k]
+            sums.weight_slope[targets[k], axis] += weight_slope * (first == 0)
             for column in range(columns):
                 slope = 0.0
                 for a in range(fit.axes):
                     slope -= patch.results[1 + a, column, k] * patch.frame[a, axis]
                 value = patch.offsets[column] - patch.results[0, column, k]
-                sums.slope[targets[k], axis, column] += weight_slope * value + patch.weights[0, k] * slope
+                sums.slope[targets[k], axis, first + column] += (
+                    weight_slope * value + patch.weights[0, k] * slope
+                )
 
 
 @pasted
 def _add_strip(
-    patch: Patch, model: Model, fit: Fit, ball: Floats, positions: Floats, targets: Ints, sums: Sums
+    patch: Patch,
+    model: Model,
+    fit: Fit,
+    ball: Floats,
+    positions: Floats,
+    targets: Ints,
+    first: int,
+    columns: int,
+    sums: Sums,
 ) -> None:
-    """Add one patch's share at up to LANES targets."""
-    dim, columns = len(patch.origin), sums.value.shape[1]
+    """Add one patch's share of some columns at up to LANES targets."""
+    dim, strip = len(patch.origin), flat(patch.strip, 0)
     _weigh(patch, model, ball, positions, targets)
-    to_local(
-        patch.frame,
-        patch.origin,
-        fit.axes,
-        flat(patch.strip, 0),
-        np.int64(LANES),
-        flat(patch.strip, dim * LANES),
-    )
+    to_local(patch.frame, patch.origin, fit.axes, strip, np.int64(LANES), flat(strip, dim * LANES))
     values_at(patch, model, fit, columns)
     for k in range(len(targets)):
-        weight, total = fetch(patch.weights, k), flat(sums.value, targets[k] * columns)
-        flat(sums.weight, targets[k])[0] += weight
+        weight, total = fetch(patch.weights, k), flat(sums.value, targets[k] * sums.value.shape[1] + first)
+        flat(sums.weight, targets[k])[0] += weight * (first == 0)
         for column in range(columns):
             total[column] += weight * (
                 fetch(patch.offsets, column) - fetch(patch.results, column * LANES + k)
             )
     if len(sums.slope):
-        _add_slopes(patch, model, fit, ball, targets, sums)
+        _add_slopes(patch, model, fit, ball, targets, first, columns, sums)
     if len(sums.std):
         weighted = load(patch.weights, 0) * sqrt(larger(variance_at(patch, model, fit), full(0.0)))
         for column in range(columns):
             for k in range(len(targets)):
-                sums.std[targets[k], column] += lane(weighted, k) * np.sqrt(patch.scales[column])
+                sums.std[targets[k], first + column] += lane(weighted, k) * np.sqrt(patch.scales[column])
+
+
+@pasted
+def _fit(patch: Patch, model: Model, n: int, columns: int, radius: float) -> Fit:
+    axes, unit = localise(patch, model, n, radius)
+    steered = model.local_anisotropy == 1
+    while True:
+        fit = solve(patch, model, n, axes, unit, columns)
+        if steered or fit.fallback == FAILED:
+            break
+        steer(patch, model, fit)
+        steered = True
+    for column in range(columns if fit.fallback == FAILED else 0):
+        patch.offsets[column] = patch.scales[column] = np.nan
+    return fit
 
 
 @entry
@@ -106,33 +123,25 @@ def blend(
     patch: Patch,
     sums: Sums,
 ) -> None:
-    """Fit each patch to the value `columns` and add it to `sums` at its targets."""
+    """Fit each patch to the value `columns` and add it to `sums` at its targets.
+
+    The columns share one factorisation, unless each steers its own fit or one needs a ridge that would bend the rest.
+    """
     for p in range(len(patches.spans)):
         span, ball = patches.spans[p], patches.balls[p]
-        n = span[STOP] - span[START]
-        if n == 0:
-            continue
-        gather(patch, rows, summaries, patches.members[span[START] : span[STOP]], columns)
-        axes, unit = localise(patch, model, n, ball[-1])
-        steered = model.local_anisotropy == 1
-        while True:
-            fit = solve(patch, model, n, axes, unit, len(columns))
-            if steered or fit.fallback == FAILED:
-                break
-            steer(patch, model, fit)
-            steered = True
+        members, first, fallback = patches.members[span[START] : span[STOP]], 0, 0
+        count = len(columns) if model.local_anisotropy == 1 else 1
+        while len(members) and first < len(columns):
+            gather(patch, rows, summaries, members, columns[first : first + count])
+            fit = _fit(patch, model, len(members), count, ball[-1])
+            if count > 1 and fit.fallback & (REGULARISED | FAILED):
+                count = 1
+                continue
+            for at in range(span[TARGET_START], span[TARGET_STOP], LANES):
+                targets = patches.targets[at : min(at + LANES, span[TARGET_STOP])]
+                _add_strip(patch, model, fit, ball, positions, targets, first, count, sums)
+            first, fallback = first + count, fallback | fit.fallback
         sums.counts[0] += 1
-        sums.counts[1] += fit.fallback & REDUCED > 0
-        sums.counts[2] += fit.fallback & REGULARISED > 0
-        sums.counts[3] += fit.fallback == FAILED
-        if fit.fallback != FAILED:
-            for first in range(span[TARGET_START], span[TARGET_STOP], LANES):
-                _add_strip(
-                    patch,
-                    model,
-                    fit,
-                    ball,
-                    positions,
-                    patches.targets[first : min(first + LANES, span[TARGET_STOP])],
-                    sums,
-                )
+        sums.counts[1] += fallback & REDUCED > 0
+        sums.counts[2] += fallback & REGULARISED > 0
+        sums.counts[3] += fallback & FAILED > 0

@@ -13,6 +13,7 @@ from rbfpipe.rbf.tuning import Search
 
 TUNING_HOLES = 2400  # tells methods 1% apart on most data, in about two seconds
 CHECKING_HOLES = 400  # gives a fixed method's error to about a tenth
+_CUBIC_WORK, _FEWEST_HOLES = 10**10, 4  # patches of more than about 160 points get fewer holes
 _FEWEST_TO_TUNE = 12  # points; with fewer, any evidence is chance
 
 _TUNABLE = ("kernel", "degree", "epsilon", "smoothing", "anisotropy", "local_anisotropy")
@@ -31,7 +32,7 @@ def open_settings(fixed: dict[str, Any]) -> list[str]:
 
 
 def untuned_method(fixed: dict[str, Any], dim: int, points: int) -> Method:
-    """For settings with none left open."""
+    """The method at which tuning starts, and the only one if no setting is open. Not for the sphere."""
     search = Search(fixed, dim, points)
     return search.method(search.start())
 
@@ -40,8 +41,11 @@ def choose_methods(
     samples: Sequence[Sample], sphere_radius: float, settings: Sequence[dict[str, Any]]
 ) -> list[Choice]:
     """One choice for each value of the samples, given the `Method` fields that are fixed for it."""
-    trial = Trial(samples, sphere_radius)
-    race, dim = Race(trial), trial.dim - bool(sphere_radius)
+    dim, points = samples[0].index.lattice.dim - bool(sphere_radius), max(s.index.count for s in samples)
+    largest = min(max(untuned_method(fixed, dim, points).patch_points for fixed in settings), points)
+    most = max(_CUBIC_WORK // largest**3, _FEWEST_HOLES)
+    trial = Trial([s._replace(holes=s.holes[:most], rows=s.rows[:most]) for s in samples], sphere_radius)
+    race = Race(trial)
     searches = [Search(fixed, dim, trial.points, race, column) for column, fixed in enumerate(settings)]
     methods = [
         search.run()

@@ -50,8 +50,11 @@ class Patches(NamedTuple):
 
 class CoverWork(NamedTuple):
     used: Ints  # (3,)
-    path: Floats  # (MAX_DEPTH, dim + 1): the balls from the top cell down to the present one
-    weighted: Floats  # the ball under the present cell's weight
+    # (MAX_DEPTH, dim + 1): the centres and half sides from the top cell down to the present one. They are in
+    # units of the top cell's half side, so that halving and stepping are exact.
+    path: Floats
+    ball: Floats  # the present cell's
+    weighted: Floats  # the smaller one under its weight
     visited: Ints  # (MAX_DEPTH,): how many children of each have been seen
     moments: Floats  # (dim + 1, dim)
     stack: Ints
@@ -93,18 +96,26 @@ def _surrounded(rows: Floats, members: Ints, ball: Floats, sphere: bool, moments
 
 
 @pasted
-def _next_cell(rule: CoverRule, work: CoverWork, depth: int) -> int:
+def _next_cell(work: CoverWork, depth: int) -> int:
     """Step to the next unseen child of the cell at `depth` or of an ancestor; return its depth, or 0."""
-    path, dim = work.path, len(rule.origin)
+    path, dim = work.path, work.path.shape[1] - 1
     while depth >= 0 and work.visited[depth] >> dim:
         depth -= 1
     if depth >= 0:
-        step = 0.5 * path[depth, dim] / rule.radius_per_half_side
+        step = path[depth + 1, dim] = 0.5 * path[depth, dim]
         for axis in range(dim):
             path[depth + 1, axis] = path[depth, axis] + (step if work.visited[depth] >> axis & 1 else -step)
-        path[depth + 1, dim] = 0.5 * path[depth, dim]
         work.visited[depth] += 1
     return depth + 1
+
+
+@pasted
+def _place_balls(rule: CoverRule, work: CoverWork, depth: int) -> None:
+    cell, dim = work.path[depth], len(rule.origin)
+    for axis in range(dim):
+        work.ball[axis] = work.weighted[axis] = rule.origin[axis] + cell[axis] * rule.half_side
+    work.ball[dim] = cell[dim] * rule.half_side * rule.radius_per_half_side
+    work.weighted[dim] = work.ball[dim] * rule.weight_reach
 
 
 @pasted
@@ -112,7 +123,10 @@ def _off_sphere(ball: Floats, rule: CoverRule) -> bool:
     """Whether a cell misses the sphere. Its ball might graze it, but the cells that meet it cover it better."""
     half_side, near, far = ball[-1] / rule.radius_per_half_side, 0.0, 0.0
     for axis in range(3):
-        near, far = near + max(abs(ball[axis]) - half_side, 0.0) ** 2, far + (abs(ball[axis]) + half_side) ** 2
+        near, far = (
+            near + max(abs(ball[axis]) - half_side, 0.0) ** 2,
+            far + (abs(ball[axis]) + half_side) ** 2,
+        )
     return not near * (1 - _ON_SPHERE) <= rule.sphere_radius**2 <= far * (1 + _ON_SPHERE)
 
 
@@ -123,16 +137,15 @@ def _descend(
     """Append the patches over all targets, or over target `only`. False if `out` is full."""
     dim, used, depth = len(rule.origin), work.used, 0
     for axis in range(dim):
-        work.path[0, axis] = rule.origin[axis]
-    work.path[0, dim] = rule.half_side * rule.radius_per_half_side
+        work.path[0, axis] = 0.0
+    work.path[0, dim] = 1.0
     while True:
         patch, start, first = used[_PATCHES], used[_MEMBERS], used[_TARGETS]
         room = len(out.targets) - first - 1
         if patch == len(out.spans) or start + rule.most + rule.anchors >= len(out.members) or room < 1:
             return False
-        ball, members, reached = work.path[depth], out.members[start:], out.targets[first:]
-        for axis in range(dim + 1):
-            work.weighted[axis] = ball[axis] * (rule.weight_reach if axis == dim else 1.0)
+        ball, members, reached = work.ball, out.members[start:], out.targets[first:]
+        _place_balls(rule, work, depth)
         if rule.sphere_radius and _off_sphere(ball, rule):
             hits = 0
         elif only >= 0:
@@ -163,7 +176,7 @@ def _descend(
             used[_MEMBERS] += count if whole else count + rule.anchors
             used[_TARGETS] += hits
         work.visited[depth] = 0 if split else 1 << dim
-        depth = _next_cell(rule, work, depth)
+        depth = _next_cell(work, depth)
         if depth == 0:
             return True
 

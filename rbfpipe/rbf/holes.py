@@ -44,7 +44,7 @@ def draw_holes(
     `targets` is a sample in random order. Those farther than `limit` from the data are masked.
     """
     random, dim = np.random.default_rng(0), index.lattice.dim
-    count, limit = min(count, 4 * index.count), min(limit, _WIDEST_GAP * index.lattice.side)
+    count, limit = min(count, 2 * index.count), min(limit, _WIDEST_GAP * index.lattice.side)
     wanted = count
     if index.count > _MOST_LOADED:
         wanted = min(count, max(_MOST_LOADED // (_BLOCKS_PER_SITE * block_points(index.count)), _FEW_SITES))

@@ -7,7 +7,7 @@ import numpy as np
 
 from rbfpipe.rbf.arrays import Floats, Ints
 from rbfpipe.rbf.lattice import Lattice, bounds, in_lattice_order
-from rbfpipe.rbf.merge import auto_merge_distance, find_leaders, merge_rows
+from rbfpipe.rbf.merge import find_merges, merge_rows
 from rbfpipe.rbf.search import nearest_points
 from rbfpipe.rbf.tree import (
     BRANCH,
@@ -201,9 +201,8 @@ class Index:
 def index_in_memory(rows: Floats, dim: int, merge_distance: float | None = None) -> Index:
     """Sort and merge a table of points, and index all of it. A `merge_distance` of None is automatic."""
     lattice = Lattice.around(*bounds(rows, dim))
-    reach = auto_merge_distance(lattice, len(rows)) if merge_distance is None else merge_distance
     rows, keys = in_lattice_order(lattice, rows)
-    leaders = find_leaders(rows, keys, lattice.keys(rows, reach), dim, reach)
+    leaders = find_merges(rows, keys, lattice, merge_distance, 0, lattice.key_count).leaders
     if leaders is not None:
         rows, keys = in_lattice_order(lattice, merge_rows(rows, leaders, dim, median=False))
     return Index(build_tree(rows, keys, dim), lattice)

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbfpipe.errors import InputError
 from rbfpipe.rbf.arrays import Floats, Ints
 from rbfpipe.rbf.jit import entry
 
 _DIGIT = 11  # bits spread by one table look-up
 # Uneven margins keep round coordinates off the cell borders, where rounding would decide their cell.
 _MARGIN, _SIDE = 0.00371390676, 1.01127016654
+_NARROWEST, _WIDEST = 1e-100, 1e100  # squared distances must stay far inside the range of float64
 
 
 class Lattice(NamedTuple):
@@ -21,7 +23,13 @@ class Lattice(NamedTuple):
 
     @classmethod
     def around(cls, low: Floats, high: Floats) -> "Lattice":
-        extent = float(np.max(high - low)) or 1.0
+        extent = float(np.max(high - low)) or max(1.0, float(np.abs(low).max()))
+        if not _NARROWEST < extent < _WIDEST:
+            raise InputError(
+                f"the coordinates span {extent:g}, outside {_NARROWEST:g} to {_WIDEST:g}. Rescale them, or list a "
+                "missing-value code in input.nodata",
+                "input.coords",
+            )
         return cls(low - _MARGIN * extent, _SIDE * extent)
 
     @property
@@ -36,12 +44,13 @@ class Lattice(NamedTuple):
     def key_count(self) -> int:
         return 1 << self.bits * self.dim
 
-    def keys(self, rows: Floats, shift: float = 0.0) -> Ints:
-        """The Morton key of each row's position, moved by `shift` along every axis."""
-        keys = np.empty(len(rows), np.int64)
-        _interleave(
-            rows, self.corner - shift, 2**self.bits / self.side, self.bits, _spread_table(self.dim), keys
-        )
+    def keys(self, rows: Floats, shifts: Floats | None = None) -> Ints:
+        """The Morton key of each row's position, moved by its shift along every axis."""
+        keys, shifts = np.empty(len(rows), np.int64), np.empty(0) if shifts is None else shifts
+        corner = (
+            self.corner.copy()
+        )  # an unpickled one may be read-only, which compiled code takes for another type
+        _interleave(rows, shifts, corner, 2**self.bits / self.side, self.bits, _spread_table(self.dim), keys)
         return keys
 
 
@@ -52,12 +61,14 @@ def _spread_table(dim: int) -> Ints:
 
 
 @entry
-def _interleave(rows: Floats, corner: Floats, scale: float, bits: int, spread: Ints, keys: Ints) -> None:
+def _interleave(
+    rows: Floats, shifts: Floats, corner: Floats, scale: float, bits: int, spread: Ints, keys: Ints
+) -> None:
     dim, last = len(corner), float((1 << bits) - 1)
     for i in range(len(keys)):
-        key = 0
+        key, moved = 0, shifts[i] if len(shifts) else 0.0
         for axis in range(dim):
-            cell = int(min(max((rows[i, axis] - corner[axis]) * scale, 0.0), last))
+            cell = int(min(max((rows[i, axis] + moved - corner[axis]) * scale, 0.0), last))
             shift = axis
             while cell:
                 key |= spread[cell & ((1 << _DIGIT) - 1)] << shift

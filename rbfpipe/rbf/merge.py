@@ -1,57 +1,135 @@
-"""Merging of points that lie at or near one position."""
+"""Merging of points that lie at or near one position.
+
+The automatic merge distance is local, so that neither a dense cluster nor one stray point upsets it. It is a
+share of a *stride*: one of the longest steps among the points just before, or just after, in lattice order.
+On even data a stride is about four times the spacing.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from rbfpipe.rbf.arrays import Floats, Ints
+from rbfpipe.errors import InputError
+from rbfpipe.rbf.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.jit import entry
 from rbfpipe.rbf.lattice import Lattice
 from rbfpipe.rbf.search import box_near, squared_distance
 from rbfpipe.rbf.tree import BRANCH, FIRST, KIND, SIZE, Tree, build_tree, search_stack
 
-# Repeated surveys of one station differ by about this much of a network's extent, and real structure
-# seldom does. The second bound keeps clear of the true spacing of very many points.
-_OF_EXTENT, _OF_SPACING = 2e-7, 1e-4
-
-
-def auto_merge_distance(lattice: Lattice, count: int) -> float:
-    return lattice.side * min(_OF_EXTENT, _OF_SPACING / count ** (1 / max(lattice.dim, 2)))
+_WINDOW = 64  # steps on each side; a clump of more points than this is structure, not a repeat
+_PLAIN_REACH = 2e-5  # strides; chance puts one random point in 10⁸ this near another
+# Where one step in eight is far shorter than chance allows, stations were surveyed repeatedly. Those come
+# with twins a little farther off, whose small differences an exact fit would turn into large swings.
+_REPEAT_STEP, _REPEAT_SHARE, _REPEAT_REACH = 2e-5, 0.125, 3e-3
+_MOST_UNRESOLVED = 30_000  # different positions with one key; searching them takes quadratic time
+_BATCH = 1 << 14
 
 
 @entry
-def _absorb(tree: Tree, reach: float, candidates: Ints, leaders: Ints, stack: Ints) -> None:
-    """In order, each candidate that no other has absorbed absorbs the free points within reach."""
+def _absorb(tree: Tree, reaches: Floats, candidates: Ints, leaders: Ints, stack: Ints) -> None:
+    """In order, each candidate that no other has absorbed absorbs the free points within its reach."""
     rows, nodes, boxes, _ = tree
     dim, width = boxes.shape[2], rows.shape[1]
     for leader in candidates:
-        if leaders[leader] != leader:
-            continue
-        centre, stack[0], depth = rows[leader], 0, 1
+        centre, reach = rows[leader], reaches[leader] ** 2
+        stack[0], depth = 0, int(leaders[leader] == leader)
         while depth:
             depth -= 1
             node = stack[depth]
             for part in range(nodes[node, FIRST], nodes[node, FIRST] + nodes[node, SIZE]):
                 if nodes[node, KIND] == BRANCH:
                     stack[depth] = part
-                    depth += box_near(boxes, part, centre, dim) <= reach * reach
-                elif part > leader and leaders[part] == part:
-                    if squared_distance(rows, part * width, centre, dim) <= reach * reach:
-                        leaders[part] = leader
+                    depth += box_near(boxes, part, centre, dim) <= reach
+                elif (
+                    leader < part == leaders[part]
+                    and squared_distance(rows, part * width, centre, dim) <= reach
+                ):
+                    leaders[part] = leader
 
 
-def find_leaders(rows: Floats, keys: Ints, highest: Ints, dim: int, reach: float) -> Ints | None:
-    """For rows in lattice order, the row that each merges into; None if all stay apart.
+def _leaders(rows: Floats, keys: Ints, highest: Ints, dim: int, reaches: Floats) -> Ints | None:
+    """`highest` holds the keys of the rows moved by their reach along every axis.
 
-    `highest` holds the keys of the rows moved by `reach` along every axis. Keys grow along each axis, so a
-    later point within reach has a key no higher than that, and few rows have any such point.
+    Keys grow along each axis, so a later point within reach has no higher key, and few rows have any such point.
     """
     candidates = np.flatnonzero(keys[1:] <= highest[:-1])
     if not len(candidates):
         return None
-    leaders = np.arange(len(rows))
-    _absorb(
-        build_tree(rows, keys, dim, summarised=False, leaf=32), reach, candidates, leaders, search_stack(dim)
-    )
+    leaders, tree = np.arange(len(rows)), build_tree(rows, keys, dim, summarised=False, leaf=32)
+    _absorb(tree, reaches, candidates, leaders, search_stack(dim))
     return leaders if (leaders != np.arange(len(rows))).any() else None
+
+
+def find_leaders(rows: Floats, keys: Ints, lattice: Lattice, reaches: Floats) -> Ints | None:
+    """For rows in lattice order, the row that each merges into; None if all stay apart."""
+    return _leaders(rows, keys, lattice.keys(rows, reaches), lattice.dim, reaches)
+
+
+def _loose_reaches(steps: Floats, places: Ints) -> Floats:
+    """A quick upper bound on every row's automatic reach."""
+    longest = np.pad(np.maximum.reduceat(steps, np.arange(0, len(steps), _WINDOW)), (1, 2))
+    return (_REPEAT_REACH * sliding_window_view(longest, 3).max(axis=1)).take(places // _WINDOW)
+
+
+def _auto_reaches(steps: Floats, places: Ints) -> Floats:
+    """For the points at these places among the distinct positions."""
+    size = min(_WINDOW, len(steps))
+    starts = np.clip([places - size, places], 0, len(steps) - size)
+    windows, outliers = sliding_window_view(steps, size)[starts], size // 24
+    strides = np.partition(windows, size - 1 - outliers)[..., size - 1 - outliers].min(axis=0)
+    repeats = (windows < _REPEAT_STEP * strides[:, None]).mean(axis=(0, 2)) >= _REPEAT_SHARE
+    return strides * np.where(repeats, _REPEAT_REACH, _PLAIN_REACH)
+
+
+def _require_resolved(keys: Ints, moved: Flags) -> None:
+    tied = keys[1:][moved & (keys[1:] == keys[:-1])]
+    if (tied[_MOST_UNRESOLVED:] == tied[:-_MOST_UNRESOLVED]).any():
+        raise InputError(
+            f"more than {_MOST_UNRESOLVED:,} points lie in a speck of the data's extent, too small to index. Look "
+            "for a stray coordinate far from the rest, and remove it with input.nodata or input.where",
+            "input.coords",
+        )
+
+
+class Merges(NamedTuple):
+    leaders: Ints | None  # the row that each merges into; None if all stay apart
+    on_border: Flags  # the rows that might merge with a point outside the range of keys
+    reaches: Floats  # right for those rows, and for all that have a neighbour within reach
+
+
+def find_merges(
+    rows: Floats, keys: Ints, lattice: Lattice, distance: float | None, first_key: int, stop_key: int
+) -> Merges:
+    """For the rows of one range of keys, in lattice order. A `distance` of None is automatic."""
+    steps = np.sqrt(sum(np.diff(rows[:, axis]) ** 2 for axis in range(lattice.dim)))
+    _require_resolved(keys, moved := steps > 0)
+    steps, places = steps[moved], np.concatenate([[0], np.cumsum(moved)])
+    automatic = distance is None and len(steps) > 0
+    reaches = _loose_reaches(steps, places) if automatic else np.full(len(rows), distance or 0.0)
+    highest = lattice.keys(rows, reaches)
+    on_border = highest >= stop_key
+    if first_key:
+        on_border |= lattice.keys(rows, -reaches) < first_key
+    leaders = _leaders(rows, keys, highest, lattice.dim, reaches)
+    if not automatic:
+        return Merges(leaders, on_border, reaches)
+    members = (
+        np.flatnonzero(leaders != np.arange(len(rows))) if leaders is not None else np.empty(0, np.int64)
+    )
+    near = members[places[members] != places[leaders[members]]] if leaders is not None else members
+    asked = np.unique(
+        np.concatenate([near, leaders[near] if leaders is not None else near, np.flatnonzero(on_border)])
+    )
+    reaches = np.zeros(len(rows))
+    for start in range(0, len(asked), _BATCH):
+        reaches[asked[start : start + _BATCH]] = _auto_reaches(steps, places[asked[start : start + _BATCH]])
+    if leaders is None:
+        return Merges(None, on_border, reaches)
+    close = np.union1d(members, leaders[members])  # only these can merge at the shorter reaches
+    found = find_leaders(rows[close], keys[close], lattice, reaches[close])
+    leaders[close] = close if found is None else close[found]
+    return Merges(None if found is None else leaders, on_border, reaches)
 
 
 def _medians(column: Floats, groups: Ints, starts: Ints, sizes: Ints) -> Floats:

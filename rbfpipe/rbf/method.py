@@ -122,7 +122,7 @@ def typical_spacing(index: Index, dim: int) -> float:
 
 def anchor_rules(cover: Cover, most: int, dim: int) -> tuple[AnchorRule, AnchorRule]:
     """For a patch in a gap, and for one with ample points. The parent cell's points lie within 3 radii."""
-    near_count, far_count = max(most // 2, 12 * dim), 3 * dim
+    near_count, far_count = max(min(most // 2, 32 * dim), 12 * dim), 3 * dim
     if cover.high_order:
         rule = AnchorRule(near_count, far_count, near=3.0, far=20.0, decay=5.0, means=False)
         return rule, rule._replace(near=1.25)

@@ -265,7 +265,7 @@ def choose_pivots(patch: Patch, monomials: Ints, n: int, axes: int) -> int:
         start += 1
         if size > _LEAST_PIVOT * _PIVOT_DECAY ** max(degree - 1, 0):
             point = 0
-            while abs(table[row, point]) < size:
+            while abs(table[row, point]) < 0.999 * size:
                 point += 1
             _eliminate(table, terms, row, point, wide + terms)
             rows[rank], patch.pivots[rank], rank = row, point, rank + 1

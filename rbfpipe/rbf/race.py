@@ -10,6 +10,7 @@ from rbfpipe.rbf.trial import Trial
 
 # After each share of the holes, a challenger that trails by this many standard errors drops out.
 _HEATS = ((0.125, 1.5), (0.375, 0.75), (1.0, np.inf))
+_CLASSES = 6
 _MOST_REGULARISED = 0.02  # of the patches; a method that needs more rescue than this is not what it claims
 
 
@@ -28,6 +29,7 @@ class Race:
         self._stops = [max(round(share * len(trial.gaps)), min(len(trial.gaps), 100)) for share, _ in _HEATS]
         self._heats: dict[tuple[Method, int | None], list[Floats]] = {}
         self._rescued: set[Method] = set()
+        self._weights: dict[int, Floats] = {}
 
     def losses(self, method: Method, column: int, heat: int = len(_HEATS) - 1) -> Floats:
         """The squared errors at the holes up to the end of a heat."""
@@ -45,18 +47,33 @@ class Race:
                 self._rescued.add(method)
         return np.concatenate([losses[:, 0 if alone else column] for losses in heats[: heat + 1]])
 
+    def balance(self, method: Method, column: int) -> None:
+        """Weigh the holes from now on, so that the large errors of wide gaps do not decide for all targets.
+
+        Holes are put in classes by width, and each class counts by the root of its mean squared error.
+        """
+        losses, gaps = self.losses(method, column), self.trial.gaps
+        classes = np.searchsorted(np.quantile(gaps, np.linspace(0, 1, _CLASSES + 1)[1:-1]), gaps)
+        means = np.bincount(classes, losses) / np.maximum(np.bincount(classes), 1)
+        weights = (means + 0.01 * losses.mean())[classes] ** -0.5 if losses.any() else np.ones(len(gaps))
+        self._weights[column] = weights / weights.mean()
+
+    def weighted(self, method: Method, column: int, heat: int) -> Floats:
+        losses = self.losses(method, column, heat)
+        return losses * self._weights[column][: len(losses)]
+
     def beats(self, challenger: Method, holder: Method, column: int, evidence: Evidence) -> bool:
         if challenger == holder:
             return False
         for heat, (_, hopeless) in enumerate(_HEATS):
-            held = self.losses(holder, column, heat)
-            lead = held - self.losses(challenger, column, heat)
+            held = self.weighted(holder, column, heat)
+            lead = held - self.weighted(challenger, column, heat)
             if (challenger in self._rescued) != (holder in self._rescued):
                 return holder in self._rescued
             error = lead.std() / np.sqrt(min(len(lead), self.trial.distinct))
             if error and lead.mean() < -hopeless * error:
                 return False
-        rounding = (1e-13 * np.abs(self.trial.observed[:, column]).max()) ** 2
+        rounding = (1e-11 * np.abs(self.trial.observed[:, column]).max()) ** 2
         return bool(
             lead.mean() > max(evidence.standard_errors * error, evidence.gain * held.mean(), rounding)
         )

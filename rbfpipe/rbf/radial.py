@@ -86,8 +86,8 @@ def exp(x: Vec) -> Vec:
 @inline
 def _raised(x: Vec, power: float) -> Vec:
     """x^power for x ≥ 0. Quarters take square roots and products, which cost far less than exp and log."""
-    quarters = int(4 * abs(power))
-    if quarters != 4 * abs(power):
+    quarters = int(min(4 * abs(power), 65.0))
+    if quarters != 4 * abs(power) or quarters > 64:
         return exp(log(x) * power)
     result = full(1.0)
     if quarters & 3:

@@ -21,7 +21,11 @@ def squared_distance(array: Floats, at: int, centre: Floats, dim: int) -> float:
     if dim == 2:
         return (fetch(array, at) - centre[0]) ** 2 + (fetch(array, at + 1) - centre[1]) ** 2
     if dim == 3:
-        x, y, z = fetch(array, at) - centre[0], fetch(array, at + 1) - centre[1], fetch(array, at + 2) - centre[2]
+        x, y, z = (
+            fetch(array, at) - centre[0],
+            fetch(array, at + 1) - centre[1],
+            fetch(array, at + 2) - centre[2],
+        )
         return x * x + y * y + z * z
     total = 0.0
     for axis in range(dim):
@@ -61,7 +65,17 @@ def box_far(boxes: Floats, node: int, centre: Floats, dim: int) -> float:
 
 
 @inline
-def _scan(row: Pointer, width: int, dim: int, first: int, size: int, ball: Floats, hole: Floats, found: Pointer, room: int) -> int:
+def _scan(
+    row: Pointer,
+    width: int,
+    dim: int,
+    first: int,
+    size: int,
+    ball: Floats,
+    hole: Floats,
+    found: Pointer,
+    room: int,
+) -> int:
     """List those of `size` adjacent rows that lie in the ball, but no more than `room`."""
     count, reach, hidden = 0, ball[dim] ** 2, hole[dim] * abs(hole[dim])
     if dim == 2 and hidden < 0 and size <= room:  # the common case, with nothing in the way

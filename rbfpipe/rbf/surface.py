@@ -27,7 +27,7 @@ class Fallbacks(NamedTuple):
     patches: int = 0
     reduced: int = 0  # with fewer polynomial terms than the degree has
     regularised: int = 0
-    failed: int = 0  # left out of the blend
+    failed: int = 0  # their targets are NaN
 
     def plus(self, other: Sequence[int]) -> "Fallbacks":
         return Fallbacks(*(int(a + b) for a, b in zip(self, other, strict=True)))
@@ -45,7 +45,7 @@ class Fallbacks(NamedTuple):
             ),
             (
                 self.failed,
-                "could not be solved and were left out. Look for extreme values, and list them as nodata",
+                "could not be solved, so their targets are NaN. Look for extreme values, and list them as nodata",
             ),
         )
         return [f"{count:,} of {self.patches:,} patches {cause}" for count, cause in causes if count]
@@ -68,11 +68,11 @@ class Surface:
     fallbacks: Fallbacks
 
 
-def _joined(parts: list[Surface], axis: int) -> Surface:
+def _joined(parts: list[Surface]) -> Surface:
     if len(parts) == 1:
         return parts[0]
     value, std, gradient = (
-        np.concatenate([getattr(part, name) for part in parts], axis) for name in ("value", "std", "gradient")
+        np.concatenate([getattr(part, name) for part in parts]) for name in ("value", "std", "gradient")
     )
     return Surface(
         value, std, gradient, Fallbacks().plus(np.sum([part.fallbacks for part in parts], axis=0).tolist())
@@ -89,6 +89,7 @@ def find_patches(index: Index, rule: CoverRule, targets: Tree, holes: Floats, bo
     work = CoverWork(
         np.zeros(3, np.int64),
         np.empty((MAX_DEPTH, dim + 1)),
+        np.empty(dim + 1),
         np.empty(dim + 1),
         np.empty(MAX_DEPTH, np.int64),
         np.empty((dim + 1, dim)),
@@ -112,7 +113,9 @@ def find_patches(index: Index, rule: CoverRule, targets: Tree, holes: Floats, bo
     return index.search(attempt, bounded)
 
 
-def anchor_patches(index: Index, cover: Cover, rule: CoverRule, patches: Patches, holes: Floats, bounded: bool) -> None:
+def anchor_patches(
+    index: Index, cover: Cover, rule: CoverRule, patches: Patches, holes: Floats, bounded: bool
+) -> None:
     """Add the anchors, loading what they need."""
     dim = index.lattice.dim
     room = 4 * rule.anchors + 1024 + (64 << min(dim, 10))
@@ -141,12 +144,6 @@ def fit_patches(
 ) -> Surface:
     """Fit the patches and blend them at the targets."""
     (count, dim), width = targets.shape, len(columns)
-    if model.local_anisotropy > 1 and width > 1:  # each column steers its own fits
-        parts = [
-            fit_patches(rows, summaries, column, patches, targets, model, layers)
-            for column in columns[:, None]
-        ]
-        return _joined(parts, -1)
     sloped = count * layers.gradient
     sums = Sums(
         np.zeros(count),
@@ -211,4 +208,4 @@ def evaluate(
                 index.tree.rows, index.tree.summaries, columns, patches, targets[piece], model, layers
             )
         )
-    return _joined(done, 0)
+    return _joined(done)

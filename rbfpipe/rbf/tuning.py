@@ -22,6 +22,7 @@ _KERNELS = (
 _HIGH_ORDER_KERNELS = (("cubic", None, 2), ("quintic", None, 4), ("polyharmonic", 7.0, 6))
 _MOST_TERMS = 60  # in a tuned polynomial; patches must be four times as large
 _WHOLE_FIT = 200  # up to this many points, one patch holds them all
+_WHOLE_FIT_HIGH = 3000  # the same above 4-D, where a target lies under dozens of patches
 
 # Smoothing is searched as a level: λ = 10^(level / 2) times the kernel's rise over a typical gap.
 _NO_SMOOTHING, _MOST_SMOOTHING = -4, 14
@@ -30,6 +31,7 @@ _RATIOS = (1.4, 2.0, 2.8, 4.0, 5.6, 8.0)
 _ANY = Evidence(0.0, 1e-4)  # between neighbours that cost the same
 _SOME = Evidence(0.5, 0.002)  # for another kernel, or for giving up exactness
 _CLEAR = Evidence(1.5, 0.01)  # for more parameters
+_LIKELY = Evidence(0.3, 0.005)  # for what helps on most real data, at twice the time
 _WORTH_THE_TIME = Evidence(1.0, 0.003)  # for a slower run
 
 
@@ -91,6 +93,7 @@ class Search:
             else (epsilon * gap) ** (power or KERNELS[kernel].power or 1)
         )
         patch_points = default_patch_points(degree, self._dim) * candidate.growth
+        whole = _WHOLE_FIT if self._dim <= 4 else _WHOLE_FIT_HIGH
         settings = {
             "kernel": kernel,
             "power": power,
@@ -102,12 +105,14 @@ class Search:
             "anisotropy": stretch,
             "local_anisotropy": candidate.local_anisotropy,
             "weight": "wendland_c2",
-            "patch_points": max(patch_points, _WHOLE_FIT) if self._points <= _WHOLE_FIT else patch_points,
+            "patch_points": max(patch_points, whole) if self._points <= whole else patch_points,
             "overlap": default_overlap(self._dim, bool(self._race and self._race.trial.sphere_radius)),
         }
         return Method(**(settings | self._fixed))
 
     def run(self) -> Method:
+        if self._race:
+            self._race.balance(self.method(self.start()), self._column)
         best = self._tune_shape(self.start())
         self.tried.append(self.method(self.start()))
         best = self._tune_kernel(self._tune_smoothing(best, 2))
@@ -185,7 +190,9 @@ class Search:
                     max(best.level + direction, _NO_SMOOTHING) if best.level > _NO_SMOOTHING else best.level
                 )
                 challenger = self._tune_smoothing(replace(best, level=level, **rung), 2)  # type: ignore[arg-type]
-                if not self._wins(challenger, best, _SOME):
+                if not self._wins(
+                    challenger, best, _CLEAR if challenger.degree > max(best.degree, 1) else _SOME
+                ):
                     break
                 best = challenger
             if best != start:
@@ -217,7 +224,9 @@ class Search:
         probes = (
             self.method(turned(best, angle=angle, ratio=_RATIOS[0])) for angle in (0.0, 45.0, 90.0, 135.0)
         )
-        east, rising, north, falling = (self._race.losses(probe, self._column, 1).mean() for probe in probes)
+        east, rising, north, falling = (
+            self._race.weighted(probe, self._column, 1).mean() for probe in probes
+        )
         angle = round(math.degrees(math.atan2(falling - rising, north - east)) / 10) * 5.0 % 180
         stretched = self._first_wins(best, [turned(best, angle=angle, ratio=_RATIOS[0])], _CLEAR)
         if stretched == best:
@@ -233,7 +242,7 @@ class Search:
     def _tune_local_anisotropy(self, best: Candidate) -> Candidate:
         if self._dim == 1 or self.method(best).degree > 1:  # a smooth field has no grain to follow
             return best
-        steered = self._first_wins(best, [replace(best, local_anisotropy=2.0)], _WORTH_THE_TIME)
+        steered = self._first_wins(best, [replace(best, local_anisotropy=2.0)], _LIKELY)
         if steered == best:
             return best
         return self._first_wins(
