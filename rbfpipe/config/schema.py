@@ -94,8 +94,8 @@ class InputConfig(Section):
     )
     merge_distance: NonNegative | Auto = Field(
         default="auto",
-        description="Points closer than this are one point. `auto` is a tiny fraction of the data's extent "
-        "and spacing; 0 merges exact repeats only.",
+        description="Points closer than this are one point. `auto` is about 0.01% of the local spacing, "
+        "or 1% where many points are near repeats; 0 merges exact repeats only.",
     )
     reduce: Reduce | None = Field(default=None, description="Takes a block median or mean before fitting.")
     delimiter: fields.Delimiter = Field(
