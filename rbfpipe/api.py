@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rbfpipe.config.load import load
-from rbfpipe.config.schema import MethodConfig
+from rbfpipe.config.schema import GridConfig, MethodConfig
 from rbfpipe.errors import InputError, RbfpipeError, RbfpipeWarning, suggest
 from rbfpipe.pipeline.feed import MemoryFeed
 from rbfpipe.pipeline.run import run_job
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import xarray
     from distributed import Client
 
-# The keywords of `to_grid` that are not keys of `method`, by section.
+# The keywords of `to_grid`, by section.
 _KEYWORDS = {
     "input": (
         "crs",
@@ -33,17 +33,8 @@ _KEYWORDS = {
         "merge_distance",
         "reduce",
     ),
-    "grid": (
-        "spacing",
-        "shape",
-        "bounds",
-        "registration",
-        "grid_crs",
-        "like",
-        "points",
-        "max_distance",
-        "hull",
-    ),
+    "grid": ("grid_crs", *(key for key in GridConfig.model_fields if key != "crs")),
+    "method": tuple(MethodConfig.model_fields),
     "output": ("layers", "dtype", "attrs", "max_rmse"),
 }
 
@@ -120,25 +111,26 @@ def to_grid(
     --------
     >>> grid = to_grid(frame, coords=["x", "y"], values=["z"], spacing=10, layers=["std"])
     """
-    settings = _plain(settings)
-    sections = {
-        section: {key: settings.pop(key) for key in keys if key in settings}
-        for section, keys in _KEYWORDS.items()
-    }
-    for key in settings.keys() - MethodConfig.model_fields.keys():
-        known = [*MethodConfig.model_fields, *(key for keys in _KEYWORDS.values() for key in keys)]
-        raise InputError(f'to_grid has no keyword "{key}".{suggest(key, known)}')
-    sections["grid"]["crs"] = sections["grid"].pop("grid_crs", None)
+    sections = _sections(_plain(settings))
+    sections["input"] |= {"path": "memory://data", "coords": _plain(coords), "values": _plain(values)}
+    sections["method"] = {**_plain(method or {}), **sections["method"]}
     with tempfile.TemporaryDirectory(prefix="rbfpipe-") as folder:
-        sections["input"] |= {"path": "memory://data", "coords": _plain(coords), "values": _plain(values)}
         sections["output"]["path"] = os.path.join(folder, "grid.zarr")
-        config = load(
-            {**sections, "method": {**_plain(method or {}), **settings}, "cluster": {"kind": "local"}}
-        ).config
+        config = load({**sections, "cluster": {"kind": "local"}}).config
         _pass_on_warnings(run_job(config, feed=MemoryFeed(config.input, data)))
         dataset = open_dataset(config.output.path).load()
     del dataset.attrs["rbfpipe_manifest"]
     return dataset
+
+
+def _sections(keywords: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    homes = {key: section for section, keys in _KEYWORDS.items() for key in keys}
+    sections: dict[str, dict[str, Any]] = {section: {} for section in _KEYWORDS}
+    for key, setting in keywords.items():
+        if key not in homes:
+            raise InputError(f'to_grid has no keyword "{key}".{suggest(key, homes)}')
+        sections[homes[key]][key.removeprefix("grid_")] = setting
+    return sections
 
 
 def _plain(setting: Any) -> Any:

@@ -8,11 +8,13 @@ from rbfpipe.pipeline.cluster import Resources, resources
 from rbfpipe.pipeline.cluster.sizing import stated
 
 PROCESS_BYTES = 350 * 10**6  # Python, the libraries and the top of the tree
-THREAD_BYTES = 250 * 10**6  # the largest task: a piece, a bucket, or a tile with few points loaded
+THREAD_BYTES = 250 * 10**6  # the largest task: a piece, a bucket, or a tile with the fewest points loaded
 TILE_NODES = 1 << 18  # THREAD_BYTES allows for tiles up to this size
 _BYTES_PER_NODE = 200  # of a larger tile: coordinates, their order and one field's results
-_FEWEST_LOADED, _MOST_LOADED = 200_000, 1_500_000  # more would hardly save any reading
+_FEWEST_LOADED, _MOST_LOADED = 800_000, 6_000_000  # numbers; more would hardly save any reading
+_BYTES_PER_LOADED = 48  # the tree and its room to grow take five times as much as the numbers
 MOST_DIMENSIONS = 10  # a cell has 2^d children
+MOST_HULL_DIMENSIONS = 4  # a hull of n points has up to n^(d/2) facets
 
 
 def show_bytes(size: float) -> str:
@@ -44,39 +46,56 @@ def _largest_patch(config: Config) -> tuple[int, str]:
 
 def fit_resources(config: Config) -> Resources:
     """The cluster's size, with fewer threads if `auto` would break the budget. Refuses what cannot fit."""
-    if len(config.input.coords) > MOST_DIMENSIONS:
+    _check_dimensions(config)
+    check_memory(config, 0)  # the grid may cut a stated chunk short, so that is checked with the layout
+    sizes, chunks = resources(config.cluster), config.output.chunks
+    need = thread_bytes(config, 0 if chunks == "auto" else math.prod(chunks))
+    affordable = max((sizes.memory - _overhead(config, sizes)) // need, 1)
+    return sizes._replace(threads=stated(config.cluster.threads) or min(sizes.threads, affordable))
+
+
+def _check_dimensions(config: Config) -> None:
+    dim = len(config.input.coords)
+    if dim > MOST_DIMENSIONS:
+        raise InputError(f"lists {dim} coordinates, and the limit is {MOST_DIMENSIONS}", "input.coords")
+    if config.grid.hull and dim > MOST_HULL_DIMENSIONS:
         raise InputError(
-            f"lists {len(config.input.coords)} coordinates, and the limit is {MOST_DIMENSIONS}",
-            "input.coords",
+            f"takes at most {MOST_HULL_DIMENSIONS} coordinates, not {dim}. Use grid.max_distance", "grid.hull"
         )
-    sizes, chunk = (
-        resources(config.cluster),
-        0 if config.output.chunks == "auto" else math.prod(config.output.chunks),
+
+
+def _overhead(config: Config, sizes: Resources) -> int:
+    """A worker's share of its process."""
+    together = config.cluster.kind == "local" and not config.cluster.processes
+    return PROCESS_BYTES // (sizes.workers if together else 1)
+
+
+def check_memory(config: Config, chunk_nodes: int) -> None:
+    """Refuse a job that does not fit a worker with the stated threads, or with one. Blames the likely key."""
+    sizes, threads = resources(config.cluster), stated(config.cluster.threads) or 1
+    total = _overhead(config, sizes) + threads * thread_bytes(config, chunk_nodes)
+    if total <= sizes.memory:
+        return
+    verdict = (
+        f"a worker with {threads} thread{'s' * (threads > 1)} needs {show_bytes(total)}, "
+        f"and has {show_bytes(sizes.memory)}"
     )
-    if config.grid.shape and chunk:
-        chunk = math.prod(map(min, config.grid.shape, config.output.chunks))
-    need, (patch_points, patch_key) = thread_bytes(config, chunk), _largest_patch(config)
-    threads = min(sizes.threads, (sizes.memory - PROCESS_BYTES) // need)
-    if threads >= (stated(config.cluster.threads) or 1):
-        return sizes._replace(threads=threads)
-    threads = stated(config.cluster.threads) or 1
-    total = PROCESS_BYTES + threads * need
-    verdict = f"a worker with {threads} thread{'s' * (threads > 1)} needs {show_bytes(total)}, and has {show_bytes(sizes.memory)}"
-    if factor_bytes(patch_points) > THREAD_BYTES:
-        size = factor_bytes(patch_points)
+    patch_points, patch_key = _largest_patch(config)
+    if (size := factor_bytes(patch_points)) > THREAD_BYTES:
         raise InputError(
             f"one patch of {patch_points:,} points takes {show_bytes(size)} ({size:,} bytes), so {verdict}. "
             "Leave it out: patches of about 100 points serve data of any size",
             patch_key,
         )
-    if need > 2 * THREAD_BYTES:
-        raise InputError(f"with chunks of {chunk:,} nodes, {verdict}. Choose smaller chunks", "output.chunks")
-    raise InputError(
-        f"{verdict}. Raise cluster.memory" + ", or lower cluster.threads" * (threads > 1), "cluster.memory"
-    )
+    if thread_bytes(config, chunk_nodes) > 2 * THREAD_BYTES:
+        raise InputError(
+            f"with chunks of {chunk_nodes:,} nodes, {verdict}. Choose smaller chunks", "output.chunks"
+        )
+    remedy = "Raise cluster.memory" + ", or lower cluster.threads" * (threads > 1)
+    raise InputError(f"{verdict}. {remedy}", "cluster.memory")
 
 
 def loaded_points(memory_per_thread: int, threads: int, width: int) -> int:
-    """How many points, `width` numbers each, one task may hold. The tree and its growth take five times theirs."""
+    """How many points of `width` numbers one task may hold, with `threads` tasks in a process."""
     spare = memory_per_thread - PROCESS_BYTES // threads - THREAD_BYTES
-    return (_FEWEST_LOADED * 4 + min(max(spare, 0) // 48, (_MOST_LOADED - _FEWEST_LOADED) * 4)) // width
+    return min(_FEWEST_LOADED + max(spare, 0) // _BYTES_PER_LOADED, _MOST_LOADED) // width

@@ -5,7 +5,7 @@ points form a *group*, whose table of points has one column for each.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -84,28 +84,31 @@ def read_segments(folder: Folder, segments: Sequence[Segment]) -> Floats:
     return tables[0] if len(tables) == 1 else np.concatenate(tables)
 
 
-def _strands(runs: Sequence[Run], config: InputConfig, key_dim: int) -> Iterable[tuple[tuple, Group]]:
-    """One time step's sets of values that share their rows, each as a group with what identifies its points."""
+def _values_with_same_rows(runs: Sequence[Run]) -> Iterator[tuple[int, ...]]:
     together = defaultdict(list)
-    for k in range(len(config.values)):
-        together[tuple(support and support.twin for support in (run.supports[k] for run in runs))].append(k)
-    with_sigma = [k for k, name in enumerate(config.values) if name in config.sigma]
+    for value in range(len(runs[0].supports)):
+        supports = (run.supports[value] for run in runs)
+        together[tuple(support and support.twin for support in supports)].append(value)
     for values in together.values():
+        for first in range(0, len(values), MOST_FIELDS):
+            yield tuple(values[first : first + MOST_FIELDS])
+
+
+def _strands(runs: Sequence[Run], config: InputConfig, key_dim: int) -> Iterator[tuple[tuple, Group]]:
+    """One time step's groups, each of one strand, with what identifies its points."""
+    with_sigma = [k for k, name in enumerate(config.values) if name in config.sigma]
+    for values in _values_with_same_rows(runs):
         found = [(run, support) for run in runs if (support := run.supports[values[0]])]
         if not found:
             continue
         low, high = np.min([s.low for _, s in found], axis=0), np.max([s.high for _, s in found], axis=0)
-        points, digest = sum(s.count for _, s in found), sum(s.digest for _, s in found) % 2**64
+        points, digest = sum(s.points for _, s in found), sum(s.digest for _, s in found) % 2**64
         variance = len(config.values) + with_sigma.index(values[0]) if values[0] in with_sigma else None
-        for some in (tuple(values[at : at + MOST_FIELDS]) for at in range(0, len(values), MOST_FIELDS)):
-            segments: list[Segment] = [
-                ScanSegment(*run[:4], s.count, len(low), key_dim, some, variance) for run, s in found
-            ]
-            fields = [Field(runs[0].time, k) for k in some]
-            yield (
-                (points, digest, *low, *high),
-                Group(fields, [segments], points, low[:key_dim], high[:key_dim]),
-            )
+        segments: list[Segment] = [
+            ScanSegment(*run[:4], s.points, len(low), key_dim, values, variance) for run, s in found
+        ]
+        fields = [Field(runs[0].time, value) for value in values]
+        yield (points, digest, *low, *high), Group(fields, [segments], points, low[:key_dim], high[:key_dim])
 
 
 def group_fields(runs: Iterable[Run], config: InputConfig, key_dim: int) -> list[Group]:

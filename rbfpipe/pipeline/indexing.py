@@ -1,5 +1,6 @@
-"""The index stage: sort and merge each bucket, write it as a *part*, and join the parts' blocks into a tree."""
+"""The index stage: sort and merge each bucket, write it as a *part*, and join the parts into a tree."""
 
+import copy
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,11 +19,13 @@ from rbfpipe.pipeline.shuffle import Bucket, into_buckets
 from rbfpipe.rbf.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.index import Blocks, Index, block_points, blocks_of, tree_of_blocks
 from rbfpipe.rbf.lattice import Lattice, in_lattice_order, lattice_order
-from rbfpipe.rbf.merge import auto_merge_distance, find_leaders, merge_rows
+from rbfpipe.rbf.merge import find_leaders, find_merges, merge_rows
 from rbfpipe.rbf.tree import Tree, build_tree
 from rbfpipe.space import Space
 from rbfpipe.space.hull import Hull, hull_corners, make_hull
 from rbfpipe.store import Folder
+
+_MENDED = "-mended"  # ends the file name of a part that was built again
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ class _Builder(NamedTuple):
 class _PartTask(NamedTuple):
     file: str
     bucket: Bucket
-    reach: float  # the merge distance
+    reach: float | None  # the merge distance; None is automatic
     block: int
     settled: Floats | None = None  # replaces the merged points along the bucket's border
 
@@ -72,7 +75,7 @@ class _Part(NamedTuple):
     file: str
     blocks: Blocks | None  # None if all its points merged into other parts
     corners: Floats | None
-    border: Floats  # the unmerged points that might merge with another bucket's
+    border: Floats  # the unmerged points that might merge with another bucket's, each with its reach
     merged_border: Floats  # what became of them here
 
 
@@ -103,7 +106,8 @@ def _merged(builder: _Builder, rows: Floats, leaders: Ints | None) -> Floats:
         row = int(np.argmax(leaders != np.arange(len(rows))))
         raise InputError(
             f"two points share the position {builder.space.show(rows[row, :dim])}, with values "
-            f'{rows[leaders[row], dim + 1]:g} and {rows[row, dim + 1]:g}. Remove one, or choose "mean" or "median"',
+            f"{rows[leaders[row], dim + 1]:g} and {rows[row, dim + 1]:g}. "
+            'Remove one, or choose "mean" or "median"',
             "input.duplicates",
         )
     return merge_rows(rows, leaders, dim, rule == "median")
@@ -114,55 +118,56 @@ def _within(bucket: Bucket, rows: Floats) -> Flags:
     return (keys >= bucket.first_key) & (keys < bucket.stop_key)
 
 
+def _on_border(near: Flags, leaders: Ints | None) -> tuple[Flags, Flags]:
+    """Which points, before and after merging, depend on what lies in other buckets."""
+    if leaders is None:
+        return near, near
+    near = np.isin(leaders, leaders[near])
+    return near, near[leaders == np.arange(len(leaders))]
+
+
 def _build_part(builder: _Builder, task: _PartTask) -> _Part:
     bucket, lattice = task.bucket, task.bucket.lattice
     raw, keys = _joined(builder.folder, bucket)
-    highest = lattice.keys(raw, task.reach)
-    leaders = find_leaders(raw, keys, highest, lattice.dim, task.reach)
+    leaders, near, reaches = find_merges(raw, keys, lattice, task.reach, bucket.first_key, bucket.stop_key)
     rows = _merged(builder, raw, leaders)
-    on_border = highest >= bucket.stop_key
-    if bucket.first_key:
-        on_border |= lattice.keys(raw, -task.reach) < bucket.first_key
-    merged_on_border = on_border
-    if leaders is not None:
-        on_border = np.isin(leaders, leaders[on_border])
-        merged_on_border = on_border[leaders == np.arange(len(raw))]
-    border = rows[merged_on_border]
+    raw_on_border, on_border = _on_border(near, leaders)
+    unmerged = np.column_stack([raw[raw_on_border], reaches[raw_on_border]])
+    border = rows[on_border]
     border = border[_within(bucket, border)] if task.settled is None else task.settled
     if leaders is not None or task.settled is not None:
-        rows, keys = in_lattice_order(lattice, np.concatenate([rows[~merged_on_border], border]))
-    if not len(rows):
-        return _Part(task.file, None, None, raw[on_border], border)
+        rows, keys = in_lattice_order(lattice, np.concatenate([rows[~on_border], border]))
+    blocks, corners = _write_part(builder, task, rows, keys) if len(rows) else (None, None)
+    return _Part(task.file, blocks, corners, unmerged, border)
+
+
+def _write_part(builder: _Builder, task: _PartTask, rows: Floats, keys: Ints) -> tuple[Blocks, Floats | None]:
+    """Returns the part's blocks, and the corners of its hull if that is wanted."""
+    bucket, dim = task.bucket, task.bucket.lattice.dim
     builder.folder.write(task.file, rows, durable=False)
-    blocks = blocks_of(
-        build_tree(rows, keys, lattice.dim), lattice, bucket.first_key, bucket.stop_key, task.block
-    )
-    corners = hull_corners(rows[:, : lattice.dim], builder.space.sphere) if builder.config.grid.hull else None
-    return _Part(task.file, blocks, corners, raw[on_border], border)
+    tree = build_tree(rows, keys, dim)
+    blocks = blocks_of(tree, bucket.lattice, bucket.first_key, bucket.stop_key, task.block)
+    return blocks, hull_corners(rows[:, :dim], builder.space.sphere) if builder.config.grid.hull else None
 
 
 def _mend_borders(builder: _Builder, tasks: Sequence[_PartTask], parts: Sequence[_Part]) -> list[_PartTask]:
     """For one group, the parts to build again because points merge across their borders. Mostly none."""
-    lattice, reach = tasks[0].bucket.lattice, tasks[0].reach
+    lattice = tasks[0].bucket.lattice
     rows, keys = in_lattice_order(lattice, np.concatenate([part.border for part in parts]))
     if not len(rows):
         return []
-    merged = _merged(builder, rows, find_leaders(rows, keys, lattice.keys(rows, reach), lattice.dim, reach))
+    merged = _merged(builder, rows[:, :-1].copy(), find_leaders(rows, keys, lattice, rows[:, -1].copy()))
     shares = (merged[_within(task.bucket, merged)] for task in tasks)
     return [
-        task._replace(file=f"{task.file}-mended", settled=share)
+        task._replace(file=task.file + _MENDED, settled=share)
         for task, part, share in zip(tasks, parts, shares, strict=True)
         if not np.array_equal(share, part.merged_border)
     ]
 
 
 def _part_task(job: Job, number: int, bucket: Bucket, group: Group) -> _PartTask:
-    reach = job.config.input.merge_distance
-    reach = (
-        auto_merge_distance(bucket.lattice, group.points)
-        if reach == "auto"
-        else float(job.space.to_chord(reach))
-    )
+    distance = job.config.input.merge_distance
+    reach = None if distance == "auto" else float(job.space.to_chord(distance))
     return _PartTask(f"part-{number}", bucket, reach, block_points(group.points))
 
 
@@ -171,36 +176,33 @@ def _assemble(builder: _Builder, group: Group, lattice: Lattice, parts: Sequence
     corners = [part.corners for part in parts if part.corners is not None]
     hull = make_hull(np.concatenate(corners), builder.space.sphere) if corners else None
     starts = np.cumsum([0, *(mine.counts.sum() for mine in blocks)])
-    top = Tree(*map(np.copy, tree_of_blocks(blocks, lattice)))
+    top = copy.deepcopy(tree_of_blocks(blocks, lattice))  # its arrays are views of larger ones
     return StoredIndex(group.fields, group.points, lattice, top, builder.folder, list(files), starts, hull)
 
 
+def _build_parts(journal: Journal, builder: _Builder, groups: list[list[_PartTask]]) -> dict[str, _Part]:
+    """Each task's part, by the task's file name."""
+    tasks = [task for group in groups for task in group]
+    built = journal.map("index", _build_part, tasks, lambda _: "indexing points", builder)
+    parts = {part.file: part for part in built}
+    again = [
+        task for group in groups for task in _mend_borders(builder, group, [parts[t.file] for t in group])
+    ]
+    mended = journal.map("mend", _build_part, again, lambda _: "merging points", builder)
+    return parts | {part.file.removesuffix(_MENDED): part for part in mended}
+
+
 def build_indexes(job: Job, journal: Journal, runs: Sequence[Run]) -> list[StoredIndex]:
+    """One index for each group of fields."""
     config, space = job.config.input, job.space
     builder = _Builder(journal.points, job.config, space)
     with journal.timed("index"):
-        scanned = groups = group_fields(runs, config, space.dim if config.reduce else space.fit_dim)
-        if config.reduce:
-            groups = reduce_groups(journal, scanned, config, space.fit_dim)
-        tasks = [
-            _part_task(job, k, bucket, groups[bucket.group])
-            for k, bucket in enumerate(into_buckets(journal, groups, "sort"))
-        ]
-        parts = dict(
-            zip(
-                (task.file for task in tasks),
-                journal.map("index", _build_part, tasks, lambda _: "indexing points", builder),
-                strict=True,
-            )
-        )
+        scanned = group_fields(runs, config, space.dim if config.reduce else space.fit_dim)
+        groups = reduce_groups(journal, scanned, config.reduce, space) if config.reduce else scanned
+        buckets = into_buckets(journal, groups, "sort")
+        tasks = (_part_task(job, k, bucket, groups[bucket.group]) for k, bucket in enumerate(buckets))
         by_group = [list(mine) for _, mine in itertools.groupby(tasks, lambda task: task.bucket.group)]
-        again = [
-            task
-            for mine in by_group
-            for task in _mend_borders(builder, mine, [parts[task.file] for task in mine])
-        ]
-        for part in journal.map("mend", _build_part, again, lambda _: "merging points", builder):
-            parts[part.file.removesuffix("-mended")] = part
+        parts = _build_parts(journal, builder, by_group)
         return [
             _assemble(builder, group, mine[0].bucket.lattice, [parts[task.file] for task in mine])
             for group, mine in zip(scanned, by_group, strict=True)

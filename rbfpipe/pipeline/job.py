@@ -3,6 +3,7 @@
 import hashlib
 import logging
 from dataclasses import dataclass, field
+from typing import Any
 
 from rbfpipe import sources
 from rbfpipe.config.schema import Config
@@ -38,16 +39,16 @@ def grid_files(config: Config) -> list[SourceFile]:
 
 def fingerprint(config: Config, files: list[SourceFile]) -> str:
     """Changes with anything that could change the store: settings, files or the release."""
-    ignored = {
+    ignored: dict[str, Any] = {
         "cluster": True,
         "input": {"storage_options", "path"},
         "output": {"storage_options", "path"},
         "grid": {"like", "points"},
     }
-    stamps = [(file.name, file.stamp) for file in files]
-    return hashlib.sha256(
-        repr((__version__, config.model_dump_json(exclude=ignored), stamps)).encode()
-    ).hexdigest()  # type: ignore[arg-type]
+    # A name hides its URL's query, which may be what selects the data.
+    stamps = [(file.name, file.url.partition("?")[2], file.stamp) for file in files]
+    settings = config.model_dump_json(exclude=ignored)
+    return hashlib.sha256(repr((__version__, settings, stamps)).encode()).hexdigest()
 
 
 @dataclass
@@ -70,16 +71,14 @@ class Job:
 
 
 def prepare(config: Config, feed: Feed) -> Job:
+    """Settle the coordinate systems, and the targets unless they depend on the points."""
     grid, options = config.grid, config.input.storage_options
     like = read_like(grid.like, options) if grid.like else None
     job = Job(config, feed, make_space(config, feed.crs, like.crs if like else None))
     for message in feed.warnings:
         job.warn(message)
     if not needs_extent(config):
-        points = (
-            sources.read_columns(grid.points, config.input.coords, options, config.input)
-            if grid.points
-            else None
-        )
+        coords = config.input.coords
+        points = sources.read_columns(grid.points, coords, options, config.input) if grid.points else None
         job.targets = make_targets(config, job.space, None, like, points, job.warn)
     return job

@@ -63,23 +63,26 @@ class Journal:
         left = [(number, task) for number, task in enumerate(tasks) if (stage, number) not in self._done]
         if 0 < len(left) < len(tasks):
             log.info("Resuming %s: %d of %d tasks were done", stage, len(tasks) - len(left), len(tasks))
-        done = len(tasks) - len(left)
         if left:
-            self._report(stage, done, len(tasks))
-            try:
-                for (number, _), result in self.runner.map(
-                    _numbered, left, lambda task: describe(task[1]), (function, shared)
-                ):
-                    self._unsaved[stage, number] = self._done[stage, number] = result
-                    if time.monotonic() - self._saved > _SAVE_SECONDS[self._records.is_local]:
-                        self._save()
-                    self._report(stage, done := done + 1, len(tasks))
-            except BaseException:
-                with suppress(RunError):  # a full disk must not hide the first error
-                    self._save()
-                raise
-            self._save()
+            results = self.runner.map(_numbered, left, lambda task: describe(task[1]), (function, shared))
+            self._collect(stage, results, len(tasks) - len(left), len(tasks))
         return [self._done.pop((stage, number)) for number in range(len(tasks))]
+
+    def _collect(
+        self, stage: str, results: Iterator[tuple[tuple[int, T], R]], earlier: int, total: int
+    ) -> None:
+        self._report(stage, earlier, total)
+        try:
+            for done, ((number, _), result) in enumerate(results, earlier + 1):
+                self._unsaved[stage, number] = self._done[stage, number] = result
+                if time.monotonic() - self._saved > _SAVE_SECONDS[self._records.is_local]:
+                    self._save()
+                self._report(stage, done, total)
+        except BaseException:
+            with suppress(RunError):  # a full disk must not hide the first error
+                self._save()
+            raise
+        self._save()
 
     def _report(self, stage: str, done: int, total: int) -> None:
         if self._progress:
@@ -95,12 +98,13 @@ class Journal:
             self._settled = time.monotonic()
 
     def _recall(self) -> None:
+        """Take up the records as far as they can be trusted, and remove the rest."""
         safe = int(self._records.read_if_present(_SAFE) or 0)
-        names = [name for name in self._records.names() if name != _SAFE]
+        names = [name for name in self._records.names() if name.isdecimal()]
         for name in names:
             try:
                 boot, results = pickle.loads(self._records.read(name))
-            except (pickle.UnpicklingError, EOFError, ValueError):
+            except (pickle.UnpicklingError, EOFError, ValueError, TypeError, AttributeError, ImportError):
                 break
             rebooted = self._records.is_local and abs(boot - self._boot) > _SAME_BOOT_SECONDS
             if int(name) != self._count or (rebooted and self._count >= safe):

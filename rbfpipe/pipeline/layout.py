@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from rbfpipe.errors import InputError
-from rbfpipe.pipeline.budget import TILE_NODES
+from rbfpipe.pipeline.budget import TILE_NODES, check_memory
 from rbfpipe.pipeline.job import Job
 from rbfpipe.rbf.arrays import Ints
-from rbfpipe.space import Targets
+from rbfpipe.space import Space, Targets
+from rbfpipe.space.targets import Coordinate
 from rbfpipe.store import Layout
 
 Region = tuple[slice, ...]
@@ -65,8 +66,8 @@ def time_axis(job: Job, times: Iterable[int]) -> Ints | None:
     count = (int(axis[-1]) - int(axis[0])) // step + 1 if step else len(axis)
     if count > MOST_STEPS:
         raise InputError(
-            f"the times from {show_time(axis[0])} to {show_time(axis[-1])} make {count:,} steps, and the limit is "
-            f"{MOST_STEPS:,}. Choose a longer input.time_step, or look for a stray date",
+            f"the times from {show_time(axis[0])} to {show_time(axis[-1])} make {count:,} steps, and the "
+            f"limit is {MOST_STEPS:,}. Choose a longer input.time_step, or look for a stray date",
             "input.time_step" if step else "input.time",
         )
     return axis[0] + step * np.arange(count) if step else axis
@@ -76,58 +77,69 @@ def show_time(time: int) -> str:
     return str(np.datetime_as_string(np.datetime64(int(time), "ns"), unit="auto"))
 
 
+def _axis_units(space: Space) -> list[str | None]:
+    """Of distances along each axis, where they are known."""
+    horizontal = "m" if space.sphere else space.axis_attrs()[space.axis_names[0]].get("units")
+    return [horizontal if axis < 2 else None for axis in range(space.dim)]
+
+
+def _described(long_name: str, units: str | None) -> dict[str, Any]:
+    return {"long_name": long_name} | ({"units": units} if units else {})
+
+
 def _value_variables(job: Job, name: str) -> dict[str, dict[str, Any]]:
-    space, layers = job.space, job.config.output.layers
-    attrs = {**job.feed.attrs.get(name, {}), **job.config.output.attrs.get(name, {})}
-    label, units = attrs.get("long_name", name), attrs.get("units")
-    lengths = ["m" if space.sphere else space.axis_attrs()[space.axis_names[0]].get("units")] * min(
-        space.dim, 2
-    )
-    lengths += [None] * (space.dim - 2)
-    found: dict[str, dict[str, Any]] = {name: attrs}
+    """The attributes of one value's variable and of its layers."""
+    layers, lengths = job.config.output.layers, _axis_units(job.space)
+    given: dict[str, Any] = {**job.feed.attrs.get(name, {}), **job.config.output.attrs.get(name, {})}
+    attrs = {key: text for key, text in given.items() if text is not None}
+    label, units, found = attrs.get("long_name", name), attrs.get("units"), {name: attrs}
     if "std" in layers:
-        found[f"{name}_std"] = {"long_name": f"standard error of {label}", "units": units}
+        found[f"{name}_std"] = _described(f"standard error of {label}", units)
     if "distance" in layers:
-        found[f"{name}_distance"] = {
-            "long_name": f"distance to the nearest point of {label}",
-            "units": lengths[0],
-        }
-    for axis, length in zip(space.axis_names, lengths, strict=True) if "gradient" in layers else ():
-        found[f"{name}_d{axis}"] = {
-            "long_name": f"slope of {label} along {axis}",
-            "units": f"({units})/({length})" if units and length else None,
-        }
-    return {
-        variable: {key: text for key, text in mine.items() if text is not None}
-        for variable, mine in found.items()
-    }
+        found[f"{name}_distance"] = _described(f"distance to the nearest point of {label}", lengths[0])
+    if "gradient" in layers:
+        for axis, length in zip(job.space.axis_names, lengths, strict=True):
+            per_length = f"({units})/({length})" if units and length else None
+            found[f"{name}_d{axis}"] = _described(f"slope of {label} along {axis}", per_length)
+    return found
+
+
+def _variables(job: Job) -> dict[str, dict[str, Any]]:
+    variables: dict[str, dict[str, Any]] = {}
+    for name in job.config.input.values:
+        mine = _value_variables(job, name)
+        if clashes := mine.keys() & variables.keys():
+            raise InputError(
+                f'"{min(clashes)}" would name both a value and a layer. Rename the column, or drop the layer',
+                "output.layers",
+            )
+        variables |= mine
+    return variables
+
+
+def _coordinates(job: Job, targets: Targets) -> dict[str, Coordinate]:
+    coordinates = targets.coordinates()
+    for axis, column in zip(job.space.axis_names, job.config.input.coords, strict=True):
+        dims, array, attrs = coordinates[axis]
+        if "standard_name" not in attrs:  # the CRS says nothing about this axis
+            coordinates[axis] = dims, array, {**job.feed.attrs.get(column, {}), **attrs}
+    return coordinates
 
 
 def make_layout(
     job: Job, targets: Targets, times: Ints | None, chunks: tuple[int, ...] | None = None
 ) -> Layout:
-    variables: dict[str, dict[str, Any]] = {}
-    for name in job.config.input.values:
-        mine = _value_variables(job, name)
-        for clash in mine.keys() & variables.keys():
-            raise InputError(
-                f'"{clash}" would name both a value and a layer. Rename the column, or drop the layer',
-                "output.layers",
-            )
-        variables |= mine
-    coordinates, output = targets.coordinates(), job.config.output
-    for axis, column in zip(job.space.axis_names, job.config.input.coords, strict=True):
-        dims, array, attrs = coordinates[axis]
-        if "standard_name" not in attrs:  # the CRS says nothing about this axis
-            coordinates[axis] = dims, array, {**job.feed.attrs.get(column, {}), **attrs}
+    """`chunks` are those of the store that an append builds on."""
+    chunks = chunks or chunk_shape(job, targets)
+    check_memory(job.config, math.prod(chunks))
     return Layout(
         targets.dims,
         targets.shape,
-        chunks or chunk_shape(job, targets),
-        coordinates,
-        variables,
+        chunks,
+        _coordinates(job, targets),
+        _variables(job),
         times,
-        output.dtype,
-        output.zarr_format,
+        job.config.output.dtype,
+        job.config.output.zarr_format,
         job.space.grid_mapping_attrs() or None,
     )

@@ -11,7 +11,7 @@ import numpy as np
 from rbfpipe.config.schema import Config, parse_method
 from rbfpipe.config.secrets import public_config
 from rbfpipe.errors import InputError
-from rbfpipe.pipeline.job import Job
+from rbfpipe.pipeline.job import Job, fingerprint, grid_files
 from rbfpipe.pipeline.journal import Journal
 from rbfpipe.pipeline.layout import show_time
 from rbfpipe.pipeline.scan import Scanned, scan
@@ -37,6 +37,7 @@ class Ledger:
     extent: Extent | None = None  # of the first run's data, which placed the grid
     methods: dict[str, dict[str, Any]] = field(default_factory=dict)
     std_factors: dict[str, float] = field(default_factory=dict)
+    recipe: str = ""  # of the settings under which the files were read
 
     def to_json(self) -> dict[str, Any]:
         extent = self.extent and {key: np.asarray(item).tolist() for key, item in vars(self.extent).items()}
@@ -48,11 +49,11 @@ class Ledger:
             name: (stamp, {int(t): digest for t, digest in steps.items()})
             for name, (stamp, steps) in saved["files"].items()
         }
-        extent = {
+        extent: dict[str, Any] = {
             key: np.array(item) if isinstance(item, list) else item
             for key, item in json.loads(saved["extent"]).items()
         }
-        return cls(files, Extent(**extent), saved["methods"], saved["std_factors"])
+        return cls(files, Extent(**extent), saved["methods"], saved["std_factors"], saved.get("recipe", ""))
 
     def changed(self, files: Sequence[SourceFile]) -> list[SourceFile]:
         return [file for file in files if self.files.get(file.name, ("",))[0] != file.stamp]
@@ -64,53 +65,72 @@ class Ledger:
         ]
 
     def record(self, files: Sequence[SourceFile], scanned: Sequence[Scanned]) -> set[int]:
-        """Note what the files hold now, and return the times at which that is new."""
+        """Note what the files hold now. Returns the times at which any gained, changed or lost rows."""
         digests: dict[str, dict[int, int]] = {file.name: defaultdict(int) for file in files}
         for piece in scanned:
             for run in piece.runs:
                 digests[piece.file][run.time] = (digests[piece.file][run.time] + run.digest) % 2**64
-        new = set()
+        times = set()
         for file in files:
-            before = self.files.get(file.name, ("", {}))[1]
-            new |= {time for time, digest in digests[file.name].items() if before.get(time) != digest}
-            self.files[file.name] = file.stamp, dict(digests[file.name])
-        return new
+            before, now = self.files.get(file.name, ("", {}))[1], dict(digests[file.name])
+            times |= {time for time, _ in before.items() ^ now.items()}
+            self.files[file.name] = file.stamp, now
+        return times
+
+    def holders(self, times: set[int]) -> set[str]:
+        return {name for name, (_, steps) in self.files.items() if not times.isdisjoint(steps)}
+
+    def forget(self, name: str, times: set[int]) -> None:
+        """Note that these steps no longer hold the file's rows. If it comes back, it is read again."""
+        steps = self.files[name][1]
+        self.files[name] = "", {time: digest for time, digest in steps.items() if time not in times}
+
+
+def recipe(config: Config) -> str:
+    """The job's fingerprint without its input files."""
+    return fingerprint(config, grid_files(config))
 
 
 def ledger_to_append_to(config: Config, published: Published | None) -> Ledger | None:
     """The published store's ledger, if this job appends to one. Refuses settings that would not match it."""
     if config.output.mode != "append" or published is None:
         return None
+    _check_settings(config, published)
+    ledger = Ledger.from_json((published.ledger() or {})["sources"])
+    if ledger.recipe != (now := recipe(config)):  # the same files may now give other rows
+        ledger.files, ledger.recipe = {name: ("", steps) for name, (_, steps) in ledger.files.items()}, now
+    return ledger
+
+
+def _check_settings(config: Config, published: Published) -> None:
     before, now = json.loads(published.attrs["rbfpipe_config"]), public_config(config)
     for section, free in _FREE_TO_CHANGE.items():
         for key in sorted((before[section].keys() | now[section].keys()) - free):
             if (old := before[section].get(key)) != (new := now[section].get(key)):
                 raise InputError(
-                    f"cannot append to {published.folder}: it was made with {json.dumps(old)} here, not {json.dumps(new)}. "
-                    "Restore that, choose another output.path, or use mode: replace",
+                    f"cannot append to {published.folder}: it was made with {json.dumps(old)} here, not "
+                    f"{json.dumps(new)}. Restore that, choose another output.path, or use mode: replace",
                     f"{section}.{key}",
                 )
-    return Ledger.from_json((published.ledger() or {})["sources"])
 
 
 def scan_changes(
     job: Job, journal: Journal, ledger: Ledger, files: Sequence[SourceFile]
 ) -> tuple[list[Scanned], set[int]]:
-    """Scan the changed files, and then the others that share their new steps. Returns those steps too."""
+    """Scan the changed files, and then the others that share their changed steps. Returns those steps too."""
 
     def pieces(chosen: set[str]) -> list[int]:
         return [piece for piece, name in enumerate(job.feed.names) if name in chosen]
 
-    changed = ledger.changed(files)
-    scanned = scan(job, journal, pieces({file.name for file in changed}))
-    times = ledger.record(changed, scanned)
-    others = {name for name, (_, steps) in ledger.files.items() if times & steps.keys()} - {
-        file.name for file in changed
-    }
-    for name in sorted(others - {file.name for file in files}):
-        stamp, steps = ledger.files[name]
-        job.warn(
-            f"{name} is gone, so {show_time(min(times & steps.keys()))} is computed again without its points"
-        )
-        ledger.files[name] = stamp, {time: digest for time, digest in steps.items() if time not in times}
-    return scanned + scan(job, journal, pieces(others), "rescan"), times
+    listed, changed = {file.name for file in files}, {file.name for file in ledger.changed(files)}
+    scanned = scan(job, journal, pieces(changed))
+    times = ledger.record([file for file in files if file.name in changed], scanned)
+    times &= {time for name in listed for time in ledger.files[name][1]}  # a step with no source is kept
+    holders = ledger.holders(times)
+    if gone := sorted(holders - listed):
+        others = f" and {len(gone) - 1:,} more files are" if len(gone) > 1 else " is"
+        first = show_time(min(times.intersection(ledger.files[gone[0]][1])))
+        job.warn(f"{gone[0]}{others} gone, so steps such as {first} are computed again without those points")
+    for name in gone:
+        ledger.forget(name, times)
+    return scanned + scan(job, journal, pieces(holders - changed), "rescan"), times

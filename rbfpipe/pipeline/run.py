@@ -5,12 +5,12 @@ import json
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from rbfpipe.config.schema import Config
 from rbfpipe.config.secrets import public_config
-from rbfpipe.errors import RunError
+from rbfpipe.errors import InputError, QualityError, RunError
 from rbfpipe.pipeline.budget import fit_resources
 from rbfpipe.pipeline.cluster import connect
 from rbfpipe.pipeline.feed import Feed, FileFeed
@@ -37,37 +37,40 @@ def run_job(
     files = [] if feed else input_files(config)
     sources = files + grid_files(config)
     identity = fingerprint(config, sources)
-    if (
-        published := read_published(output.path, output.storage_options)
-    ) and published.fingerprint == identity:
+    published = read_published(output.path, output.storage_options)
+    if published and published.fingerprint == identity:
         return _up_to_date(published)
-    with Workspace(
-        output.path,
-        output.storage_options,
-        scratch_url(config),
-        identity,
-        overwrite,
-        [file.url for file in sources],
-    ) as workspace:
-        if workspace.published and workspace.published.fingerprint == identity:
-            return _up_to_date(workspace.published)
+    urls = [file.url for file in sources]
+    workspace = Workspace(output.path, output.storage_options, scratch_url(config), identity, overwrite, urls)
+    with workspace:
         from rbfpipe.pipeline import ledger, stages  # these load the compiled code
 
-        earlier = ledger.ledger_to_append_to(config, workspace.published)
-        if workspace.published and earlier and not earlier.changed(files):
-            return _up_to_date(workspace.published)
+        published = workspace.published  # as it is under the lock, and after any repair
+        earlier = ledger.ledger_to_append_to(config, published)
+        if published and (published.fingerprint == identity or (earlier and not earlier.changed(files))):
+            return _up_to_date(published)
         job = prepare(config, feed or FileFeed(config.input, files))
         if workspace.resumed:
             log.info("Resuming the work of an earlier run")
-        with open_journal(config, workspace.scratch, client, progress) as journal:
-            result = stages.grid(job, journal, workspace, files, earlier)
-        if result is None:
-            return _up_to_date(workspace.published)
-        summary, notes = result
-        summary["seconds"] = journal.seconds | {"total": round(time.perf_counter() - started, 3)}
+        with _tidy_refusal(workspace), open_journal(config, workspace.scratch, client, progress) as journal:
+            summary, notes, computed = stages.grid(job, journal, workspace, files, earlier)
+        if computed:
+            summary["seconds"] = journal.seconds | {"total": round(time.perf_counter() - started, 3)}
         attrs = {"rbfpipe_config": json.dumps(public_config(config)), "rbfpipe_summary": json.dumps(summary)}
         workspace.publish(attrs, notes)
-    return summary | {"up_to_date": False}
+    return summary | {"up_to_date": not computed}
+
+
+@contextmanager
+def _tidy_refusal(workspace: Workspace) -> Iterator[None]:
+    """A job that must be changed before it can succeed will not resume, so its work would only take room."""
+    try:
+        yield
+    except (InputError, QualityError) as error:
+        if not workspace.resumed and error.key != "input.path":  # a file may be out of reach for a while
+            with suppress(RunError):
+                workspace.discard()
+        raise
 
 
 @contextmanager
@@ -84,7 +87,5 @@ def open_journal(
         yield Journal(scratch, runner, progress)
 
 
-def _up_to_date(published: Published | None) -> dict[str, Any]:
-    if published is None:
-        raise RunError("the store disappeared during the run. Run again")
+def _up_to_date(published: Published) -> dict[str, Any]:
     return json.loads(published.attrs["rbfpipe_summary"]) | {"up_to_date": True}

@@ -5,6 +5,7 @@ rows of a time step together.
 """
 
 import functools
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -25,13 +26,13 @@ from rbfpipe.store import Folder
 
 _MOST_STEPS_IN_BATCH = 20_000  # more distinct times than this are time stamps, not steps
 _COVERAGE_POINTS = 20_000  # kept for the report's map of the data
-_MIX = np.uint64(0x9E3779B97F4A7C15)
+_MIX = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, the usual multiplier for hashing
 
 
 class Support(NamedTuple):
     """The rows of a run in which one value is present."""
 
-    count: int
+    points: int
     low: Floats
     high: Floats
     digest: int  # of their positions and variances, whatever their order
@@ -59,6 +60,21 @@ class Scanned:
     rows: Counter[str] = field(default_factory=Counter)
     extent: Extent | None = None
     coverage: list[Floats] = field(default_factory=list)
+
+
+class _Table(NamedTuple):
+    positions: Floats
+    values: list[Floats]
+    present: list[Flags]
+    variances: dict[int, Floats]  # of the values that have a sigma
+
+    def part(self, rows: slice) -> "_Table":
+        return _Table(
+            self.positions[rows],
+            [column[rows] for column in self.values],
+            [flags[rows] for flags in self.present],
+            {k: column[rows] for k, column in self.variances.items()},
+        )
 
 
 class _Scanner(NamedTuple):
@@ -95,46 +111,54 @@ def _finite(columns: Sequence[Floats]) -> Flags:
     return functools.reduce(np.logical_and, map(np.isfinite, columns))
 
 
-def _scan_batch(scanner: _Scanner, batch: Batch, file: str, scanned: Scanned) -> None:
-    config, space = scanner.config, scanner.space
-    located = _finite(batch.coords) & (True if batch.time is None else batch.time != NO_TIME)
+def _place(space: Space, batch: Batch, tally: Counter[str]) -> tuple[list[Floats], Flags]:
+    """The rows' grid coordinates, and which rows have a place in space and time. Counts them all."""
+    located = _finite(batch.coords)
+    if batch.time is not None:
+        located &= batch.time != NO_TIME
     grid = space.to_grid(batch.coords)
-    kept = located & _finite(grid) if space.crs_wkt else located
-    counts = len(kept), int(located.sum()), int(kept.sum())
-    scanned.rows.update(
+    placed = located & _finite(grid) if space.crs_wkt else located
+    located_count, placed_count = np.count_nonzero(located), np.count_nonzero(placed)
+    tally.update(
         read=batch.read,
         filtered=batch.filtered,
-        no_position=counts[0] - counts[1],
-        unprojectable=counts[1] - counts[2],
-        placed=counts[2],
+        no_position=int(len(located) - located_count),
+        unprojectable=int(located_count - placed_count),
+        placed=int(placed_count),
     )
-    if not counts[2]:
+    return grid, placed
+
+
+def _scan_batch(scanner: _Scanner, batch: Batch, file: str, scanned: Scanned) -> None:
+    config, space = scanner.config, scanner.space
+    grid, placed = _place(space, batch, scanned.rows)
+    if not placed.any():
         return
-    rows, times = _by_step(config, batch.time, kept)
+    rows, steps = _by_step(config, batch.time, placed)
     grid, variances = [column[rows] for column in grid], _variances(config, batch, rows)
     values = [column[rows] for column in batch.values]
     for k, variance in variances.items():
-        values[k] = np.where(np.isnan(variance), np.nan, values[k])
+        values[k] = np.where(np.isfinite(variance), values[k], np.nan)
     positions = space.embed(grid)
     if config.reduce:
         positions = np.hstack([_blocks(grid, config.reduce.spacing, space.sphere), positions])
     scanner.folder.write(file, positions, *values, *variances.values(), durable=False)
-    present = [np.isfinite(column) for column in values]
-    for time, part in times:
-        mine = {k: variance[part] for k, variance in variances.items()}
-        supports, digest = _describe(
-            config, positions[part], [flags[part] for flags in present], [v[part] for v in values], mine
-        )
-        scanned.runs.append(Run(file, counts[2], part.start, part.stop - part.start, time, supports, digest))
-    used = functools.reduce(np.logical_or, present)
-    if not used.all():
-        grid = [column[used] for column in grid]
-    if len(grid[0]):
-        extent = Extent.of(grid, space.sphere)
-        scanned.extent = scanned.extent.union(extent) if scanned.extent else extent
-        size = min(len(grid[0]), -(-_COVERAGE_POINTS * len(grid[0]) // max(scanner.feed.rows, len(grid[0]))))
-        sample = np.random.default_rng(0).choice(len(grid[0]), size, replace=False)
-        scanned.coverage.append(np.column_stack([column[sample] for column in grid]))
+    table = _Table(positions, values, [np.isfinite(column) for column in values], variances)
+    for time, part in steps:
+        described = _describe(config, table.part(part))
+        scanned.runs.append(Run(file, len(positions), part.start, part.stop - part.start, time, *described))
+    used = functools.reduce(np.logical_or, table.present)
+    if used.any():
+        _note_places(scanner, grid if used.all() else [column[used] for column in grid], scanned)
+
+
+def _note_places(scanner: _Scanner, grid: list[Floats], scanned: Scanned) -> None:
+    """Add the points to the extent, and their share of the whole input's sample to the coverage."""
+    count, extent = len(grid[0]), Extent.of(grid, scanner.space.sphere)
+    scanned.extent = scanned.extent.union(extent) if scanned.extent else extent
+    share = math.ceil(_COVERAGE_POINTS * count / max(scanner.feed.rows, count))
+    sample = np.random.default_rng(0).choice(count, min(share, count), replace=False)
+    scanned.coverage.append(np.column_stack([column[sample] for column in grid]))
 
 
 def _by_step(
@@ -166,8 +190,8 @@ def _variances(config: InputConfig, batch: Batch, rows: Ints | slice) -> dict[in
             sigma = batch.sigma[name][rows]
             if (negative := sigma[(sigma < 0) & np.isfinite(batch.values[k][rows])]).size:
                 raise InputError(
-                    f'column "{config.sigma[name]}" holds {negative[0]:g}, but a standard error cannot be negative. '
-                    "If that marks a missing one, list it in input.nodata",
+                    f'column "{config.sigma[name]}" holds {negative[0]:g}, but a standard error cannot be '
+                    "negative. If that marks a missing one, list it in input.nodata",
                     f"input.sigma.{name}",
                 )
             variances[k] = sigma * sigma
@@ -186,14 +210,9 @@ def _mixed(digests: np.ndarray, column: Floats) -> np.ndarray:
     return (digests ^ digests >> np.uint64(29)) * _MIX ^ digests >> np.uint64(47)
 
 
-def _describe(
-    config: InputConfig,
-    positions: Floats,
-    present: list[Flags],
-    values: list[Floats],
-    variances: dict[int, Floats],
-) -> tuple[list[Support | None], int]:
-    """Each value's support in one run, and the run's digest. Digests matter only where there are several fields."""
+def _describe(config: InputConfig, table: _Table) -> tuple[list[Support | None], int]:
+    """Each value's support in one run, and the run's digest. A job with one field needs no digests."""
+    positions, values, present, variances = table
     digests = np.zeros(len(positions), np.uint64)
     if config.time or len(values) > 1:
         digests = functools.reduce(_mixed, positions.T, digests)

@@ -1,8 +1,8 @@
 """Cut groups of any size into buckets: ranges of lattice keys whose points fit in one task.
 
 Each round, a task orders some points by the leading bits of their keys and returns how many fall in each bin.
-Bins are then joined into buckets of even size, and a bucket that is still too large goes round again. A task's
-file is read by at most about FAN_OUT others, so reads grow in step with the data.
+Bins are then joined into buckets of even size, and a bucket that is still too large goes round again. A
+task's file is read by at most about FAN_OUT others, so reads grow in step with the data.
 """
 
 import itertools
@@ -27,6 +27,7 @@ class Bucket(NamedTuple):
     lattice: Lattice
     first_key: int
     stop_key: int
+    occupied: range  # the keys that may have points, which are all that the next round bins
     points: int
     most: int  # points that take BUCKET_BYTES
     strands: list[list[Segment]]
@@ -34,7 +35,14 @@ class Bucket(NamedTuple):
     @property
     def shift(self) -> int:
         """The low bits of a key that do not affect its bin."""
-        return max((self.stop_key - self.first_key - 1).bit_length() - (_BINS - 1).bit_length(), 0)
+        return max((len(self.occupied) - 1).bit_length() - (_BINS - 1).bit_length(), 0)
+
+    @property
+    def needs_dividing(self) -> bool:
+        return self.points > 1.5 * self.most and len(self.occupied) > 1
+
+    def key_at(self, bin_number: int) -> int:
+        return self.occupied.start + (int(bin_number) << self.shift)
 
 
 class _Spread(NamedTuple):
@@ -71,66 +79,53 @@ def _borders(counts: Ints, most: int) -> list[int]:
 
 
 def _divide(bucket: Bucket, strands: list[list[tuple[str, int, Ints]]]) -> Iterator[Bucket]:
-    """The buckets within `bucket`, given the file, width and bin counts of each strand's tasks."""
+    """The buckets that share out `bucket`'s keys, given the file, width and counts of each strand's tasks."""
     counts = np.sum([counts for _, _, counts in strands[0]], axis=0)
     borders = _borders(counts, max(bucket.most, bucket.points // FAN_OUT))
-    files = [
-        [
-            (file, width, np.cumsum([0, *np.add.reduceat(bins, borders[:-1])]).tolist())
-            for file, width, bins in tasks
-        ]
-        for tasks in strands
-    ]
+    keys = [bucket.first_key, *map(bucket.key_at, borders[1:-1]), bucket.stop_key]
+    shares = [[_shares(*task, borders) for task in tasks] for tasks in strands]
     for k, (first, stop) in enumerate(itertools.pairwise(borders)):
+        filled = first + np.flatnonzero(counts[first:stop])
         yield bucket._replace(
-            first_key=bucket.first_key + (first << bucket.shift),
-            stop_key=min(bucket.first_key + (stop << bucket.shift), bucket.stop_key),
-            points=int(counts[first:stop].sum()),
-            strands=[
-                [
-                    TableSegment(file, at[k], at[k + 1] - at[k], width)
-                    for file, width, at in tasks
-                    if at[k + 1] > at[k]
-                ]
-                for tasks in files
-            ],
+            first_key=keys[k],
+            stop_key=keys[k + 1],
+            occupied=range(bucket.key_at(filled[0]), bucket.key_at(filled[-1] + 1)),
+            points=int(counts[filled].sum()),
+            strands=[[file[k] for file in files if file[k].points] for files in shares],
         )
+
+
+def _shares(file: str, width: int, counts: Ints, borders: list[int]) -> list[TableSegment]:
+    """Each bucket's rows in one task's file."""
+    sizes = np.add.reduceat(counts, borders[:-1]).tolist()
+    starts = itertools.accumulate(sizes, initial=0)
+    return [TableSegment(file, start, size, width) for start, size in zip(starts, sizes, strict=False)]
+
+
+def _round(journal: Journal, buckets: Sequence[Bucket], stage: str) -> Iterator[Bucket]:
+    names = (f"{stage.replace(' ', '-')}-{k}" for k in itertools.count())
+
+    def plan(bucket: Bucket, strand: list[Segment]) -> list[_Spread]:
+        binning = bucket.lattice, bucket.occupied.start, bucket.shift
+        return [_Spread(next(names), *binning, batch) for batch in _batches(strand, bucket.most)]
+
+    plans = [[plan(bucket, strand) for strand in bucket.strands] for bucket in buckets]
+    tasks = [task for strands in plans for strand in strands for task in strand]
+    results = iter(journal.map(stage, _spread, tasks, lambda _: "sorting points", journal.points))
+    for bucket, strands in zip(buckets, plans, strict=True):
+        yield from _divide(bucket, [[(task.file, *next(results)) for task in strand] for strand in strands])
+
+
+def _whole(number: int, group: Group) -> Bucket:
+    lattice = Lattice.around(group.low, group.high)
+    most, keys = BUCKET_BYTES // (8 * (lattice.dim + 1 + len(group.fields))), range(lattice.key_count)
+    return Bucket(number, lattice, keys.start, keys.stop, keys, group.points, most, group.strands)
 
 
 def into_buckets(journal: Journal, groups: Sequence[Group], stage: str) -> list[Bucket]:
     """All groups' buckets, by group and then by key."""
-    buckets = []
-    for number, group in enumerate(groups):
-        lattice = Lattice.around(group.low, group.high)
-        most = BUCKET_BYTES // (8 * (lattice.dim + 1 + len(group.fields)))
-        buckets.append(Bucket(number, lattice, 0, lattice.key_count, group.points, most, group.strands))
-    done: list[Bucket] = []
-    for round_number in itertools.count(1):
-        splits = [b.points > 1.5 * b.most and b.stop_key - b.first_key > 1 for b in buckets]
-        done += [bucket for bucket, split in zip(buckets, splits, strict=True) if not split]
-        large = list(itertools.compress(buckets, splits))
-        if not large:
-            break
-        names = (f"{stage}-{round_number}-{k}" for k in itertools.count())
-        plans = [
-            [
-                [
-                    _Spread(next(names), b.lattice, b.first_key, b.shift, batch)
-                    for batch in _batches(strand, b.most)
-                ]
-                for strand in b.strands
-            ]
-            for b in large
-        ]
-        tasks = [task for plan in plans for strand in plan for task in strand]
-        results = iter(
-            journal.map(f"{stage} {round_number}", _spread, tasks, lambda _: "sorting points", journal.points)
-        )
-        buckets = [
-            smaller
-            for bucket, plan in zip(large, plans, strict=True)
-            for smaller in _divide(
-                bucket, [[(task.file, *next(results)) for task in strand] for strand in plan]
-            )
-        ]
-    return sorted(done, key=lambda bucket: (bucket.group, bucket.first_key))
+    buckets, rounds = [_whole(number, group) for number, group in enumerate(groups)], itertools.count(1)
+    while large := [bucket for bucket in buckets if bucket.needs_dividing]:
+        buckets = [bucket for bucket in buckets if not bucket.needs_dividing]
+        buckets += _round(journal, large, f"{stage} {next(rounds)}")
+    return sorted(buckets, key=lambda bucket: (bucket.group, bucket.first_key))

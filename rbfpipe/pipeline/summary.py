@@ -28,35 +28,41 @@ def _number(number: float) -> float | None:
 
 
 def _present(scanned: Sequence[Scanned], value: int) -> int:
-    return sum(support.count for piece in scanned for run in piece.runs if (support := run.supports[value]))
+    return sum(support.points for piece in scanned for run in piece.runs if (support := run.supports[value]))
+
+
+def _counts(scanned: Sequence[Scanned]) -> Counter[str]:
+    return sum((piece.rows for piece in scanned), Counter[str]())
 
 
 def require_points(job: Job, scanned: Sequence[Scanned]) -> None:
-    """Refuse a value with no usable row, and say where the rows went."""
-    rows, config = sum((piece.rows for piece in scanned), Counter[str]()), job.config.input
-    for value, name in enumerate(config.values):
+    for value, name in enumerate(job.config.input.values):
         if not _present(scanned, value):
-            fates = {
-                "input.where": (rows["filtered"], "were removed by input.where"),
-                "input.coords": (rows["no_position"], "have no position" + " or no time" * bool(config.time)),
-                "input.crs": (rows["unprojectable"], "lie outside the range of the CRS"),
-                "input.values": (rows["placed"], "have no value" + " or no sigma" * (name in config.sigma)),
-            }
-            story = ", ".join(f"{count:,} {fate}" for count, fate in fates.values() if count)
-            source = job.feed.names[0] if len(set(job.feed.names)) == 1 else "the input"
-            if not story:
-                raise InputError(
-                    f"{source} has no rows, so there are 0 usable points. Check the path", "input.path"
-                )
-            raise InputError(
-                f'"{name}" has 0 usable points in {source}: of {rows["read"]:,} rows, {story}. Check this setting and input.nodata',
-                max(fates, key=lambda key: fates[key][0]),
-            )
+            raise _no_points(job, name, _counts(scanned))
+
+
+def _no_points(job: Job, name: str, rows: Counter[str]) -> InputError:
+    """Says where the rows went, and blames the setting that took the most."""
+    config, source = job.config.input, job.feed.names[0] if len(set(job.feed.names)) == 1 else "the input"
+    fates = {
+        "input.where": (rows["filtered"], "were removed by input.where"),
+        "input.coords": (rows["no_position"], "have no position" + " or no time" * bool(config.time)),
+        "input.crs": (rows["unprojectable"], "lie outside the range of the CRS"),
+        "input.values": (rows["placed"], "have no value" + " or no sigma" * (name in config.sigma)),
+    }
+    story = ", ".join(f"{count:,} {fate}" for count, fate in fates.values() if count)
+    if not story:
+        return InputError(f"{source} has no rows, so there are 0 usable points. Check the path", "input.path")
+    return InputError(
+        f'"{name}" has 0 usable points in {source}: of {rows["read"]:,} rows, {story}. '
+        "Check this setting and input.nodata",
+        max(fates, key=lambda key: fates[key][0]),
+    )
 
 
 def _rows(job: Job, scanned: Sequence[Scanned], indexes: Sequence[StoredIndex], value: int) -> dict[str, int]:
     """read = filtered + missing + unprojectable + merged + used, and in an append also + unchanged."""
-    rows, present = sum((piece.rows for piece in scanned), Counter[str]()), _present(scanned, value)
+    rows, present = _counts(scanned), _present(scanned, value)
     mine = [stored for stored in indexes for field in stored.fields if field.value == value]
     indexed, used = sum(stored.scanned for stored in mine), sum(stored.points for stored in mine)
     return {
@@ -103,7 +109,8 @@ def summarise_values(
     methods: dict[str, dict[str, Any]],
 ) -> dict[str, Any]:
     """What is known once the methods are chosen. The top-level `rows` are those of the best-filled value."""
-    config, values = job.config, {}
+    config = job.config
+    values: dict[str, dict[str, Any]] = {}
     for value, name in enumerate(config.input.values):
         fixed = config.method.for_value(name).fixed(name in config.input.sigma)
         values[name] = {
@@ -117,7 +124,8 @@ def summarise_values(
     rows = max((mine["rows"] for mine in values.values()), key=lambda rows: rows["used"])
     if rows["unprojectable"]:
         job.warn(
-            f"{rows['unprojectable']:,} rows lie outside the range of the CRS or cannot be projected, and were dropped"
+            f"{rows['unprojectable']:,} rows lie outside the range of the CRS or cannot be projected, "
+            "and were dropped"
         )
     return {"rows": rows, "method": method_block(job, methods), "values": values}
 
@@ -149,24 +157,25 @@ def warn_of_empty_steps(job: Job, indexes: Sequence[StoredIndex], times: Sequenc
             job.warn(f'"{name}" has no data in {len(empty):,} time step(s), which are NaN: {shown}')
 
 
+def _residual_sample(job: Job, validation: Validation, std_factor: float) -> dict[str, list[float | None]]:
+    columns = validation._replace(std=validation.std * std_factor, gaps=job.space.from_chord(validation.gaps))
+    return {
+        key: [number if math.isfinite(number) else None for number in column[:_RESIDUALS_KEPT].tolist()]
+        for key, column in columns._asdict().items()
+    }
+
+
 def report_samples(
     job: Job, scanned: Sequence[Scanned], choices: dict[int, Choice], std_factors: dict[str, float]
 ) -> dict[str, Any]:
     """Samples of the points' grid coordinates and of the validation, too long for an attribute."""
-    coverage = np.concatenate(
-        [np.empty((0, job.space.dim)), *(sample for piece in scanned for sample in piece.coverage)]
-    )
-    coverage, residuals = coverage[:: 1 + len(coverage) // _COVERAGE_KEPT], {}
-    for value, (_, validation, _) in choices.items():
-        name = job.config.input.values[value]
-        columns = validation._replace(
-            std=validation.std * std_factors[name], gaps=job.space.from_chord(validation.gaps)
-        )
-        residuals[name] = {
-            key: [x if math.isfinite(x) else None for x in column[:_RESIDUALS_KEPT].tolist()]
-            for key, column in columns._asdict().items()
-        }
+    samples = (sample for piece in scanned for sample in piece.coverage)
+    coverage = np.concatenate([np.empty((0, job.space.dim)), *samples])
+    coverage, names = coverage[:: 1 + len(coverage) // _COVERAGE_KEPT], job.config.input.values
     return {
         "coverage": dict(zip(job.space.axis_names, coverage.T.tolist(), strict=True)),
-        "validation": residuals,
+        "validation": {
+            names[value]: _residual_sample(job, choice.validation, std_factors[names[value]])
+            for value, choice in choices.items()
+        },
     }

@@ -24,6 +24,7 @@ from rbfpipe.store import Layout, Writer
 
 _MOST_NUMBERS = 24 * TILE_NODES  # results held at once
 _FEW_TILES = 16  # are quicker to try than to rule out
+_REACH_MARGIN = 1.001  # rounding must not rule out a tile with a target right at the limit
 
 
 class Fitted(NamedTuple):
@@ -55,6 +56,10 @@ class _Tiler(NamedTuple):
     writer: Writer
     memory: tuple[int, int]  # bytes for each thread, and threads in a process
 
+    def open(self, group: int) -> Index:
+        stored = self.indexes[group]
+        return stored.open(loaded_points(*self.memory, stored.top.rows.shape[1]))
+
 
 class _Task(NamedTuple):
     group: int
@@ -63,64 +68,61 @@ class _Task(NamedTuple):
 
 
 class _Tile:
-    """One task's unmasked targets, in lattice order."""
+    """One task's unmasked targets in lattice order, with their `places` among all its targets."""
 
     def __init__(self, tiler: _Tiler, task: _Task, index: Index) -> None:
         self._tiler, self._task = tiler, task
-        space, hull, limit = tiler.space, tiler.indexes[task.group].hull, tiler.config.grid.max_distance
-        self.positions = space.embed(task.targets.columns())
+        self.positions = tiler.space.embed(task.targets.columns())
         self.places: Ints = np.arange(len(self.positions))
         self.keys, self.distances = self.places, np.empty(0)
         if not isinstance(task.targets, RegularGrid):
             self._keep(np.flatnonzero(np.isfinite(self.positions).all(axis=1)))
-        if hull:
+        if hull := tiler.indexes[task.group].hull:
             self._keep(np.flatnonzero(hull.contains(self.positions)))
-        if not len(self.places):
-            return
-        order, keys = order_targets(self.positions)
-        self._keep(order)
-        self.keys, exact = keys, "distance" in tiler.config.output.layers
+        if len(self.places):
+            order, self.keys = order_targets(self.positions)
+            self._keep(order)
+            self._measure(index)
+
+    def _measure(self, index: Index) -> None:
+        """Find the distances to the data if they are wanted, and apply their mask."""
+        config, space = self._tiler.config, self._tiler.space
+        limit, exact = config.grid.max_distance, "distance" in config.output.layers
         if limit or exact:
-            distances = index.distances(
-                self.positions, float(space.to_chord(limit)) if limit else math.inf, exact
-            )
+            chord = float(space.to_chord(limit)) if limit else math.inf
+            distances = index.distances(self.positions, chord, exact)
             self._keep(near := np.flatnonzero(distances < math.inf))
-            self.keys, self.distances = keys[near], space.from_chord(distances[near])
+            self.keys, self.distances = self.keys[near], space.from_chord(distances[near])
 
     def _keep(self, chosen: Ints) -> None:
         self.places, self.positions = self.places.take(chosen), self.positions.take(chosen, axis=0)
 
     def write(self, variable: str, time: int, numbers: Floats) -> None:
-        array, steps = np.full(self._task.targets.size, np.nan), self._tiler.steps
+        targets, steps = self._task.targets, self._tiler.steps
+        array, step = np.full(targets.size, np.nan), steps[time] if steps else None
         array[self.places] = numbers
-        self._tiler.writer.write(
-            variable,
-            steps[time] if steps else None,
-            self._task.region,
-            array.reshape(self._task.targets.shape),
-        )
+        self._tiler.writer.write(variable, step, self._task.region, array.reshape(targets.shape))
 
     def write_field(self, field: Field, surface: Surface, column: int) -> Tally:
+        """Write one column of the surface, with its layers."""
         config, space = self._tiler.config, self._tiler.space
         name, layers, value = config.input.values[field.value], config.output.layers, surface.value[:, column]
-        clip, clipped = config.method.for_value(name).clip, np.zeros(len(value), bool)
-        if clip:
+        clipped = np.zeros(len(value), bool)
+        if clip := config.method.for_value(name).clip:
             bounded = np.clip(value, clip.min, clip.max)
             value, clipped = bounded, np.abs(bounded - value) > 0
         self.write(name, field.time, value)
         if "std" in layers:
-            self.write(
-                f"{name}_std", field.time, surface.std[:, column] * self._tiler.fitted[field.value].std_factor
-            )
+            factor = self._tiler.fitted[field.value].std_factor
+            self.write(f"{name}_std", field.time, surface.std[:, column] * factor)
         if "distance" in layers:
             self.write(f"{name}_distance", field.time, self.distances)
         if "gradient" in layers:
-            slopes = space.grid_gradient(
-                self._task.targets.take(self.places), surface.gradient[:, :, column : column + 1]
-            )
-            for axis, slope in zip(space.axis_names, slopes[:, :, 0].T, strict=True):
+            gradient = surface.gradient[:, :, column : column + 1]
+            slopes = space.grid_gradient(self._task.targets.take(self.places), gradient)[:, :, 0]
+            for axis, slope in zip(space.axis_names, slopes.T, strict=True):
                 self.write(f"{name}_d{axis}", field.time, np.where(clipped, 0.0, slope))
-        return Tally(surface.fallbacks, len(value), int(clipped.sum()))
+        return Tally(surface.fallbacks, len(value), int(np.count_nonzero(clipped)))
 
 
 def _shared_fits(tiler: _Tiler, fields: Sequence[Field], most: int) -> Iterator[tuple[Method, Ints]]:
@@ -134,14 +136,16 @@ def _shared_fits(tiler: _Tiler, fields: Sequence[Field], most: int) -> Iterator[
 
 
 def _grid_tile(tiler: _Tiler, task: _Task) -> dict[int, Tally]:
-    stored, wanted = tiler.indexes[task.group], tiler.config.output.layers
-    index = stored.open(loaded_points(*tiler.memory, stored.top.rows.shape[1]))
-    tile, layers = _Tile(tiler, task, index), Layers("std" in wanted, "gradient" in wanted)
-    tallies: dict[int, Tally] = {}
+    fields, index = tiler.indexes[task.group].fields, tiler.open(task.group)
+    tile, wanted = _Tile(tiler, task, index), tiler.config.output.layers
+    if not len(tile.places):
+        return {}
+    layers = Layers("std" in wanted, "gradient" in wanted)
     numbers = len(tile.places) * (1 + layers.std + tiler.space.fit_dim * layers.gradient)
-    for method, columns in _shared_fits(tiler, stored.fields, _MOST_NUMBERS // numbers) if numbers else ():
+    tallies: dict[int, Tally] = {}
+    for method, columns in _shared_fits(tiler, fields, _MOST_NUMBERS // numbers):
         surface = evaluate(index, method, tiler.space.radius, columns, tile.positions, tile.keys, layers)
-        for k, field in enumerate(stored.fields[column] for column in columns):
+        for k, field in enumerate(fields[column] for column in columns):
             tallies[field.value] = tile.write_field(field, surface, k).plus(tallies.get(field.value, Tally()))
     return tallies
 
@@ -161,9 +165,8 @@ def _tile_balls(grid: RegularGrid, space: Space, tile: Sequence[int]) -> tuple[F
 
 
 def _near_tiles(shared: tuple[_Tiler, Floats, float], group: int) -> Ints:
-    (tiler, centres, reach), stored = shared, shared[0].indexes[group]
-    index = stored.open(loaded_points(*tiler.memory, stored.top.rows.shape[1]))
-    return np.flatnonzero(index.distances(centres, reach, False) < math.inf)
+    tiler, centres, reach = shared
+    return np.flatnonzero(tiler.open(group).distances(centres, reach, False) < math.inf)
 
 
 def _tasks(journal: Journal, tiler: _Tiler, targets: Targets, layout: Layout) -> list[_Task]:
@@ -173,10 +176,20 @@ def _tasks(journal: Journal, tiler: _Tiler, targets: Targets, layout: Layout) ->
     wanted = [np.arange(len(regions))] * len(groups)
     if limit and isinstance(targets, RegularGrid) and len(regions) > _FEW_TILES:
         centres, radius = _tile_balls(targets, tiler.space, tile)
-        shared = tiler, centres, 1.001 * (radius + limit)
+        shared = tiler, centres, _REACH_MARGIN * (radius + limit)
         wanted = journal.map("mask", _near_tiles, groups, lambda _: "finding the tiles near the data", shared)
     window = functools.cache(lambda number: targets.window(regions[number]))
     return [_Task(group, regions[number], window(number)) for group in groups for number in wanted[group]]
+
+
+def _describe(tiler: _Tiler, task: _Task) -> str:
+    spans = [
+        f"{name} {np.fmin.reduce(array, None):.10g} to {np.fmax.reduce(array, None):.10g}"
+        for name, array in zip(task.targets.names, task.targets.arrays, strict=True)
+    ]
+    if tiler.steps:
+        spans.append(show_time(tiler.indexes[task.group].fields[0].time))
+    return f"the tile at {', '.join(spans)}"
 
 
 def grid_tiles(
@@ -188,22 +201,14 @@ def grid_tiles(
     layout: Layout,
     writer: Writer,
 ) -> dict[int, Tally]:
-    def describe(task: _Task) -> str:
-        spans = (
-            f"{name} {np.nanmin(array):.10g} to {np.nanmax(array):.10g}"
-            for name, array in zip(targets.names, task.targets.arrays, strict=True)
-        )
-        return f"the tile at {', '.join(spans)}" + (
-            f", {show_time(indexes[task.group].fields[0].time)}" if steps else ""
-        )
-
+    """Write every field, and return what happened to each value."""
     steps = None if layout.times is None else {time: step for step, time in enumerate(layout.times.tolist())}
     memory = journal.runner.memory_per_thread, journal.runner.slots if journal.runner.in_process else 1
     tiler = _Tiler(job.config, job.space, indexes, fitted, steps, writer, memory)
     tallies: dict[int, Tally] = defaultdict(Tally)
     with journal.timed("tiles"):
         tasks = _tasks(journal, tiler, targets, layout)
-        for result in journal.map("tiles", _grid_tile, tasks, describe, tiler):
+        for result in journal.map("tiles", _grid_tile, tasks, functools.partial(_describe, tiler), tiler):
             for value, tally in result.items():
                 tallies[value] = tallies[value].plus(tally)
     return tallies

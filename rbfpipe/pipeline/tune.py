@@ -74,6 +74,24 @@ def fixed_settings(job: Job) -> list[dict[str, Any]]:
     return [config.method.for_value(name).fixed(name in config.input.sigma) for name in config.input.values]
 
 
+def _tasks(
+    config: Config, indexes: Sequence[StoredIndex], settings: Sequence[dict[str, Any]], thorough: bool
+) -> list[_Task]:
+    """Values with the same points are tuned in one task."""
+    tasks: dict[tuple, _Task] = {}
+    thorough |= "std" in config.output.layers
+    for value, columns in sorted(_sampled_columns(indexes).items()):
+        relied_on = thorough or config.input.values[value] in config.output.max_rmse
+        holes = TUNING_HOLES if relied_on or open_settings(settings[value]) else CHECKING_HOLES
+        kind = (holes, *((group, len(mine)) for group, mine in columns.items()))
+        task = tasks.setdefault(kind, _Task([], [], {group: [] for group in columns}, holes))
+        task.values.append(value)
+        task.settings.append(settings[value])
+        for group, mine in columns.items():
+            task.columns[group].append(mine)
+    return list(tasks.values())
+
+
 def tune(
     job: Job,
     journal: Journal,
@@ -82,32 +100,16 @@ def tune(
     settings: Sequence[dict[str, Any]],
     thorough: bool = False,
 ) -> dict[int, Choice]:
-    """A choice for each value that has points. Values with the same points are tuned in one task."""
-    config, tasks = job.config, {}
-    for value, columns in sorted(_sampled_columns(indexes).items()):
-        relied_on = (
-            thorough or "std" in config.output.layers or config.input.values[value] in config.output.max_rmse
-        )
-        holes = TUNING_HOLES if relied_on or open_settings(settings[value]) else CHECKING_HOLES
-        kind = (holes, *((group, len(mine)) for group, mine in columns.items()))
-        task = tasks.setdefault(kind, _Task([], [], {group: [] for group in columns}, holes))
-        task.values.append(value)
-        task.settings.append(settings[value])
-        for group, mine in columns.items():
-            task.columns[group].append(mine)
+    """A choice for each value that has points. `thorough` checks a fixed method as closely as a tuned one."""
+    config, names = job.config, job.config.input.values
     limit = float(job.space.to_chord(config.grid.max_distance)) if config.grid.max_distance else math.inf
     with journal.timed("tune"):
         tuner = _Tuner(indexes, _sample_targets(job, targets), limit, job.space.radius)
-        results = journal.map(
-            "tune",
-            _tune,
-            list(tasks.values()),
-            lambda task: f'tuning "{config.input.values[task.values[0]]}"',
-            tuner,
-        )
+        tasks = _tasks(config, indexes, settings, thorough)
+        results = journal.map("tune", _tune, tasks, lambda task: f'tuning "{names[task.values[0]]}"', tuner)
     return {
         value: choice
-        for task, choices in zip(tasks.values(), results, strict=True)
+        for task, choices in zip(tasks, results, strict=True)
         for value, choice in zip(task.values, choices, strict=True)
     }
 

@@ -28,7 +28,7 @@ def _outline(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     from scipy.spatial import ConvexHull
 
     offsets = positions - positions.mean(axis=0)
-    axes = np.linalg.eigh(offsets.T @ offsets)[1].T
+    axes = np.linalg.svd(np.linalg.qr(offsets, mode="r"))[2]  # a covariance would lose the thin ones
     along = offsets @ axes.T
     widths = np.ptp(along, axis=0)
     thick = widths > _THIN * max(widths.max(), np.abs(positions).max())
@@ -51,7 +51,7 @@ def hull_corners(positions: np.ndarray, sphere: bool) -> np.ndarray:
 
 
 def _cone(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The edges and outward normals of the cone from the Earth's centre. It has no sides for global data."""
+    """The edges and outward normals of the cone from the Earth's centre."""
     from scipy.optimize import nnls
 
     units = directions / np.linalg.norm(directions, axis=1)[:, None]
@@ -59,13 +59,28 @@ def _cone(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     weights, _ = nnls(np.vstack([units.T, np.ones(len(units))]), np.array([0.0, 0.0, 0.0, 1.0]))
     middle = weights @ units
     if np.linalg.norm(middle) < _ON_THE_HULL or (units @ middle).min() <= 0:
-        return np.flatnonzero(weights), np.empty((0, 3))
+        return _wide_cone(units, np.flatnonzero(weights))
     middle /= np.linalg.norm(middle)
     plane = np.linalg.svd(middle[None])[2][1:]
     projected = units @ plane.T / (units @ middle)[:, None]  # gnomonic: great circles become straight
     corners, normals = _outline(projected)
     sides = normals @ plane - (projected[corners] @ normals.T).max(axis=0)[:, None] * middle
     return corners, np.vstack([sides / np.linalg.norm(sides, axis=1)[:, None], -middle])
+
+
+def _wide_cone(units: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For data in no open hemisphere. Global data leaves no side, and data from the equator north leaves one.
+
+    The cone of `edges` grows by the farthest point beyond each side, until there is none.
+    """
+    while True:
+        normals = _outline(np.vstack([units[edges], np.zeros(3)]))[1]
+        sides = normals[(units[edges] @ normals.T).max(axis=0) <= _ON_THE_HULL]
+        beyond = units @ sides.T
+        farthest = beyond.argmax(axis=0)[beyond.max(axis=0) > _ON_THE_HULL]
+        if np.isin(farthest, edges).all():
+            return edges, sides
+        edges = np.union1d(edges, farthest)
 
 
 def make_hull(corners: np.ndarray, sphere: bool) -> Hull:

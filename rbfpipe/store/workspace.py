@@ -128,8 +128,7 @@ class Workspace:
     def __exit__(self, *_: object) -> None:
         with suppress(RunError):
             if self._state.phase == "working" and not self._state.staged and not self.scratch.names():
-                self._lock.check()
-                self._clear()  # there is nothing to resume from
+                self.discard()  # there is nothing to resume from
         self._release()
 
     def stage(self, layout: Layout, keep: Sequence[int] = ()) -> Writer:
@@ -171,6 +170,11 @@ class Workspace:
             self._clear()
         except RunError as error:
             log.warning("%s is published, but its work is not all removed: %s", self._output, error)
+
+    def discard(self) -> None:
+        """Remove all work, and leave the published store as it is."""
+        self._lock.check()
+        self._clear()
 
     @property
     def _staged(self) -> Folder:

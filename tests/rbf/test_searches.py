@@ -91,7 +91,7 @@ def test_merging_matches_brute_force(points, reach, median):
     for leader in range(len(rows)):
         if expected[leader] < 0:
             expected[near[leader] & (expected < 0)] = leader
-    leaders = find_leaders(rows, keys, lattice.keys(rows, reach), dim, reach)
+    leaders = find_leaders(rows, keys, lattice, np.full(len(rows), reach))
     assert_array_equal(np.arange(len(rows)) if leaders is None else leaders, expected)
     for merged, leader in zip(merge_rows(rows, expected, dim, median), np.unique(expected), strict=True):
         members = rows[expected == leader]
