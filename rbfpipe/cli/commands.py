@@ -12,7 +12,7 @@ import typer
 
 from rbfpipe.cli import text
 from rbfpipe.cli.console import command
-from rbfpipe.errors import RbfpipeError
+from rbfpipe.errors import InputError, RbfpipeError
 from rbfpipe.version import __version__
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ def _options(
 
 @app.command()
 def init(
-    data: Annotated[str, typer.Argument(metavar="DATA", help="A data file, folder or glob.")],
+    data: Annotated[list[str], typer.Argument(metavar="DATA", help="A data file, folder or quoted glob.")],
     coords: Annotated[
         str | None, typer.Option(metavar="X,Y", help="The coordinate columns, east first.")
     ] = None,
@@ -83,7 +83,11 @@ def init(
     with command():
         from rbfpipe.starter import starter_config
 
-        print(starter_config(data, coords=_names(coords), values=_names(values), crs=crs), end="")
+        if len(data) > 1:
+            raise InputError(
+                f'init takes one path, not {len(data):,}. Put a glob in quotes, as in "data/*.csv"'
+            )
+        print(starter_config(data[0], coords=_names(coords), values=_names(values), crs=crs), end="")
 
 
 @app.command()

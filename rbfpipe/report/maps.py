@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from rbfpipe.rbf.arrays import Floats
 from rbfpipe.report.drawing import ACCENT, BLANK, HALF_WIDTH, INK, MUTED, label, printable
-from rbfpipe.report.view import View
+from rbfpipe.report.view import View, span
 
 COLOURED_PERCENTILES = (0.2, 99.8)  # so that one blunder does not flatten the picture
 FLATTEST, TALLEST = 0.2, 2.5  # height over width; past these a true shape is too thin to read
@@ -70,42 +70,34 @@ def _has_relief(heights: Floats, stored: np.dtype) -> bool:
     return min(heights.shape) >= FEWEST_TO_SHADE and np.nanstd(heights) > LEAST_RELIEF * rounding
 
 
-def coverage_map(view: View, positions: dict[str, list[float]]) -> Figure:
+def coverage_map(view: View, coverage: dict[str, list[float]]) -> Figure:
     """The sampled points, framed like the maps."""
     figure = Figure((HALF_WIDTH, min((HALF_WIDTH - 0.8) * _shape(view), HALF_WIDTH * 0.72) + 0.6))
-    panel, x = figure.subplots(), np.array(positions[view.axes[0]])
+    panel, (x, *north) = figure.subplots(), view.locate(coverage)
     if view.y is None:
         panel.hist(x, bins=60, color=ACCENT)
         panel.set(xlabel=label(view.x), ylabel="sampled points")
         return figure
-    if view.is_geographic:  # the points keep their own convention for longitudes
-        west = sum(_span(view.x)) / 2 - 180
-        x = (x - west) % 360 + west
-    panel.scatter(x, positions[view.axes[1]], np.clip(6000 / len(x), 0.6, 14), INK, linewidths=0)
+    panel.scatter(x, north[0], np.clip(6000 / len(x), 0.6, 14), INK, linewidths=0)
     if view.kind == "image":
-        panel.set(xlim=_span(view.x), ylim=_span(view.y))
+        panel.set(xlim=span(view.x), ylim=span(view.y))
     _frame(panel, view, ticks=3)
     panel.set_facecolor("white")
     return figure
-
-
-def _span(axis: xarray.DataArray) -> tuple[float, float]:
-    numbers = axis.to_numpy()[np.isfinite(axis.to_numpy())]
-    return (numbers.min(), numbers.max()) if len(numbers) else (0.0, 0.0)
 
 
 def _true_aspect(view: View) -> float:
     """The length of a unit of y over that of a unit of x."""
     if view.y is None or not view.is_geographic:
         return 1.0
-    return 1 / max(math.cos(math.radians(sum(_span(view.y)) / 2)), 0.2)
+    return 1 / max(math.cos(math.radians(sum(span(view.y)) / 2)), 0.2)
 
 
 def _true_shape(view: View) -> float | None:
     """Height over width, if the map is to be drawn to scale."""
-    if view.y is None or not (across := np.ptp(_span(view.x))):
+    if view.y is None or not (across := np.ptp(span(view.x))):
         return None
-    shape = float(np.ptp(_span(view.y)) * _true_aspect(view) / across)
+    shape = float(np.ptp(span(view.y)) * _true_aspect(view) / across)
     return shape if FLATTEST <= shape <= TALLEST else None
 
 

@@ -16,7 +16,7 @@ from rbfpipe.errors import InputError, RbfpipeError, suggest
 from rbfpipe.report import drawing
 from rbfpipe.report.maps import coverage_map, variable_map
 from rbfpipe.report.residuals import residual_figure
-from rbfpipe.report.view import View, axis_names, choose_view
+from rbfpipe.report.view import View, around_points, axis_names, choose_view
 from rbfpipe.report.wording import as_yaml, describe_method
 from rbfpipe.store import open_dataset, read_published
 
@@ -58,11 +58,16 @@ def render_report(store: str, values: Sequence[str] = ()) -> str:
         ) from None
     mapped, samples = _values_to_map(dataset, list(summary["values"]), values), _samples(store)
     variables = [name for value in mapped for name in (value, _doubt_layer(dataset, value)) if name]
-    view = choose_view(dataset, mapped[0], axis_names(dataset, config["input"]["coords"]), len(variables))
+    axes, points = axis_names(dataset, config["input"]["coords"]), samples.get("coverage", {})
+    view = choose_view(dataset, mapped[0], axes, len(variables))
+    has_points = all(points.get(axis) for axis in view.axes)
+    # The data may fill a corner of a huge grid, and a sample of all the chunks would miss it.
+    if is_cropped := view.skips_chunks and view.kind == "image" and has_points:
+        dataset = dataset.isel(around_points(dataset[mapped[0]], view, points))
+        view = choose_view(dataset, mapped[0], axes, len(variables))
     with drawing.style():
         sections = [_section(dataset, view, name, samples) for name in mapped]
-        has_coverage = all(samples.get("coverage", {}).get(axis) for axis in view.axes)
-        coverage = _image(coverage_map(view, samples["coverage"])) if has_coverage else None
+        coverage = _image(coverage_map(view, points)) if has_points else None
     return _template().render(
         title=_name(store),
         version=dataset.attrs.get("rbfpipe_version"),
@@ -70,6 +75,7 @@ def render_report(store: str, values: Sequence[str] = ()) -> str:
         summary=summary,
         config=_stated(config),
         view=view,
+        is_cropped=is_cropped,
         sections=sections,
         coverage=coverage,
     )

@@ -9,13 +9,14 @@ from typing import Literal
 import numpy as np
 import xarray
 
+from rbfpipe.errors import InputError
 from rbfpipe.rbf.arrays import Floats, Ints
 
 MOST_SLICES = 4
 MOST_PIXELS = 1000  # along one axis of a regular grid
 MOST_CELLS = 300  # along one axis of a curvilinear grid, whose cells are drawn one by one
 MOST_MARKS = 20_000  # listed targets, or nodes of a line
-MOST_DECODED = 2 * 10**9  # nodes for a whole page, which takes about ten seconds
+MOST_DECODED = 10**9  # nodes for a whole page, which takes about ten seconds
 CHUNK_COST = 200_000  # fetching the smallest chunk takes as long as decoding this many nodes
 
 
@@ -45,15 +46,36 @@ class View:
     def distance_unit(self) -> str:
         return "m" if self.is_geographic else str(self.x.attrs.get("units", ""))
 
+    def locate(self, coverage: dict[str, list[float]]) -> list[Floats]:
+        """The sampled points along the drawn axes, with their longitudes in the grid's convention."""
+        columns = [np.array(coverage[axis]) for axis in self.axes]
+        if self.is_geographic:
+            west = sum(span(self.x)) / 2 - 180
+            columns[0] = (columns[0] - west) % 360 + west
+        return columns
+
     def read(self, variable: xarray.DataArray) -> dict[str, Floats]:
         """Each slice of a variable under its caption, with NaN for whatever is not finite."""
         found = {}
         for place in self.slices:
-            part = variable.isel(place).isel(self.picks)
-            numbers = part.to_numpy().astype(float)
+            numbers = _load(variable.isel(place).isel(self.picks)).to_numpy().astype(float)
             caption = ", ".join(_caption(variable, dim, index) for dim, index in place.items())
             found[caption] = np.where(np.isfinite(numbers), numbers, np.nan)
         return found
+
+
+def span(axis: xarray.DataArray) -> tuple[float, float]:
+    numbers = axis.to_numpy()[np.isfinite(axis.to_numpy())]
+    return (numbers.min(), numbers.max()) if len(numbers) else (0.0, 0.0)
+
+
+def _load(part: xarray.DataArray) -> xarray.DataArray:
+    try:
+        return xarray.DataArray(part.variable.compute(), name=part.name)  # without reading its coordinates
+    except (OSError, RuntimeError, ValueError) as error:
+        raise InputError(
+            f'cannot read "{part.name}" in the store: {error}. If it is damaged, delete it and run again'
+        ) from error
 
 
 def _caption(variable: xarray.DataArray, dim: str, index: int) -> str:
@@ -85,13 +107,26 @@ def choose_view(dataset: xarray.Dataset, value: str, axes: Sequence[str], variab
     most = MOST_MARKS if len(dims) == 1 else MOST_PIXELS if is_regular else MOST_CELLS
     picks, skips_chunks = _picks({dim: sizes[dim] for dim in dims}, chunks, most, affordable)
 
-    x, *rest = (dataset[name].isel(picks, missing_dims="ignore").load() for name in drawn)
+    x, *rest = (_load(dataset[name].isel(picks, missing_dims="ignore")) for name in drawn)
     if not rest:
         return View("line", list(drawn), x, None, picks, slices, skips_chunks)
     kind: Literal["image", "mesh", "marks"] = "image" if is_regular else "marks"
     if not is_regular and _is_unbroken(x.to_numpy(), rest[0].to_numpy()):
         kind = "mesh"
     return View(kind, list(drawn), x, rest[0], picks, slices, skips_chunks)
+
+
+def around_points(
+    variable: xarray.DataArray, view: View, coverage: dict[str, list[float]]
+) -> dict[str, slice]:
+    """The whole chunks of a regular grid that span the sampled points."""
+    window = {}
+    for axis, positions in zip(view.axes, view.locate(coverage), strict=True):
+        chunk = max(variable.encoding["chunks"][variable.dims.index(axis)], 2)
+        ends = np.searchsorted(variable[axis].to_numpy(), [positions.min(), positions.max()])
+        first, last = np.minimum(ends, variable.sizes[axis] - 2) // chunk
+        window[axis] = slice(first * chunk, (last + 1) * chunk)
+    return window
 
 
 def _spread(size: int, count: int) -> Ints:
