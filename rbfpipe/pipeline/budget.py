@@ -1,11 +1,13 @@
 """Memory: what a job needs, and how many points a task may hold within what it is given."""
 
 import math
+from typing import NamedTuple
 
-from rbfpipe.config.schema import Config
+from rbfpipe.config.schema import Config, ValueMethod
 from rbfpipe.errors import InputError
 from rbfpipe.pipeline.cluster import Resources, resources
 from rbfpipe.pipeline.cluster.sizing import stated
+from rbfpipe.rbf.kernels import monomial_count
 
 PROCESS_BYTES = 350 * 10**6  # Python, the libraries and the top of the tree
 THREAD_BYTES = 250 * 10**6  # the largest task: a piece, a bucket, or a tile with the fewest points loaded
@@ -13,6 +15,7 @@ TILE_NODES = 1 << 18  # THREAD_BYTES allows for tiles up to this size
 _BYTES_PER_NODE = 200  # of a larger tile: coordinates, their order and one field's results
 _FEWEST_LOADED, _MOST_LOADED = 800_000, 6_000_000  # numbers; more would hardly save any reading
 _BYTES_PER_LOADED = 48  # the tree and its room to grow take five times as much as the numbers
+_POINTS_PER_TERM = 4  # in a patch of the default size, once the polynomial is large enough to matter
 MOST_DIMENSIONS = 10  # a cell has 2^d children
 MOST_HULL_DIMENSIONS = 4  # a hull of n points has up to n^(d/2) facets
 
@@ -27,21 +30,33 @@ def factor_bytes(patch_points: int) -> int:
     return 4 * (patch_points * 3 // 2) ** 2
 
 
+class _Patch(NamedTuple):
+    size: int  # in bytes
+    what: str
+    remedy: str
+    key: str
+
+
+def _patch(method: ValueMethod, dim: int, section: str) -> _Patch:
+    terms = monomial_count(max(stated(method.degree or "auto") or 1, 1), dim)
+    given = stated(method.patch_points or "auto")
+    points = given or _POINTS_PER_TERM * terms
+    factor, polynomial = factor_bytes(points), 8 * terms * (3 * points + 2 * terms)
+    if given and factor > polynomial:
+        remedy = "Leave it out: patches of about 100 points serve data of any size"
+        return _Patch(factor + polynomial, f"of {points:,} points", remedy, f"{section}.patch_points")
+    what = f"with {terms:,} polynomial terms"
+    return _Patch(factor + polynomial, what, "Choose a lower degree", f"{section}.degree")
+
+
+def _largest_patch(config: Config) -> _Patch:
+    method, dim = config.method, len(config.input.coords)
+    overrides = [_patch(method.for_value(name), dim, f"method.per_value.{name}") for name in method.per_value]
+    return max([_patch(method, dim, "method"), *overrides], key=lambda patch: patch.size)
+
+
 def thread_bytes(config: Config, tile_nodes: int) -> int:
-    return (
-        THREAD_BYTES
-        + factor_bytes(_largest_patch(config)[0])
-        + _BYTES_PER_NODE * max(tile_nodes - TILE_NODES, 0)
-    )
-
-
-def _largest_patch(config: Config) -> tuple[int, str]:
-    methods = {"method": config.method} | {
-        f"method.per_value.{n}": m for n, m in config.method.per_value.items()
-    }
-    return max(
-        (stated(method.patch_points or "auto") or 0, f"{key}.patch_points") for key, method in methods.items()
-    )
+    return THREAD_BYTES + _largest_patch(config).size + _BYTES_PER_NODE * max(tile_nodes - TILE_NODES, 0)
 
 
 def fit_resources(config: Config) -> Resources:
@@ -80,13 +95,9 @@ def check_memory(config: Config, chunk_nodes: int) -> None:
         f"a worker with {threads} thread{'s' * (threads > 1)} needs {show_bytes(total)}, "
         f"and has {show_bytes(sizes.memory)}"
     )
-    patch_points, patch_key = _largest_patch(config)
-    if (size := factor_bytes(patch_points)) > THREAD_BYTES:
-        raise InputError(
-            f"one patch of {patch_points:,} points takes {show_bytes(size)} ({size:,} bytes), so {verdict}. "
-            "Leave it out: patches of about 100 points serve data of any size",
-            patch_key,
-        )
+    if (patch := _largest_patch(config)).size > THREAD_BYTES:
+        cost = f"one patch {patch.what} takes {show_bytes(patch.size)} ({patch.size:,} bytes)"
+        raise InputError(f"{cost}, so {verdict}. {patch.remedy}", patch.key)
     if thread_bytes(config, chunk_nodes) > 2 * THREAD_BYTES:
         raise InputError(
             f"with chunks of {chunk_nodes:,} nodes, {verdict}. Choose smaller chunks", "output.chunks"

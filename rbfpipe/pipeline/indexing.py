@@ -21,6 +21,7 @@ from rbfpipe.rbf.index import Blocks, Index, block_points, blocks_of, tree_of_bl
 from rbfpipe.rbf.lattice import Lattice, in_lattice_order, lattice_order
 from rbfpipe.rbf.merge import find_leaders, find_merges, merge_rows
 from rbfpipe.rbf.tree import Tree, build_tree
+from rbfpipe.rbf.warm import warm
 from rbfpipe.space import Space
 from rbfpipe.space.hull import Hull, hull_corners, make_hull
 from rbfpipe.store import Folder
@@ -197,6 +198,7 @@ def build_indexes(job: Job, journal: Journal, runs: Sequence[Run]) -> list[Store
     config, space = job.config.input, job.space
     builder = _Builder(journal.points, job.config, space)
     with journal.timed("index"):
+        warm()  # here, so that Ctrl-C can stop a first compilation and worker processes find it cached
         scanned = group_fields(runs, config, space.dim if config.reduce else space.fit_dim)
         groups = reduce_groups(journal, scanned, config.reduce, space) if config.reduce else scanned
         buckets = into_buckets(journal, groups, "sort")
