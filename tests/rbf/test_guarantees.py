@@ -128,7 +128,8 @@ def test_a_rank_deficient_patch_falls_back_and_says_so(label):
 def test_an_ill_conditioned_patch_is_exact_or_says_that_it_is_not(label, recwarn):
     points = np.vstack([POINTS, POINTS[:30] + 1e-6])
     values = np.concatenate([VALUES, VALUES[:30] + 0.1])
-    errors = np.abs(Interpolator(points, values, **keywords(label, SPACING))(points) - values)
+    surface = Interpolator(points, values, merge_distance=0, **keywords(label, SPACING))
+    errors = np.abs(surface(points) - values)
     warned = any("regularised" in str(warning.message) for warning in recwarn)
     assert errors.max() < (0.2 if warned else 1e-5)
 
