@@ -58,8 +58,9 @@ class Console(logging.Handler):
                 progress.BarColumn(),
                 progress.MofNCompleteColumn(),
                 progress.TimeElapsedColumn(),  # it ticks even while one long task runs
+                progress.TextColumn("[dim]spent"),
+                progress.TimeRemainingColumn(),
                 progress.TextColumn("[dim]left"),
-                progress.TimeRemainingColumn(compact=True),
             )
             self._bars = progress.Progress(
                 *columns, console=console.Console(stderr=True), refresh_per_second=4, redirect_stdout=False
