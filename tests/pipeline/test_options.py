@@ -60,7 +60,7 @@ def test_layers(tmp_path):
 def test_a_layer_cannot_take_a_values_name(tmp_path):
     source = {"values": ["z", "z_dlon"], "crs": "EPSG:3857"}
     job = Job(tmp_path, table(scatter(30), z_dlon=1.0), input=source, grid={"crs": "EPSG:4326"})
-    with pytest.raises(InputError, match='output.layers: .*"z_dlon"'):
+    with pytest.raises(InputError, match=r'output.layers: .*"z_dlon"'):
         job.run(output={"layers": ["gradient"]})
 
 
