@@ -195,7 +195,7 @@ def kill_drivers(change: Change, chance: random.Random, absent: bool = False) ->
     for stage, seconds in change.seconds.items():
         driver = Driver(change.config)
         if driver.reach(stage):  # unless an earlier run got past it
-            time.sleep(chance.uniform(0, seconds))
+            time.sleep(seconds * chance.random() ** 2)  # mostly early, since a resumed stage is shorter
         if (died := driver.kill()) != "done":
             yield died
         require(version(change.store) in allowed, f"a kill in {died} left a mixed store")
@@ -230,10 +230,14 @@ def fault_run(folder: Path, least_kills: int, seed: int) -> None:
     for mode, change in changes.items():
         kills.update((f"{mode}, worker", stage) for stage in kill_workers(change, chance))
     for number, (mode, change) in enumerate(itertools.cycle(changes.items())):
-        if kills.total() >= least_kills:
+        spared = {
+            name for name in changes for stage in changes[name].seconds if not kills[f"{name}, driver", stage]
+        }
+        if kills.total() >= least_kills and not spared:
             break
-        absent = number % 4 == 2  # every other replace starts with no store
-        kills.update((f"{mode}, driver", stage) for stage in kill_drivers(change, chance, absent))
+        if kills.total() < least_kills or mode in spared:
+            absent = number % 4 == 2  # every other replace starts with no store
+            kills.update((f"{mode}, driver", stage) for stage in kill_drivers(change, chance, absent))
     stages = list(dict.fromkeys([*changes["replace"].seconds, *(stage for _, stage in kills)]))
     print(f"{'':16}" + "".join(f"{stage:>8}" for stage in stages))
     for victim in sorted({victim for victim, _ in kills}):
@@ -265,14 +269,14 @@ def time_resume(folder: Path) -> None:
     require(driver.kill() == "tiles", "the run ended before it could be killed")
     resumed = _timed(file)
     require(version(store) == expected, "the resumed result differs")
-    print(*re.findall(r"Resuming tiles.*", resumed[2]))
+    print(*re.findall(r"Wrote .*|Resuming tiles.*", full[2] + resumed[2]), sep="\n")
     for clock, whole, rest in zip(("elapsed", "processor"), full, resumed, strict=False):
         print(f"{clock} time: full {whole:.1f} s, resumed {rest:.1f} s, ratio {rest / whole:.2f}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--kills", type=int, default=50, help="at least this many")
+    parser.add_argument("--kills", type=int, default=50, help="at least this many, and one in every stage")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="rbfpipe-faults-") as folder:

@@ -145,7 +145,11 @@ def add_tallies(job: Job, summary: dict[str, Any], tallies: dict[int, Tally]) ->
             job.warn(f'"{name}": {message}')
         if 0 < mine["rows"]["used"] <= 2 and not tally.fallbacks.reduced:
             job.warn(f'"{name}" has only {mine["rows"]["used"]} usable point(s), so it gets a reduced fit')
-        if mine["rows"]["used"] and not tally.filled:
+        if tally.lost and not tally.fallbacks.failed:
+            job.warn(
+                f'"{name}": {tally.lost:,} targets are NaN, being too far from the points. Check their unit'
+            )
+        if mine["rows"]["used"] and not tally.filled and not tally.lost:
             job.warn(f'"{name}": every target is masked. Check grid.max_distance, its unit, and grid.hull')
 
 

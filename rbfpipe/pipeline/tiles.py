@@ -40,11 +40,11 @@ class Tally(NamedTuple):
     fallbacks: Fallbacks = Fallbacks()
     filled: int = 0
     clipped: int = 0
+    lost: int = 0  # unmasked targets that no patch gave a value
 
     def plus(self, other: "Tally") -> "Tally":
-        return Tally(
-            self.fallbacks.plus(other.fallbacks), self.filled + other.filled, self.clipped + other.clipped
-        )
+        counts = self.filled + other.filled, self.clipped + other.clipped, self.lost + other.lost
+        return Tally(self.fallbacks.plus(other.fallbacks), *counts)
 
 
 class _Tiler(NamedTuple):
@@ -122,7 +122,8 @@ class _Tile:
             slopes = space.grid_gradient(self._task.targets.take(self.places), gradient)[:, :, 0]
             for axis, slope in zip(space.axis_names, slopes.T, strict=True):
                 self.write(f"{name}_d{axis}", field.time, np.where(clipped, 0.0, slope))
-        return Tally(surface.fallbacks, len(value), int(np.count_nonzero(clipped)))
+        lost = int(np.count_nonzero(np.isnan(value)))
+        return Tally(surface.fallbacks, len(value) - lost, int(np.count_nonzero(clipped)), lost)
 
 
 def _shared_fits(tiler: _Tiler, fields: Sequence[Field], most: int) -> Iterator[tuple[Method, Ints]]:

@@ -144,6 +144,14 @@ def test_points_keep_their_order_and_gaps(tmp_path):
     np.testing.assert_array_equal(grid.z, interpolated(frame, targets))
 
 
+def test_a_target_beyond_any_patch_is_reported(tmp_path):
+    table([[0.5, 0.5], [1e30, 0]]).to_parquet(tmp_path / "stations.parquet")
+    listed = {"points": str(tmp_path / "stations.parquet"), "spacing": None, "bounds": None}
+    grid = Job(tmp_path, table(scatter(100)), grid=listed).run()
+    assert grid.z.notnull().values.tolist() == [True, False] and warned(grid, "1 targets are NaN")
+    assert summary(grid)["values"]["z"]["filled"] == 1
+
+
 def test_like_copies_a_store_and_follows_its_changes(tmp_path):
     model = Job(tmp_path / "model", table(scatter(50, 1)))
     frame = table(scatter(500))
