@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.rbf.arrays import Floats, Ints
-from rbfpipe.rbf.cover import START, STOP, TARGET_START, TARGET_STOP, Patches
+from rbfpipe.rbf.cover import OWN, START, STOP, TARGET_START, TARGET_STOP, Patches
 from rbfpipe.rbf.jit import entry, pasted
 from rbfpipe.rbf.patch import Model, Patch, gather, localise, to_local
 from rbfpipe.rbf.probe import slopes_at, values_at, variance_at
@@ -27,8 +27,14 @@ class Sums(NamedTuple):
 
 
 @pasted
-def _weigh(patch: Patch, model: Model, ball: Floats, positions: Floats, targets: Ints) -> None:
-    """Put a strip of targets in `strip[0]`, their weights in `weights[0]` and s² for the weights in `weights[1]`."""
+def _weigh(
+    patch: Patch, model: Model, ball: Floats, anchored: bool, positions: Floats, targets: Ints
+) -> None:
+    """Put a strip of targets in `strip[0]`, and fill `weights` with w = W(s), s², and ∇s · s over the offset.
+
+    Among even points neighbouring fits agree closely except at their rims, so s = r, ending short of the rim.
+    In gaps they differ, and a narrow blend would show as a step. Anchors hold the rim up, so there s = r².
+    """
     dim, strip, radial = len(patch.origin), flat(patch.strip, 0), full(0.0)
     for k in range(LANES):
         at = targets[min(k, len(targets) - 1)] * dim
@@ -37,8 +43,11 @@ def _weigh(patch: Patch, model: Model, ball: Floats, positions: Floats, targets:
     for axis in range(dim):
         offset = load(strip, axis * LANES) - ball[axis]
         radial += offset * offset
-    store(patch.weights, 0, radial * (1.0 / (ball[dim] * model.weight_reach) ** 2))
+    scale = 1.0 / (ball[dim] * (1.0 if anchored else model.weight_reach)) ** 2
+    radial *= scale
+    store(patch.weights, 0, radial * radial if anchored else radial)
     store(patch.weights, LANES, load(patch.weights, 0))
+    store(patch.weights, 2 * LANES, radial * (2 * scale) if anchored else full(scale))
     kernel_values(model.weight, flat(patch.weights, 0), np.int64(1))
 
 
@@ -49,10 +58,9 @@ def _add_slopes(
     dim = len(patch.origin)
     slopes_at(patch, model, fit, columns)
     kernel_slopes(model.weight, flat(patch.weights, LANES), np.int64(1))
-    scale = 1.0 / (ball[dim] * model.weight_reach) ** 2
     for k in range(len(targets)):
         for axis in range(dim):
-            weight_slope = (patch.strip[0, axis, k] - ball[axis]) * scale * patch.weights[1, k]
+            weight_slope = (patch.strip[0, axis, k] - ball[axis]) * patch.weights[1, k] * patch.weights[2, k]
             sums.weight_slope[targets[k], axis] += weight_slope * (first == 0)
             for column in range(columns):
                 slope = 0.0
@@ -70,15 +78,13 @@ def _add_strip(
     model: Model,
     fit: Fit,
     ball: Floats,
-    positions: Floats,
     targets: Ints,
     first: int,
     columns: int,
     sums: Sums,
 ) -> None:
-    """Add one patch's share of some columns at up to LANES targets."""
+    """Add one patch's share of some columns at the strip of targets that `_weigh` set up."""
     dim, strip = len(patch.origin), flat(patch.strip, 0)
-    _weigh(patch, model, ball, positions, targets)
     to_local(patch.frame, patch.origin, fit.axes, strip, np.int64(LANES), flat(strip, dim * LANES))
     values_at(patch, model, fit, columns)
     for k in range(len(targets)):
@@ -139,7 +145,8 @@ def blend(
                 continue
             for at in range(span[TARGET_START], span[TARGET_STOP], LANES):
                 targets = patches.targets[at : min(at + LANES, span[TARGET_STOP])]
-                _add_strip(patch, model, fit, ball, positions, targets, first, count, sums)
+                _weigh(patch, model, ball, span[STOP] > span[OWN], positions, targets)
+                _add_strip(patch, model, fit, ball, targets, first, count, sums)
             first, fallback = first + count, fallback | fit.fallback
         sums.counts[0] += 1
         sums.counts[1] += fallback & REDUCED > 0

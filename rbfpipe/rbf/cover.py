@@ -26,6 +26,9 @@ _PATCHES, _MEMBERS, _TARGETS = range(3)
 # A patch's own points surround it if their centroid is this near its centre, in radii, and if their
 # variance in every direction is at least this share of that of an evenly filled ball.
 _OFF_CENTRE, _SPREAD = 0.28, 0.5
+# And they must not lie along tracks. In lattice order, about a quarter of the steps between random points are
+# shorter than half their spacing, which is this many radii over the d-th root of their number.
+_SHORT_STEP, _MOST_SHORT = 0.886, 0.55
 _ON_SPHERE = 1e-14  # the rounding of a target's squared distance from the Earth's centre
 
 
@@ -54,7 +57,7 @@ class CoverWork(NamedTuple):
     # units of the top cell's half side, so that halving and stepping are exact.
     path: Floats
     ball: Floats  # the present cell's
-    weighted: Floats  # the smaller one under its weight
+    weighted: Floats  # the smaller one under its weight, if it has no anchors
     visited: Ints  # (MAX_DEPTH,): how many children of each have been seen
     moments: Floats  # (dim + 1, dim)
     stack: Ints
@@ -63,9 +66,14 @@ class CoverWork(NamedTuple):
 
 @inner
 def _surrounded(rows: Floats, members: Ints, ball: Floats, sphere: bool, moments: Floats) -> bool:
-    """Whether the points fill the ball, judged by their centroid and covariance."""
+    """Whether the points fill the ball, judged by their steps, centroid and covariance."""
     dim, share = len(ball) - 1, 1.0 / (len(members) * ball[-1])
     mean, shift, width = moments[dim], 0.0, rows.shape[1]
+    short, step = 0, (_SHORT_STEP * ball[dim] * len(members) ** (-1.0 / (dim - sphere))) ** 2
+    for k in range(1, len(members)):
+        short += squared_distance(rows, members[k] * width, rows[members[k - 1]], dim) < step
+    if short > _MOST_SHORT * len(members):
+        return False
     for a in range(dim):
         total = 0.0
         for row in members:
@@ -151,28 +159,30 @@ def _descend(
         elif only >= 0:
             reached[0], hits = (
                 only,
-                int(squared_distance(targets.rows, only * dim, ball, dim) <= work.weighted[dim] ** 2),
+                int(squared_distance(targets.rows, only * dim, ball, dim) <= ball[dim] ** 2),
             )
         else:
-            hits = points_in_ball(targets, work.weighted, work.no_hole, np.int64(0), reached, work.stack)
+            hits = points_in_ball(targets, ball, work.no_hole, np.int64(0), reached, work.stack)
         count = points_in_ball(tree, ball, hole, rule.most, members, work.stack) if hits else UNKNOWN
         split = count > rule.most and depth < MAX_DEPTH - 1
         if count != UNKNOWN and not split:
-            if only < 0:
-                hits = points_in_ball(targets, work.weighted, work.no_hole, room, reached, work.stack)
-                if hits > room:
-                    return False
             count = min(count, rule.most)
             whole = depth == 0 or (
                 count >= rule.least
                 and _surrounded(tree.rows, members[:count], ball, rule.sphere_radius > 0, work.moments)
             )
+            if only < 0:
+                hits = points_in_ball(
+                    targets, work.weighted if whole else ball, work.no_hole, room, reached, work.stack
+                )
+                if hits > room:
+                    return False
             for axis in range(dim + 1):
                 out.balls[patch, axis] = ball[axis]
             span = out.spans[patch]
             span[START], span[OWN], span[STOP] = start, start + count, start + count if whole else PENDING
             span[TARGET_START], span[TARGET_STOP] = first, first + hits
-            used[_PATCHES] += 1
+            used[_PATCHES] += hits > 0
             used[_MEMBERS] += count if whole else count + rule.anchors
             used[_TARGETS] += hits
         work.visited[depth] = 0 if split else 1 << dim

@@ -41,7 +41,7 @@ class Cover(NamedTuple):
 
     @property
     def weight_reach(self) -> float:
-        """The weight ends short of the rim, where a fit is at its worst and evaluating it is wasted."""
+        """Without anchors a fit is at its worst at the rim, so its weight ends short of that."""
         return (1 + _WEIGHTED_OVERLAP * (self.overlap - 1)) / self.overlap
 
 

@@ -60,7 +60,7 @@ class Patch(NamedTuple):
     coefficients: Floats  # (strips of columns, points + terms, LANES)
     block: Floats  # (3, points + terms, LANES)
     strip: Floats  # (2, dim, LANES): a strip of targets' positions and local coordinates
-    weights: Floats  # (2, LANES): their weights, and the weights' slopes
+    weights: Floats  # (3, LANES): see `blend`
     results: Floats  # (1 + dim, columns, LANES): see `probe`
     moments: Floats  # (dim + 1, dim): see `steer`
 
@@ -108,7 +108,7 @@ def new_patch(points: int, terms: int, dim: int, columns: int) -> Patch:
         coefficients=_aligned(v // LANES, n + q, LANES),
         block=_aligned(3, n + q, LANES),
         strip=_aligned(2, dim, LANES),
-        weights=_aligned(2, LANES),
+        weights=_aligned(3, LANES),
         results=_aligned(1 + dim, v, LANES),
         moments=np.zeros((dim + 1, dim)),
     )

@@ -98,9 +98,9 @@ class Trial:
             self._pack_sample(sample, places, cover)
             for sample, places in zip(self._samples, self._places, strict=True)
         ]
-        rows, balls, sizes, holes = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-        stops, order = np.cumsum(sizes), np.argsort(holes, kind="stable")
-        spans = np.column_stack([stops - sizes, stops, stops, holes, holes + 1])
+        rows, balls, spans, holes = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        stops, order = np.cumsum(spans[:, STOP] - spans[:, START]), np.argsort(holes, kind="stable")
+        spans = np.column_stack([spans[:, : STOP + 1] + (stops - spans[:, STOP])[:, None], holes, holes + 1])
         return rows, Patches(balls[order], spans[order], np.arange(len(rows)), np.arange(len(self.gaps)))
 
     def _pack_sample(self, sample: Sample, places: Ints, cover: Cover) -> tuple[Floats, Floats, Ints, Ints]:
@@ -111,6 +111,7 @@ class Trial:
         offsets = np.linalg.norm(targets[holes] - found.balls[:, :-1], axis=1) / (
             found.balls[:, -1] * cover.weight_reach
         )
+        # Near enough to the real weights to say which patches matter.
         weights, largest = np.maximum(1 - offsets, 0) ** 4 * (4 * offsets + 1), np.zeros(len(targets))
         np.maximum.at(largest, holes, weights)
         kept = weights >= _LEAST_WEIGHT * largest[holes]
@@ -121,4 +122,4 @@ class Trial:
         members = found.members[ranges(spans[:, START], sizes)]
         rows = tree.rows.take(np.maximum(members, 0), axis=0)
         rows[members < 0] = tree.summaries.reshape(-1, rows.shape[1]).take(-1 - members[members < 0], axis=0)
-        return self._narrowed(sample, rows, np.repeat(holes, sizes)), found.balls, sizes, places[holes]
+        return self._narrowed(sample, rows, np.repeat(holes, sizes)), found.balls, spans, places[holes]
