@@ -12,9 +12,10 @@ from rbfpipe.rbf.arrays import Floats, Ints
 from rbfpipe.rbf.cover import OWN, PENDING, START, STOP, TARGET_START, Patches
 from rbfpipe.rbf.jit import entry, inline, inner, pasted
 from rbfpipe.rbf.search import box_far, box_near, box_offset, squared_distance
-from rbfpipe.rbf.simd import fetch, flat
+from rbfpipe.rbf.simd import LANES, fetch, flat, full, larger, largest, load, store
 from rbfpipe.rbf.tree import BRANCH, FIRST, KIND, MEAN, REPRESENTATIVE, SIZE, STUB, WANTED, Tree
 
+_TIE = 1e-5  # scores this close are equal, so that order decides between them and not rounding
 _SHADOW = 0.8  # an anchor closes the directions whose cosine with its own is above this
 
 
@@ -23,15 +24,15 @@ class AnchorRule(NamedTuple):
     far_count: int
     near: float  # in patch radii
     far: float
-    decay: float  # a node's claim to be opened is its size over its distance to this power
+    steep: bool  # a node's claim to be opened is its size over its distance to the power 5, and not 1.5
     means: bool  # a node stands in by its mean point, and not by a real one
 
 
 class AnchorWork(NamedTuple):
     near: Ints  # nodes, and rows as −1 − row
-    claims: Floats
+    claims: Floats  # this and `nearness` have LANES to spare
     far: Ints
-    distances: Floats
+    nearness: Floats  # minus the squared distances
     directions: Floats  # (anchors, dim): their positions, and later unit vectors from `centroid`
     centroid: Floats
     sizes: Ints  # (2,): of `near` and `far`
@@ -70,7 +71,8 @@ def _open(tree: Tree, node: int, ball: Floats, hole: Floats, rule: AnchorRule, w
             if _hides(tree, part, hole, dim):
                 claim = np.inf  # its summaries would give away hidden values
             elif distance <= inside * rule.near**2:
-                claim = _diagonal(boxes, part, dim) / max(distance / inside, 1.0) ** rule.decay
+                away = max(distance / inside, 1.0)
+                claim = _diagonal(boxes, part, dim) / (away**5 if rule.steep else away * np.sqrt(away))
         else:
             item, distance = -1 - part, squared_distance(rows, part * width, ball, dim)
             if distance <= inside or (
@@ -81,17 +83,21 @@ def _open(tree: Tree, node: int, ball: Floats, hole: Floats, rule: AnchorRule, w
             if near < len(work.near):
                 work.near[near], work.claims[near], near = item, claim, near + 1
         elif distance <= inside * rule.far**2 and far < len(work.far):
-            work.far[far], work.distances[far], far = item, distance, far + 1
+            work.far[far], work.nearness[far], far = item, -distance, far + 1
     work.sizes[0], work.sizes[1] = near, far
 
 
-@inline
-def _take_largest(items: Ints, scores: Floats, size: int, sign: float) -> tuple[int, float]:
-    """Swap the item with the largest signed score to the end of a list, and return it with its score."""
-    best, score = 0, -np.inf
-    for k in range(size):
-        if sign * fetch(scores, k) > score:  # the slack lets order decide a tie, and not rounding
-            best, score = k, sign * fetch(scores, k) * (1 + sign * 1e-5)
+@inner
+def _take_largest(items: Ints, scores: Floats, size: int) -> tuple[int, float]:
+    """Swap the item with the largest score to the end of a list, and return it with its score."""
+    store(scores, size, full(-np.inf))
+    most, best = load(scores, 0), 0
+    for k in range(LANES, size, LANES):
+        most = larger(most, load(scores, k))
+    enough = largest(most)
+    enough *= 1 - _TIE if enough > 0 else 1 + _TIE
+    while fetch(scores, best) < enough:
+        best += 1
     items[best], items[size - 1] = items[size - 1], items[best]
     scores[best], scores[size - 1] = scores[size - 1], scores[best]
     return items[size - 1], scores[size - 1]
@@ -137,6 +143,18 @@ def _shadowed(tree: Tree, item: int, work: AnchorWork, count: int) -> bool:
     return closest > _SHADOW
 
 
+@inner
+def _all_round(directions: Floats, count: int) -> bool:
+    """Whether both ends of every axis are closed, which spares the search for far anchors."""
+    closed = True
+    for axis in range(directions.shape[1]):
+        least = most = 0.0
+        for k in range(count):
+            least, most = min(least, directions[k, axis]), max(most, directions[k, axis])
+        closed &= min(-least, most) > _SHADOW
+    return closed
+
+
 @pasted
 def _add_near(
     tree: Tree, ball: Floats, hole: Floats, rule: AnchorRule, members: Ints, work: AnchorWork
@@ -145,7 +163,7 @@ def _add_near(
     nodes, sizes, complete, count = tree.nodes, work.sizes, True, 0
     work.near[0], work.claims[0], sizes[0], sizes[1] = 0, np.inf, 1, 0
     while sizes[0]:
-        node, claim = _take_largest(work.near, work.claims, sizes[0], 1.0)
+        node, claim = _take_largest(work.near, work.claims, sizes[0])
         if claim == 0 or (sizes[0] >= rule.near_count and claim < np.inf):
             break
         if nodes[node, KIND] >= STUB:
@@ -174,16 +192,20 @@ def _add_far(
             work.centroid[axis] += work.directions[k, axis] / count
     for k in range(count):
         _to_direction(work.directions[k], work.centroid)
+    if _all_round(work.directions, count):
+        return count
     while sizes[1] and count < room:
-        item, distance = _take_largest(work.far, work.distances, sizes[1], -1.0)
+        item, nearness = _take_largest(work.far, work.nearness, sizes[1])
         sizes[1] -= 1
-        large = item >= 0 and (_diagonal(tree.boxes, item, dim) > distance or _hides(tree, item, hole, dim))
+        large = item >= 0 and (_diagonal(tree.boxes, item, dim) > -nearness or _hides(tree, item, hole, dim))
         if not large and _shadowed(tree, item, work, count):
             continue
         if not large:
             _stand_in(tree, item, ball, rule.means, members[count:], work.directions[count])
             _to_direction(work.directions[count], work.centroid)
             count += 1
+            if complete and _all_round(work.directions, count):
+                break
         elif nodes[item, KIND] >= STUB:
             nodes[item, KIND], complete = WANTED, False
         else:

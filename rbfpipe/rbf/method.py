@@ -18,7 +18,7 @@ from rbfpipe.rbf.tree import COUNT, LEAF_POINTS
 _FILL = 0.78  # of `patch_points`, at the typical spacing; random data then seldom splits a cell once more
 _LEAST_FILL = 0.55  # a patch with fewer points takes anchors
 _AMPLE_FILL = 0.3  # and one with more keeps them close: it lies on the data's edge, not in a gap
-_WEIGHTED_OVERLAP = 0.6  # the share of the overlap that lies under the weight
+_WEIGHTED_OVERLAP = 0.5  # the share of the overlap that lies under the weight
 _TOP_LEVELS = 30  # the top cell is about 2³⁰ times the data's extent, so that it holds any target
 _ORIGIN_SHIFT = 0.0137035999  # of a cell: keeps gridded data off the rims of the patches
 
@@ -124,10 +124,10 @@ def anchor_rules(cover: Cover, most: int, dim: int) -> tuple[AnchorRule, AnchorR
     """For a patch in a gap, and for one with ample points. The parent cell's points lie within 3 radii."""
     near_count, far_count = max(min(most // 2, 32 * dim), 12 * dim), 3 * dim
     if cover.high_order:
-        rule = AnchorRule(near_count, far_count, near=3.0, far=20.0, decay=5.0, means=False)
+        rule = AnchorRule(near_count, far_count, near=3.0, far=20.0, steep=True, means=False)
         return rule, rule._replace(near=1.25)
-    rule = AnchorRule(near_count, far_count, near=4.5, far=200.0, decay=1.5, means=True)
-    return rule, rule._replace(near=2.25)
+    rule = AnchorRule(near_count, far_count, near=4.5, far=200.0, steep=False, means=True)
+    return rule, rule._replace(near=2.25, near_count=near_count * 3 // 4)
 
 
 def cover_rule(cover: Cover, index: Index, sphere_radius: float) -> CoverRule:

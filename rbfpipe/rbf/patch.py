@@ -9,7 +9,7 @@ import numpy as np
 from rbfpipe.rbf.arrays import Floats, Ints
 from rbfpipe.rbf.jit import inline, inner, pasted
 from rbfpipe.rbf.radial import Radial
-from rbfpipe.rbf.simd import LANES, Pointer, absolute, fetch, flat, full, lane, larger, load, splat, store
+from rbfpipe.rbf.simd import LANES, Pointer, absolute, fetch, flat, full, larger, largest, load, splat, store
 
 # On the sphere, a patch that reaches less than this many radii works in its tangent plane, where the
 # polynomials are as well determined as on a map. A wider one keeps all three dimensions.
@@ -197,10 +197,7 @@ def _largest(table: Floats, at: int, count: int) -> float:
     most = full(0.0)
     for i in range(0, count, LANES):
         most = larger(most, absolute(load(table, at + i)))
-    result = 0.0
-    for k in range(LANES):
-        result = max(result, lane(most, k))
-    return result
+    return largest(most)
 
 
 @pasted

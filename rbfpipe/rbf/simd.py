@@ -162,6 +162,16 @@ def larger(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", *args), *args)
 
 
+@_primitive(types.float64, _vec)
+def largest(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """largest(vector): the maximum of its lanes."""
+    lanes = [builder.extract_element(args[0], ir.IntType(32)(k)) for k in range(LANES)]
+    while len(lanes) > 1:
+        a, b, *rest = lanes
+        lanes = [*rest, builder.select(builder.fcmp_ordered(">", a, b), a, b)]
+    return lanes[0]
+
+
 @_primitive(types.UniTuple(_vec, 2), _vec)
 def split(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """split(x): m in [√½, √2) and a whole number e with x = m · 2^e, for x ≥ 0."""

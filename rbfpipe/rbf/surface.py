@@ -14,6 +14,7 @@ from rbfpipe.rbf.index import Index, TooManyPoints
 from rbfpipe.rbf.lattice import Lattice, bounds, lattice_order
 from rbfpipe.rbf.method import Cover, Method, anchor_rules, cover_rule
 from rbfpipe.rbf.patch import Model, new_patch
+from rbfpipe.rbf.simd import LANES
 from rbfpipe.rbf.tree import Tree, build_tree, search_stack
 
 _TARGET_LEAF = 24  # targets cost nothing to list, so their tree can be shallow
@@ -121,9 +122,9 @@ def anchor_patches(
     room = 4 * rule.anchors + 1024 + (64 << min(dim, 10))
     anchor_work = AnchorWork(
         np.empty(room, np.int64),
-        np.empty(room),
+        np.empty(room + LANES),
         np.empty(room, np.int64),
-        np.empty(room),
+        np.empty(room + LANES),
         np.empty((rule.anchors + 1, dim)),
         np.empty(dim),
         np.zeros(2, np.int64),
