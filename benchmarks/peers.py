@@ -1,6 +1,6 @@
 """One in-memory interpolator as a process of its own: peers.py NAME INPUT NODES. Prints JSON.
 
-SciPy's RBFInterpolator is too slow to wait for, so it evaluates two samples: one of the grid's outermost nodes,
+SciPy's RBFInterpolator is too slow to wait for, so it evaluates two samples: one of the outermost nodes,
 where most of its error lies, and one of the rest. `extra` is the time that the other nodes would take.
 """
 

@@ -71,7 +71,7 @@ def _open(tree: Tree, node: int, ball: Floats, hole: Floats, rule: AnchorRule, w
             if _hides(tree, part, hole, dim):
                 claim = np.inf  # its summaries would give away hidden values
             elif distance <= inside * rule.near**2:
-                away = max(distance / inside, 1.0)
+                away = distance / inside if distance > inside else 1.0
                 claim = _diagonal(boxes, part, dim) / (away**5 if rule.steep else away * np.sqrt(away))
         else:
             item, distance = -1 - part, squared_distance(rows, part * width, ball, dim)

@@ -6,7 +6,7 @@ import numpy as np
 
 from rbfpipe.rbf.arrays import Floats, Ints
 from rbfpipe.rbf.cover import OWN, START, STOP, TARGET_START, TARGET_STOP, Patches
-from rbfpipe.rbf.jit import entry, pasted
+from rbfpipe.rbf.jit import entry, pasted, variable
 from rbfpipe.rbf.patch import Model, Patch, gather, localise, to_local
 from rbfpipe.rbf.probe import slopes_at, values_at, variance_at
 from rbfpipe.rbf.radial import kernel_slopes, kernel_values
@@ -48,7 +48,7 @@ def _weigh(
     store(patch.weights, 0, radial * radial if anchored else radial)
     store(patch.weights, LANES, load(patch.weights, 0))
     store(patch.weights, 2 * LANES, radial * (2 * scale) if anchored else full(scale))
-    kernel_values(model.weight, flat(patch.weights, 0), np.int64(1))
+    kernel_values(model.weight, flat(patch.weights, 0), variable(1))
 
 
 @pasted
@@ -57,7 +57,7 @@ def _add_slopes(
 ) -> None:
     dim = len(patch.origin)
     slopes_at(patch, model, fit, columns)
-    kernel_slopes(model.weight, flat(patch.weights, LANES), np.int64(1))
+    kernel_slopes(model.weight, flat(patch.weights, LANES), variable(1))
     for k in range(len(targets)):
         for axis in range(dim):
             weight_slope = (patch.strip[0, axis, k] - ball[axis]) * patch.weights[1, k] * patch.weights[2, k]
@@ -85,7 +85,7 @@ def _add_strip(
 ) -> None:
     """Add one patch's share of some columns at the strip of targets that `_weigh` set up."""
     dim, strip = len(patch.origin), flat(patch.strip, 0)
-    to_local(patch.frame, patch.origin, fit.axes, strip, np.int64(LANES), flat(strip, dim * LANES))
+    to_local(patch.frame, patch.origin, fit.axes, strip, variable(LANES), flat(strip, dim * LANES))
     values_at(patch, model, fit, columns)
     for k in range(len(targets)):
         weight, total = fetch(patch.weights, k), flat(sums.value, targets[k] * sums.value.shape[1] + first)
@@ -131,7 +131,8 @@ def blend(
 ) -> None:
     """Fit each patch to the value `columns` and add it to `sums` at its targets.
 
-    The columns share one factorisation, unless each steers its own fit or one needs a ridge that would bend the rest.
+    The columns share one factorisation, unless each steers its own fit, or one needs a ridge that would
+    bend the rest.
     """
     for p in range(len(patches.spans)):
         span, ball = patches.spans[p], patches.balls[p]

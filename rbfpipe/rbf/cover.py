@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.rbf.arrays import Floats, Ints
-from rbfpipe.rbf.jit import entry, inner, pasted
+from rbfpipe.rbf.jit import entry, inner, pasted, variable
 from rbfpipe.rbf.search import UNKNOWN, points_in_ball, squared_distance
 from rbfpipe.rbf.simd import fetch
 from rbfpipe.rbf.tree import Tree
@@ -128,7 +128,7 @@ def _place_balls(rule: CoverRule, work: CoverWork, depth: int) -> None:
 
 @pasted
 def _off_sphere(ball: Floats, rule: CoverRule) -> bool:
-    """Whether a cell misses the sphere. Its ball might graze it, but the cells that meet it cover it better."""
+    """Whether a cell misses the sphere. Its ball might graze it, but other cells cover it better."""
     half_side, near, far = ball[-1] / rule.radius_per_half_side, 0.0, 0.0
     for axis in range(3):
         near, far = (
@@ -162,7 +162,7 @@ def _descend(
                 int(squared_distance(targets.rows, only * dim, ball, dim) <= ball[dim] ** 2),
             )
         else:
-            hits = points_in_ball(targets, ball, work.no_hole, np.int64(0), reached, work.stack)
+            hits = points_in_ball(targets, ball, work.no_hole, variable(0), reached, work.stack)
         count = points_in_ball(tree, ball, hole, rule.most, members, work.stack) if hits else UNKNOWN
         split = count > rule.most and depth < MAX_DEPTH - 1
         if count != UNKNOWN and not split:

@@ -13,7 +13,6 @@ from rbfpipe.rbf.index import Index, block_points
 from rbfpipe.rbf.method import coarse_nodes, typical_spacing
 from rbfpipe.rbf.tree import REPRESENTATIVE
 
-H = dict(scatter=1.0, deep=0.0, grow=1.0)
 TARGET_SAMPLE = 20_000  # targets to offer `draw_holes`
 _MOST_LOADED = 2_000_000  # points; from more, holes are drawn in clumps, so that few blocks are read
 _BLOCKS_PER_SITE = 6
@@ -59,6 +58,6 @@ def draw_holes(
     gaps, _ = index.nearest(sites)
     site = np.arange(count) % len(sites)
     # A site that serves several holes scatters them, so that they do not all hide the same point.
-    scatter = H["scatter"] * gaps[site] + spacing * (count / len(sites)) ** (1 / (dim - sphere))
+    scatter = gaps[site] + spacing * (count / len(sites)) ** (1 / (dim - sphere))
     _, rows = index.nearest(sites[site] + random.normal(size=(count, dim)) * scatter[:, None])
-    return np.column_stack([rows[:, :dim], H["grow"] * gaps[site]]), rows
+    return np.column_stack([rows[:, :dim], gaps[site]]), rows

@@ -142,7 +142,7 @@ class Index:
             self.tree.nodes[: self._nodes] = self.top.nodes
 
     def search(self, attempt: Callable[[Tree], T], bounded: bool = True) -> T:
-        """Repeat `attempt` until it wants no more blocks. If `bounded`, raise rather than exceed `most` points."""
+        """Repeat `attempt` until it wants no more blocks. If `bounded`, raise past `most` points."""
         while True:
             result = attempt(self.tree)
             if not self._read:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -14,6 +15,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Compiled code allocates nothing: its callers pass every buffer. That lets it drop reference counting,
 # whose atomic operations would otherwise cost more than the arithmetic in the small helpers.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_njit: Any = numba.njit  # its stubs lack these options
+
+# Numba compiles a function anew for each literal argument. `variable(0)` is a zero that is not a literal.
+variable = cast(Callable[[int], int], np.int64)
 
 
 def _source_digest() -> str:
@@ -60,21 +65,21 @@ def entry(function: F) -> F:
     # Numba notices a change only in the function's own file. The name keys the cache on all of them.
     function.__qualname__ += "_" + _DIGEST
     try:
-        return cast(F, numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
+        return cast(F, _njit(nogil=True, cache=True, **_OPTIONS)(function))
     except RuntimeError:  # no writable cache folder
-        return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))
+        return cast(F, _njit(nogil=True, **_OPTIONS)(function))
 
 
 def inner(function: F) -> F:
     """Compile a function that only compiled code calls."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(F, _njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def inline(function: F) -> F:
     """A small helper: compiled once, and inlined wherever it is called."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+    return cast(F, _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
 
 
 def pasted(function: F) -> F:
-    """A step with one caller: compiled only as part of it, since each level of calls compiles all below it again."""
-    return cast(F, numba.njit(inline="always", **_OPTIONS)(function))
+    """A step with one caller, compiled only as part of it: each level of calls compiles all below again."""
+    return cast(F, _njit(inline="always", **_OPTIONS)(function))

@@ -24,7 +24,7 @@ class Kernel(NamedTuple):
 
 
 class Anisotropy(NamedTuple):
-    """Distances across the long axis count `ratio` times, and those along the third axis `vertical_ratio` times."""
+    """Distances count `ratio` times across the long axis, and `vertical_ratio` times along the third."""
 
     angle: float  # degrees anticlockwise from east
     ratio: float

@@ -26,8 +26,8 @@ class Lattice(NamedTuple):
         extent = float(np.max(high - low)) or max(1.0, float(np.abs(low).max()))
         if not _NARROWEST < extent < _WIDEST:
             raise InputError(
-                f"the coordinates span {extent:g}, outside {_NARROWEST:g} to {_WIDEST:g}. Rescale them, or list a "
-                "missing-value code in input.nodata",
+                f"the coordinates span {extent:g}, outside {_NARROWEST:g} to {_WIDEST:g}. "
+                "Rescale them, or list a missing-value code in input.nodata",
                 "input.coords",
             )
         return cls(low - _MARGIN * extent, _SIDE * extent)

@@ -51,7 +51,7 @@ def _absorb(tree: Tree, reaches: Floats, candidates: Ints, leaders: Ints, stack:
 def _leaders(rows: Floats, keys: Ints, highest: Ints, dim: int, reaches: Floats) -> Ints | None:
     """`highest` holds the keys of the rows moved by their reach along every axis.
 
-    Keys grow along each axis, so a later point within reach has no higher key, and few rows have any such point.
+    Keys grow along each axis, so a later point within reach has no higher key. Few rows have any such.
     """
     candidates = np.flatnonzero(keys[1:] <= highest[:-1])
     if not len(candidates):
@@ -68,8 +68,14 @@ def find_leaders(rows: Floats, keys: Ints, lattice: Lattice, reaches: Floats) ->
 
 def _loose_reaches(steps: Floats, places: Ints) -> Floats:
     """A quick upper bound on every row's automatic reach."""
-    longest = np.pad(np.maximum.reduceat(steps, np.arange(0, len(steps), _WINDOW)), (1, 2))
-    return (_REPEAT_REACH * sliding_window_view(longest, 3).max(axis=1)).take(places // _WINDOW)
+    starts = np.arange(0, len(steps), _WINDOW)
+    longest, shortest = (
+        sliding_window_view(np.pad(extreme.reduceat(steps, starts), (1, 2), "edge"), 3)
+        for extreme in (np.maximum, np.minimum)
+    )
+    stride = longest.max(axis=1)
+    repeats = shortest.min(axis=1) < _REPEAT_STEP * stride
+    return (stride * np.where(repeats, _REPEAT_REACH, _PLAIN_REACH)).take(places // _WINDOW)
 
 
 def _auto_reaches(steps: Floats, places: Ints) -> Floats:
@@ -86,8 +92,8 @@ def _require_resolved(keys: Ints, moved: Flags) -> None:
     tied = keys[1:][moved & (keys[1:] == keys[:-1])]
     if (tied[_MOST_UNRESOLVED:] == tied[:-_MOST_UNRESOLVED]).any():
         raise InputError(
-            f"more than {_MOST_UNRESOLVED:,} points lie in a speck of the data's extent, too small to index. Look "
-            "for a stray coordinate far from the rest, and remove it with input.nodata or input.where",
+            f"more than {_MOST_UNRESOLVED:,} points lie in a speck of the data's extent, too small to index. "
+            "Look for a stray coordinate far from the rest, and remove it with input.nodata or input.where",
             "input.coords",
         )
 
@@ -114,19 +120,15 @@ def find_merges(
     leaders = _leaders(rows, keys, highest, lattice.dim, reaches)
     if not automatic:
         return Merges(leaders, on_border, reaches)
-    members = (
-        np.flatnonzero(leaders != np.arange(len(rows))) if leaders is not None else np.empty(0, np.int64)
-    )
-    near = members[places[members] != places[leaders[members]]] if leaders is not None else members
-    asked = np.unique(
-        np.concatenate([near, leaders[near] if leaders is not None else near, np.flatnonzero(on_border)])
-    )
-    reaches = np.zeros(len(rows))
-    for start in range(0, len(asked), _BATCH):
-        reaches[asked[start : start + _BATCH]] = _auto_reaches(steps, places[asked[start : start + _BATCH]])
+    asked, reaches = on_border.copy(), np.zeros(len(rows))
+    if leaders is not None:  # exact repeats merge at any reach
+        apart = np.flatnonzero(places != places[leaders])
+        asked[apart] = asked[leaders[apart]] = True
+    for batch in np.array_split(np.flatnonzero(asked), 1 + asked.sum() // _BATCH):
+        reaches[batch] = _auto_reaches(steps, places[batch])
     if leaders is None:
         return Merges(None, on_border, reaches)
-    close = np.union1d(members, leaders[members])  # only these can merge at the shorter reaches
+    close = np.flatnonzero(np.bincount(leaders)[leaders] > 1)  # only these can merge at the shorter reaches
     found = find_leaders(rows[close], keys[close], lattice, reaches[close])
     leaders[close] = close if found is None else close[found]
     return Merges(None if found is None else leaders, on_border, reaches)

@@ -3,11 +3,9 @@
 The positions' local coordinates are in `patch.strip[1]`. Results come out negated, one vector a column.
 """
 
-import numpy as np
-
 from rbfpipe.rbf.arrays import Ints
 from rbfpipe.rbf.cholesky import forward, less_products, store_four
-from rbfpipe.rbf.jit import inline, inner, pasted
+from rbfpipe.rbf.jit import inline, inner, pasted, variable
 from rbfpipe.rbf.patch import AXIS, PARENT, Model, Patch, padded
 from rbfpipe.rbf.radial import kernel_slopes, kernel_values
 from rbfpipe.rbf.simd import LANES, Pointer, Vec, fetch, flat, full, load, splat, store
@@ -41,7 +39,7 @@ def values_at(patch: Patch, model: Model, fit: Fit, columns: int) -> None:
     """Fill `results[0]`, without the offsets, and leave the basis functions in `block[0]`."""
     local, block = flat(patch.strip[1], 0), flat(patch.block, 0)
     squared_distances(
-        flat(patch.local, 0), patch.local.shape[1], fit.points, fit, local, np.int64(LANES), block
+        flat(patch.local, 0), patch.local.shape[1], fit.points, fit, local, variable(LANES), block
     )
     kernel_values(model.kernel, block, fit.points)
     _monomials(
@@ -62,7 +60,7 @@ def slopes_at(patch: Patch, model: Model, fit: Fit, columns: int) -> None:
     """Fill `results[1 + a]` with the slopes along local axis a."""
     n, monomials, local = fit.points, model.monomials[len(patch.origin) - fit.axes], flat(patch.strip[1], 0)
     slopes, block = flat(patch.block[1], 0), flat(patch.block[2], 0)
-    squared_distances(flat(patch.local, 0), patch.local.shape[1], n, fit, local, np.int64(LANES), slopes)
+    squared_distances(flat(patch.local, 0), patch.local.shape[1], n, fit, local, variable(LANES), slopes)
     kernel_slopes(model.kernel, slopes, n)
     _monomials(monomials, fit.terms, local, flat(slopes, n * LANES))
     for a in range(fit.axes):
@@ -111,7 +109,7 @@ def variance_at(patch: Patch, model: Model, fit: Fit) -> Vec:
     )
     at_zero, noise = flat(patch.block[1], 0), 0.0
     store(at_zero, 0, full(0.0))
-    kernel_values(model.kernel, at_zero, np.int64(1))
+    kernel_values(model.kernel, at_zero, variable(1))
     for i in range(n):
         noise += fetch(patch.variances, i)
     variance = load(at_zero, 0) + (fit.smoothing * noise / n + fit.ridge)

@@ -117,13 +117,13 @@ def points_in_ball(tree: Tree, ball: Floats, hole: Floats, most: int, found: Int
             elif node[KIND] == BRANCH:
                 for child in range(node[FIRST] + node[SIZE] - 1, node[FIRST] - 1, -1):
                     waiting[depth] = child
-                    depth += box_near(boxes, child, ball, dim) <= reach
+                    depth += int(box_near(boxes, child, ball, dim) <= reach)
             elif marking:
                 node[KIND] = WANTED
             else:
                 stubs, clear = True, not holed or box_near(boxes, number, hole, dim) > hidden
                 if clear and box_far(boxes, number, ball, dim) <= reach:
-                    count += node[COUNT]
+                    count += int(node[COUNT])
         if not marking and (count > most or not stubs):
             return count
     return UNKNOWN

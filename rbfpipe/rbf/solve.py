@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.rbf.cholesky import backward, forward, less_products, store_four, strip_start
-from rbfpipe.rbf.jit import inner, pasted
+from rbfpipe.rbf.jit import inner, pasted, variable
 from rbfpipe.rbf.kernels import Family
 from rbfpipe.rbf.patch import Model, Patch, choose_pivots, padded
 from rbfpipe.rbf.radial import kernel_values
@@ -137,7 +137,7 @@ def _solve_free(patch: Patch, fit: Fit, column: int, out: Pointer, at_pivots: Po
         for a in range(rank):
             x -= splat(patch.low_rank, at + a * LANES) * load(at_pivots, a * LANES)
         store(out, i * LANES, x)
-    forward(factor, inverse, out, np.int64(0), out, np.int64(0), out, free, free)
+    forward(factor, inverse, out, variable(0), out, variable(0), out, free, free)
     for i in range(free):
         energy += load(out, i * LANES) * load(out, i * LANES)
     store(patch.offsets, column, offset)

@@ -7,7 +7,7 @@ parallel, distances along them count `ratio` times; where they have no common di
 
 import numpy as np
 
-from rbfpipe.rbf.jit import pasted
+from rbfpipe.rbf.jit import pasted, variable
 from rbfpipe.rbf.patch import Model, Patch
 from rbfpipe.rbf.probe import slopes_at
 from rbfpipe.rbf.simd import LANES, load, store
@@ -30,7 +30,7 @@ def _slope_moments(patch: Patch, model: Model, fit: Fit) -> float:
             other = (one + 1 + n // 7) % n
             for a in range(axes):
                 patch.strip[1, a, k] = 0.6 * patch.raw[a, one] + 0.4 * patch.raw[a, other]
-        slopes_at(patch, model, fit, np.int64(1))
+        slopes_at(patch, model, fit, variable(1))
         for k in range(LANES):
             for a in range(axes):
                 mean[a] += patch.results[1 + a, 0, k]

@@ -38,15 +38,15 @@ class Fallbacks(NamedTuple):
         causes = (
             (
                 self.reduced,
-                "had too few points, or points on a line or in a plane, and fitted a reduced polynomial",
+                "had too few points, or points on a line or in a plane, and got a reduced polynomial",
             ),
             (
                 self.regularised,
-                "were ill-conditioned and were regularised. Raise epsilon or smoothing, or choose a rougher kernel",
+                "were ill-conditioned and were regularised. Raise epsilon or smoothing, or change kernel",
             ),
             (
                 self.failed,
-                "could not be solved, so their targets are NaN. Look for extreme values, and list them as nodata",
+                "could not be solved, so their targets are NaN. List extreme values in input.nodata",
             ),
         )
         return [f"{count:,} of {self.patches:,} patches {cause}" for count, cause in causes if count]

@@ -54,6 +54,28 @@ class Candidate:
     growth: int = 1  # of the default patch
 
 
+def _stretch(candidate: Candidate) -> Anisotropy:
+    return candidate.anisotropy or Anisotropy(0.0, 1.0)
+
+
+def _stretched(candidate: Candidate, **changes: float) -> Candidate:
+    return replace(candidate, anisotropy=_stretch(candidate)._replace(**changes))
+
+
+def _turned(candidate: Candidate, by: int) -> Candidate:
+    return _stretched(candidate, angle=(_stretch(candidate).angle + by) % 180)
+
+
+def _tilted(candidate: Candidate, by: int) -> Candidate:
+    return _stretched(candidate, dip=min(max(_stretch(candidate).dip + by, -90.0), 90.0))
+
+
+def _flattened(candidate: Candidate, by: int) -> Candidate:
+    return _stretched(
+        candidate, vertical_ratio=min(max(_stretch(candidate).vertical_ratio * 2.0**by, 1 / 64), 1024.0)
+    )
+
+
 class Search:
     """Tunes one value. `fixed` holds the `Method` fields that are not to be tuned."""
 
@@ -208,36 +230,20 @@ class Search:
     def _tune_anisotropy(self, best: Candidate) -> Candidate:
         if "anisotropy" in self._fixed or self._dim not in (2, 3) or self._race is None:
             return best
-
-        def turned(candidate: Candidate, **changes: float) -> Candidate:
-            return replace(
-                candidate, anisotropy=(candidate.anisotropy or Anisotropy(0.0, 1.0))._replace(**changes)
-            )
-
-        def flattened(candidate: Candidate, by: int) -> Candidate:
-            ratio = candidate.anisotropy.vertical_ratio if candidate.anisotropy else 1.0
-            return turned(candidate, vertical_ratio=min(max(ratio * 2.0**by, 1 / 64), 1024.0))
-
         if self._dim == 3:
-            best = self._climb(best, flattened, 1, Evidence(1.0, 0.003))
+            best = self._climb(best, _flattened, 1, _WORTH_THE_TIME)
         # To first order the loss varies as cos 2(θ − θ₀), so four probes give the best angle.
-        probes = (
-            self.method(turned(best, angle=angle, ratio=_RATIOS[0])) for angle in (0.0, 45.0, 90.0, 135.0)
-        )
+        probes = (self.method(_stretched(best, angle=45.0 * k, ratio=_RATIOS[0])) for k in range(4))
         east, rising, north, falling = (
             self._race.weighted(probe, self._column, 1).mean() for probe in probes
         )
         angle = round(math.degrees(math.atan2(falling - rising, north - east)) / 10) * 5.0 % 180
-        stretched = self._first_wins(best, [turned(best, angle=angle, ratio=_RATIOS[0])], _CLEAR)
-        if stretched == best:
+        stretched = _stretched(best, angle=angle, ratio=_RATIOS[0])
+        if not self._wins(stretched, best, _CLEAR):
             return best
-        best = self._first_wins(stretched, (turned(stretched, ratio=ratio) for ratio in _RATIOS[1:]), _SOME)
-        best = self._climb(best, lambda c, by: turned(c, angle=(c.anisotropy.angle + by) % 180), 10, _SOME)  # type: ignore[union-attr]
-        if self._dim == 3:
-            best = self._climb(
-                best, lambda c, by: turned(c, dip=min(max(c.anisotropy.dip + by, -90), 90)), 15, _CLEAR
-            )  # type: ignore[union-attr]
-        return best
+        best = self._first_wins(stretched, (_stretched(stretched, ratio=r) for r in _RATIOS[1:]), _SOME)
+        best = self._climb(best, _turned, 10, _SOME)
+        return self._climb(best, _tilted, 15, _CLEAR) if self._dim == 3 else best
 
     def _tune_local_anisotropy(self, best: Candidate) -> Candidate:
         if self._dim == 1 or self.method(best).degree > 1:  # a smooth field has no grain to follow
@@ -252,7 +258,10 @@ class Search:
     def _tune_patches(self, best: Candidate) -> Candidate:
         """Noise averages out better in larger patches."""
         for growth in () if "smoothing" in self._fixed else (2, 4):
-            if self.method(best).smoothing == 0 or self.method(best).patch_points >= self._points:
+            method = self.method(best)
+            if method.smoothing == 0 or method.patch_points >= self._points:
+                break
+            if growth > 2 and (best.local_anisotropy > 1 or self._dim > 2):  # too slow for what it gains
                 break
             if not self._wins(larger := replace(best, growth=growth), best, _WORTH_THE_TIME):
                 break

@@ -8,7 +8,7 @@ from rbfpipe.rbf.surface import Layers, evaluate, order_targets
 
 
 def warm() -> None:
-    """Every kernel, dimension and layer runs the same compiled functions, so one small fit reaches them all."""
+    """Every kernel, dimension and layer runs the same compiled code, so one small fit reaches it all."""
     index = index_in_memory(np.array([[0.0, 1.0, 0.0], [0.0, 1.0, 0.0], [1.0, 1.0, 1.0]]), 1)
     targets = np.array([[0.5]])
     index.nearest(targets)

@@ -164,3 +164,22 @@ def test_many_columns_equal_separate_fits(label):
     for column in (0, 7, 8, 18):
         alone = Interpolator(POINTS, values[:, column], **settings)(TARGETS)
         assert_allclose(together[:, column], alone, atol=1e-12)
+
+
+CLOUDS = {"random": uniform(900), "halton": halton(900), "thinned": grid(40)[uniform(1600, 1)[:, 0] > 0.6]}
+
+
+@pytest.mark.parametrize("cloud", CLOUDS)
+@pytest.mark.parametrize(("unit", "offset"), [(1000.0, [500_000, 4_000_000]), (1e-30, 0), (1e30, 0)])
+def test_offsets_and_units_change_only_the_rounding(cloud, unit, offset):
+    points, targets = CLOUDS[cloud], uniform(2000, seed=3)
+    plain, moved = Interpolator(points, franke(points)), Interpolator(points * unit + offset, franke(points))
+    assert_allclose(moved(targets * unit + offset), plain(targets), rtol=0, atol=1e-10)
+    assert_allclose(moved.gradient(targets * unit + offset) * unit, plain.gradient(targets), atol=1e-7)
+
+
+@pytest.mark.usefixtures("recwarn")
+def test_a_rough_column_does_not_regularise_a_smooth_one():
+    points, targets, settings = uniform(2000), grid(30), {"kernel": "gaussian", "epsilon": 8}
+    both = Interpolator(points, np.column_stack([franke(points), uniform(2000, 1, 5)]), **settings)
+    assert_allclose(both(targets)[:, 0], Interpolator(points, franke(points), **settings)(targets), atol=1e-6)

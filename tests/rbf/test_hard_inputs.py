@@ -36,7 +36,7 @@ def test_thousands_of_repeats_become_one_point():
 
 
 @may_fall_back
-@pytest.mark.parametrize("kernel", ["auto", "linear"])
+@pytest.mark.parametrize("kernel", ["thin_plate_spline", "auto", "linear"])
 def test_gps_stations_that_repeat_millimetres_apart(real_data, kernel):
     table = pd.read_csv(real_data / "files/california-gps.csv.xz")
     points, values = table[["longitude", "latitude"]].to_numpy(), table["velocity_east"].to_numpy()
@@ -195,3 +195,9 @@ def test_settings_at_their_limits(dim, settings):
     surface = Interpolator(points, wave(points), **settings)
     assert_allclose(surface(points[:4]), wave(points[:4]), atol=1e-5)
     assert_allclose(surface(points[:4] + 0.003), wave(points[:4] + 0.003), atol=0.02)
+
+
+def test_one_distant_point_does_not_merge_the_rest():
+    points = np.vstack([halton(500), [1e7, 1e7]])
+    values = np.append(franke(points[:-1]), 0)
+    assert_allclose(Interpolator(points, values)(points[:-1]), values[:-1], atol=1e-6)
