@@ -10,6 +10,9 @@ from rbfpipe.rbf.trial import Trial
 
 # After each share of the holes, a challenger that trails by this many standard errors drops out.
 _HEATS = ((0.125, 1.5), (0.375, 0.75), (1.0, np.inf))
+_ROUT = 0.9  # a challenger that removes this share of the squared error wins at once
+# An error below these shares of the values' range and size is not worth any more time.
+_EXACT, _ROUNDING = 1e-10, 1e-14
 _CLASSES = 6
 _MOST_REGULARISED = 0.02  # of the patches; a method that needs more rescue than this is not what it claims
 
@@ -62,21 +65,24 @@ class Race:
         losses = self.losses(method, column, heat)
         return losses * self._weights[column][: len(losses)]
 
+    def is_exact(self, method: Method, column: int) -> bool:
+        observed = self.trial.observed[:, column]
+        floor = (_EXACT * np.ptp(observed) + _ROUNDING * np.abs(observed).max()) ** 2
+        exact = all(self.losses(method, column, heat).mean() <= floor for heat in range(len(_HEATS)))
+        return exact and method not in self._rescued
+
     def beats(self, challenger: Method, holder: Method, column: int, evidence: Evidence) -> bool:
-        if challenger == holder:
-            return False
         for heat, (_, hopeless) in enumerate(_HEATS):
             held = self.weighted(holder, column, heat)
             lead = held - self.weighted(challenger, column, heat)
             if (challenger in self._rescued) != (holder in self._rescued):
                 return holder in self._rescued
             error = lead.std() / np.sqrt(min(len(lead), self.trial.distinct))
+            if lead.mean() > _ROUT * held.mean() and lead.mean() > error:
+                return True
             if error and lead.mean() < -hopeless * error:
                 return False
-        rounding = (1e-11 * np.abs(self.trial.observed[:, column]).max()) ** 2
-        return bool(
-            lead.mean() > max(evidence.standard_errors * error, evidence.gain * held.mean(), rounding)
-        )
+        return bool(lead.mean() > max(evidence.standard_errors * error, evidence.gain * held.mean()))
 
     def relative_loss(self, method: Method, holder: Method, column: int) -> float:
         """A method's mean squared error over the holder's, on the holes that both have met."""

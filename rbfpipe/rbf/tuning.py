@@ -148,6 +148,8 @@ class Search:
         mine, held = self.method(challenger), self.method(holder)
         if self._race is None or mine == held:
             return False
+        if self._race.is_exact(held, self._column):
+            return False
         self.tried.append(mine)
         return self._race.beats(mine, held, self._column, evidence)
 
@@ -229,6 +231,8 @@ class Search:
 
     def _tune_anisotropy(self, best: Candidate) -> Candidate:
         if "anisotropy" in self._fixed or self._dim not in (2, 3) or self._race is None:
+            return best
+        if self.method(best).degree > 2:  # the polynomial does the work, and it has no preferred direction
             return best
         if self._dim == 3:
             best = self._climb(best, _flattened, 1, _WORTH_THE_TIME)
