@@ -82,8 +82,8 @@ class ValueMethod(Section):
     )
     local_anisotropy: Annotated[float, Field(ge=1, le=20), NotBool] | Auto | None = Field(
         default=None,
-        description="The greatest ratio by which each patch stretches distances along its own contours; 1 for "
-        "none. Left out: 1 with a named kernel or a stated `anisotropy`, otherwise tuned.",
+        description="The greatest ratio by which each patch stretches distances along its own contours; "
+        "1 for none. Left out: 1 with a named kernel or a stated `anisotropy`, otherwise tuned.",
     )
     weight: WeightName | None = Field(default=None, description="The function that blends the patches.")
     patch_points: Annotated[int, Field(ge=4, le=LARGEST_COUNT), NotBool] | Auto | None = Field(

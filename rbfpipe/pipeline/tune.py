@@ -16,7 +16,7 @@ from rbfpipe.rbf.arrays import Floats
 from rbfpipe.rbf.choice import CHECKING_HOLES, TUNING_HOLES, Choice, choose_methods, open_settings
 from rbfpipe.rbf.holes import TARGET_SAMPLE, draw_holes
 from rbfpipe.rbf.trial import Sample
-from rbfpipe.space import Targets
+from rbfpipe.space import RegularGrid, Targets
 
 _MOST_GROUPS = 3  # of a value's groups of time steps; the holes are shared among them
 _MOST_LOADED = 4_000_000
@@ -52,7 +52,11 @@ def _tune(tuner: _Tuner, task: _Task) -> list[Choice]:
 def _sample_targets(job: Job, targets: Targets) -> Floats:
     chosen = np.random.default_rng(0).choice(targets.size, min(targets.size, TARGET_SAMPLE), replace=False)
     positions = job.space.embed(targets.take(chosen))
-    return positions[np.isfinite(positions).all(axis=1)]
+    usable = np.isfinite(positions).all(axis=1)
+    if job.space.sphere and isinstance(targets, RegularGrid):  # by area, or the poles would have most say
+        widths = np.hypot(positions[:, 0], positions[:, 1])
+        usable &= np.random.default_rng(1).random(len(widths)) * widths.max() <= widths
+    return positions[usable]
 
 
 def _sampled_columns(indexes: Sequence[StoredIndex]) -> dict[int, dict[int, list[int]]]:

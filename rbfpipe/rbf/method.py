@@ -13,7 +13,7 @@ from rbfpipe.rbf.index import Index, cut
 from rbfpipe.rbf.kernels import Anisotropy, has_shape, monomial_count
 from rbfpipe.rbf.patch import Model, monomial_table
 from rbfpipe.rbf.radial import make_radial
-from rbfpipe.rbf.tree import COUNT, LEAF_POINTS
+from rbfpipe.rbf.tree import COUNT, LEAF_POINTS, MEAN
 
 _FILL = 0.78  # of `patch_points`, at the typical spacing; random data then seldom splits a cell once more
 _LEAST_FILL = 0.55  # a patch with fewer points takes anchors
@@ -72,7 +72,7 @@ class Method:
             del settings["epsilon"]
         return {key: setting for key, setting in settings.items() if setting is not None}
 
-    def model(self, dim: int, sphere_radius: float) -> Model:
+    def model(self, dim: int, sphere_radius: float, noise: float) -> Model:
         """For points with `dim` coordinates, which on the sphere begin with three Earth-centred ones."""
         surface_dim = dim - bool(sphere_radius)
         metric = np.eye(dim)
@@ -85,6 +85,7 @@ class Method:
             self.cover.weight_reach,
             float(self.epsilon),
             float(self.smoothing),
+            noise,
             metric,
             float(self.local_anisotropy),
             float(sphere_radius),
@@ -118,6 +119,12 @@ def typical_spacing(index: Index, dim: int) -> float:
     order = np.argsort(steps, kind="stable")
     median = steps[order][np.searchsorted(np.cumsum(counts[order]), index.count / 2)]
     return float(index.lattice.side * 2 ** (median / 16))
+
+
+def typical_variance(index: Index) -> float:
+    """Of a single point. That of a node's mean is smaller by its count."""
+    top, nodes = index.top, coarse_nodes(index)
+    return float(np.median(top.summaries[nodes, MEAN, index.lattice.dim] * top.nodes[nodes, COUNT]))
 
 
 def anchor_rules(cover: Cover, most: int, dim: int) -> tuple[AnchorRule, AnchorRule]:

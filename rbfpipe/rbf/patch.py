@@ -29,6 +29,7 @@ class Model(NamedTuple):
     weight_reach: float  # the weight's radius, as a share of the patch's
     epsilon: float
     smoothing: float
+    noise: float  # the variance of a new measurement, which the smoothing multiplies
     metric: Floats  # (dim, dim): the anisotropy; on the sphere it acts on east, north, further axes, up
     local_anisotropy: float  # see `steer`; above 1, a fit takes one value column
     sphere_radius: float  # 0 off the sphere

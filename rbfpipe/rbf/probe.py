@@ -8,7 +8,7 @@ from rbfpipe.rbf.cholesky import forward, less_products, store_four
 from rbfpipe.rbf.jit import inline, inner, pasted, variable
 from rbfpipe.rbf.patch import AXIS, PARENT, Model, Patch, padded
 from rbfpipe.rbf.radial import kernel_slopes, kernel_values
-from rbfpipe.rbf.simd import LANES, Pointer, Vec, fetch, flat, full, load, splat, store
+from rbfpipe.rbf.simd import LANES, Pointer, Vec, flat, full, load, splat, store
 from rbfpipe.rbf.solve import Fit, halve_corner, squared_distances
 
 
@@ -107,12 +107,10 @@ def variance_at(patch: Patch, model: Model, fit: Fit) -> Vec:
         free,
         free,
     )
-    at_zero, noise = flat(patch.block[1], 0), 0.0
+    at_zero = flat(patch.block[1], 0)
     store(at_zero, 0, full(0.0))
     kernel_values(model.kernel, at_zero, variable(1))
-    for i in range(n):
-        noise += fetch(patch.variances, i)
-    variance = load(at_zero, 0) + (fit.smoothing * noise / n + fit.ridge)
+    variance = load(at_zero, 0) + (fit.smoothing * model.noise + fit.ridge)
     for a in range(rank):
         variance -= 2.0 * load(low, a * LANES) * load(low, half + a * LANES)
     for i in range(free):

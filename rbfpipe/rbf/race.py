@@ -1,5 +1,6 @@
 """Comparison of two methods on a trial, stopped as soon as the challenger is clearly worse."""
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ _ROUT = 0.9  # a challenger that removes this share of the squared error wins at
 # An error below these shares of the values' range and size is not worth any more time.
 _EXACT, _ROUNDING = 1e-10, 1e-14
 _CLASSES = 6
+_MOST_WORK = 2e9  # for each value: about six seconds
 _MOST_REGULARISED = 0.02  # of the patches; a method that needs more rescue than this is not what it claims
 
 
@@ -33,6 +35,7 @@ class Race:
         self._heats: dict[tuple[Method, int | None], list[Floats]] = {}
         self._rescued: set[Method] = set()
         self._weights: dict[int, Floats] = {}
+        self._work: dict[int, dict[Method, float]] = defaultdict(dict)
 
     def losses(self, method: Method, column: int, heat: int = len(_HEATS) - 1) -> Floats:
         """The squared errors at the holes up to the end of a heat."""
@@ -48,7 +51,15 @@ class Race:
                 > _MOST_REGULARISED * surface.fallbacks.patches
             ):
                 self._rescued.add(method)
+        work = self._work[column]
+        work[method] = max(work.get(method, 0.0), self.trial.work(method, self._stops[heat]))
         return np.concatenate([losses[:, 0 if alone else column] for losses in heats[: heat + 1]])
+
+    def can_afford(self, challenger: Method, holder: Method, column: int) -> bool:
+        """Work is counted and not timed, and as if the value were alone, so that the outcome never varies."""
+        growth = max(challenger.patch_points / holder.patch_points, 1) ** 2.5
+        work = self._work[column]
+        return sum(work.values()) + growth * work.get(holder, 0.0) <= _MOST_WORK
 
     def balance(self, method: Method, column: int) -> None:
         """Weigh the holes from now on, so that the large errors of wide gaps do not decide for all targets.

@@ -12,7 +12,7 @@ from rbfpipe.rbf.blend import Sums, blend
 from rbfpipe.rbf.cover import MAX_DEPTH, START, STOP, CoverRule, CoverWork, Patches, list_patches
 from rbfpipe.rbf.index import Index, TooManyPoints
 from rbfpipe.rbf.lattice import Lattice, bounds, lattice_order
-from rbfpipe.rbf.method import Cover, Method, anchor_rules, cover_rule
+from rbfpipe.rbf.method import Cover, Method, anchor_rules, cover_rule, typical_variance
 from rbfpipe.rbf.patch import Model, new_patch
 from rbfpipe.rbf.simd import LANES
 from rbfpipe.rbf.tree import Tree, build_tree, search_stack
@@ -188,7 +188,10 @@ def evaluate(
 
     Each target sums the same patches in the same order however the work is cut, so its bits never change.
     """
-    (count, dim), model = targets.shape, method.model(targets.shape[1], sphere_radius)
+    (count, dim), model = (
+        targets.shape,
+        method.model(targets.shape[1], sphere_radius, typical_variance(index)),
+    )
     numbers = len(columns) * (1 + layers.std + dim * layers.gradient)
     size = max(min(_PIECE_NUMBERS // numbers, _PIECE_TARGETS >> max(dim - 3, 0)), 64)
     pieces = [slice(start, min(start + size, count)) for start in range(0, count, size)][::-1]

@@ -8,7 +8,7 @@ import numpy as np
 from rbfpipe.rbf.arrays import Floats, Ints
 from rbfpipe.rbf.cover import START, STOP, TARGET_START, Patches
 from rbfpipe.rbf.index import Index, ranges
-from rbfpipe.rbf.method import Cover, Method, cover_rule, typical_spacing
+from rbfpipe.rbf.method import Cover, Method, cover_rule, typical_spacing, typical_variance
 from rbfpipe.rbf.surface import Layers, Surface, anchor_patches, find_patches, fit_patches
 from rbfpipe.rbf.tree import empty_tree
 
@@ -52,6 +52,7 @@ class Trial:
         self._samples, self.sphere_radius = samples, sphere_radius
         self.dim = dim = samples[0].index.lattice.dim
         self.points = max(sample.index.count for sample in samples)
+        self._noise = typical_variance(samples[0].index)
         self.spacing = typical_spacing(samples[0].index, dim - bool(sphere_radius))
         order = np.argsort(np.concatenate([np.linspace(0, 1, len(s.holes)) for s in samples]), kind="stable")
         self._places = np.split(np.argsort(order), np.cumsum([len(s.holes) for s in samples])[:-1])
@@ -72,11 +73,20 @@ class Trial:
         rows, patches = self._packed[method.cover]
         chosen = slice(*np.searchsorted(patches.spans[:, TARGET_START], [start, stop]))
         patches = patches._replace(balls=patches.balls[chosen], spans=patches.spans[chosen])
-        model, no_summaries = method.model(self.dim, self.sphere_radius), np.empty((0, 2, rows.shape[1]))
+        model, no_summaries = (
+            method.model(self.dim, self.sphere_radius, self._noise),
+            np.empty((0, 2, rows.shape[1])),
+        )
         surface = fit_patches(rows, no_summaries, columns, patches, self.targets, model, Layers(std=std))
         return Surface(
             surface.value[start:stop], surface.std[start:stop], surface.gradient, surface.fallbacks
         )
+
+    def work(self, method: Method, stop: int) -> float:
+        """The cost of predicting the first holes, once tried, in units of roughly three nanoseconds."""
+        spans = self._packed[method.cover][1].spans
+        sizes = (spans[:, STOP] - spans[:, START])[spans[:, TARGET_START] < stop].astype(float)
+        return float(np.sum(sizes**2 + sizes**3 / 200)) * (2 if method.local_anisotropy > 1 else 1)
 
     def validate(self, method: Method, columns: Ints) -> list[Validation]:
         surface, results = self.predict(method, columns, 0, len(self.gaps), std=True), []

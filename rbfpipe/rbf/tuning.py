@@ -137,7 +137,10 @@ class Search:
             self._race.balance(self.method(self.start()), self._column)
         best = self._tune_shape(self.start())
         self.tried.append(self.method(self.start()))
-        best = self._tune_kernel(self._tune_smoothing(best, 2))
+        best = self._tune_smoothing(best, 2)
+        if self._race:  # the exact fit's errors may have been wild
+            self._race.balance(self.method(best), self._column)
+        best = self._tune_kernel(best)
         isotropic = best
         best = self._tune_local_anisotropy(self._tune_anisotropy(best))
         if best != isotropic:  # a good metric often favours a smoother kernel
@@ -148,7 +151,7 @@ class Search:
         mine, held = self.method(challenger), self.method(holder)
         if self._race is None or mine == held:
             return False
-        if self._race.is_exact(held, self._column):
+        if self._race.is_exact(held, self._column) or not self._race.can_afford(mine, held, self._column):
             return False
         self.tried.append(mine)
         return self._race.beats(mine, held, self._column, evidence)
@@ -214,11 +217,13 @@ class Search:
                     max(best.level + direction, _NO_SMOOTHING) if best.level > _NO_SMOOTHING else best.level
                 )
                 challenger = self._tune_smoothing(replace(best, level=level, **rung), 2)  # type: ignore[arg-type]
-                if not self._wins(
-                    challenger, best, _CLEAR if challenger.degree > max(best.degree, 1) else _SOME
-                ):
+                evidence = _CLEAR if challenger.degree > max(best.degree, 1) else _SOME
+                if self._wins(challenger, best, evidence):
+                    best = challenger
+                elif direction > 0 or self._wins(
+                    best, challenger, _CLEAR
+                ):  # a rougher one may win past a tie
                     break
-                best = challenger
             if best != start:
                 break
         return self._tune_smoothing(best, 1)
