@@ -198,7 +198,6 @@ def build_indexes(job: Job, journal: Journal, runs: Sequence[Run]) -> list[Store
     config, space = job.config.input, job.space
     builder = _Builder(journal.points, job.config, space)
     with journal.timed("index"):
-        warm()  # here and not in a task, so that it can be interrupted and worker processes find the cache
         warm()  # here, so that Ctrl-C can stop a first compilation and worker processes find it cached
         scanned = group_fields(runs, config, space.dim if config.reduce else space.fit_dim)
         groups = reduce_groups(journal, scanned, config.reduce, space) if config.reduce else scanned

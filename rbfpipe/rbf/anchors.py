@@ -72,7 +72,7 @@ def _open(tree: Tree, node: int, ball: Floats, hole: Floats, rule: AnchorRule, w
                 claim = np.inf  # its summaries would give away hidden values
             elif distance <= inside * rule.near**2:
                 away = distance / inside if distance > inside else 1.0
-                claim = _diagonal(boxes, part, dim) / (away**5 if rule.steep else away * np.sqrt(away))
+                claim = _diagonal(boxes, part, dim) / float(away**5 if rule.steep else away * np.sqrt(away))
         else:
             item, distance = -1 - part, squared_distance(rows, part * width, ball, dim)
             if distance <= inside or (
