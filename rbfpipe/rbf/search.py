@@ -9,7 +9,7 @@ import numpy as np
 from rbfpipe.rbf.arrays import Floats, Ints
 from rbfpipe.rbf.jit import entry, inline, inner, pasted
 from rbfpipe.rbf.simd import Pointer, fetch, flat
-from rbfpipe.rbf.tree import BRANCH, COUNT, FIRST, KIND, LEAF, ROW, SIZE, WANTED, Tree
+from rbfpipe.rbf.tree import BRANCH, COUNT, FIRST, KIND, LEAF, ROW, SIZE, STUB, WANTED, Tree
 
 UNKNOWN = -1  # the answer lies in a stub
 _SCANNED = 40  # rows that are quicker to test one by one than to search
@@ -111,7 +111,17 @@ def points_in_ball(tree: Tree, ball: Floats, hole: Floats, most: int, found: Int
             node = flat(nodes, 5 * number)
             if holed and box_far(boxes, number, hole, dim) <= hidden:
                 continue
-            if node[ROW] >= 0 and (node[COUNT] <= _SCANNED or node[KIND] == LEAF):
+            whole = (node[COUNT] > most or node[KIND] >= STUB) and not marking
+            if (
+                whole
+                and box_far(boxes, number, ball, dim) <= reach
+                and not (holed and box_near(boxes, number, hole, dim) <= hidden)
+            ):
+                count, stubs = (
+                    count + int(node[COUNT]),
+                    True,
+                )  # too many, or a stub: either way none is listed
+            elif node[ROW] >= 0 and (node[COUNT] <= _SCANNED or node[KIND] == LEAF):
                 row, room = flat(rows, node[ROW] * width), most + 1 - count
                 count += _scan(row, width, dim, node[ROW], node[COUNT], ball, hole, flat(found, count), room)
             elif node[KIND] == BRANCH:
@@ -121,9 +131,7 @@ def points_in_ball(tree: Tree, ball: Floats, hole: Floats, most: int, found: Int
             elif marking:
                 node[KIND] = WANTED
             else:
-                stubs, clear = True, not holed or box_near(boxes, number, hole, dim) > hidden
-                if clear and box_far(boxes, number, ball, dim) <= reach:
-                    count += int(node[COUNT])
+                stubs = True
         if not marking and (count > most or not stubs):
             return count
     return UNKNOWN

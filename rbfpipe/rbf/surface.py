@@ -99,7 +99,13 @@ def find_patches(index: Index, rule: CoverRule, targets: Tree, holes: Floats, bo
     )
 
     def attempt(tree: Tree) -> Patches:
-        sizes = np.array([1, 32, 8]) * (len(targets.rows) + 64) + [0, rule.most + rule.anchors, 0]
+        # A guess with room to spare, since pages that are never written cost nothing and a retry does.
+        overlaps = 3 * 2 ** min(dim, 4) // 2
+        count = overlaps * len(targets.rows)
+        if not len(holes):
+            count = min(count, overlaps * len(tree.rows) // rule.most)
+        count += 64
+        sizes = np.array([count, count * (rule.most + rule.anchors), overlaps * len(targets.rows) + 512])
         while True:
             work.used[:] = 0
             out = Patches(
