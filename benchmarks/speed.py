@@ -1,6 +1,6 @@
 """Time, peak memory and RMSE of rbfpipe beside the installed peers, each as a whole process.
 
-    python benchmarks/speed.py [CASE ...] [--folder DIR]
+    python benchmarks/speed.py [CASE ...] [--folder DIR] [--repeat N]
 
 With no CASE all but `huge` run. Inputs are kept in the folder; `huge` needs 15 GB there.
 """
@@ -57,9 +57,19 @@ def ratio(label, value, target):
 
 
 class Bench:
-    def __init__(self, folder):
-        self.folder = folder
+    def __init__(self, folder, repeat):
+        self.folder, self.repeat = folder, repeat
         self.rbfpipe = functools.cache(self._rbfpipe)
+
+    def fastest(self, command):
+        runs = []
+        for _ in range(self.repeat):
+            shutil.rmtree(self.folder / "grid.zarr", ignore_errors=True)
+            os.sync()  # or this run would wait for the last one's writes
+            runs.append(measure(command, cwd=self.folder))
+        if len(runs) > 1:
+            print("  (" + ", ".join(f"{seconds:.2f}" for seconds, _, _ in runs) + " s)")
+        return min(runs)
 
     def _rbfpipe(
         self,
@@ -88,11 +98,8 @@ class Bench:
             "cluster": {"threads": threads},
         }
         config.write_text(json.dumps(settings))
-        shutil.rmtree(store, ignore_errors=True)
-        os.sync()  # or this run would wait for the last one's writes
-        seconds, megabytes, output = measure(
-            [sys.executable, "-m", "rbfpipe", "run", config, "--quiet", "--json"]
-        )
+        command = [sys.executable, "-m", "rbfpipe", "run", config, "--quiet", "--json"]
+        seconds, megabytes, output = self.fastest(command)
         grid = xr.open_zarr(store, chunks=None)["v0"]
         label = f"rbfpipe {millions / (10 if steps else 1):g}M {layout} -> {nodes}^{dim}"
         label += f", {values} values" * (values > 1) + f", {steps} steps" * (steps > 0)
@@ -111,7 +118,7 @@ class Bench:
             return print("  gmt is not installed")
         area, data = f"-R0/1/0/1 -I{1 / (nodes - 1)}", problems.write_binary(self.folder, millions).name
         script = f"gmt blockmean {data} -bi3d -bo3d {area} | gmt surface -bi3d {area} -Ggmt.nc -Ve"
-        seconds, megabytes, _ = measure(["sh", "-c", script], cwd=self.folder)
+        seconds, megabytes, _ = self.fastest(["sh", "-c", script])
         with xr.open_dataset(self.folder / "gmt.nc") as grid:
             return shown(
                 "gmt blockmean | surface", Result(seconds, megabytes, problems.grid_rmse(grid["z"]), {})
@@ -207,12 +214,15 @@ def main():
     )
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--folder", type=Path, default=Path("output/benchmarks"))
+    parser.add_argument(
+        "--repeat", type=int, default=1, help="keep the fastest of this many rbfpipe and GMT runs"
+    )
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"no such case: {', '.join(unknown)}")
     options.folder.mkdir(parents=True, exist_ok=True)
     subprocess.run([sys.executable, "-m", "rbfpipe.rbf.warm"], check=True)
-    bench = Bench(options.folder.resolve())
+    bench = Bench(options.folder.resolve(), options.repeat)
     for case in options.cases or CASES[:-1]:
         print(case)
         getattr(bench, case)()

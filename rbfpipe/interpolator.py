@@ -4,6 +4,7 @@ import math
 import warnings
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from numbers import Real
 from typing import Any
 
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from rbfpipe.config.method import MethodConfig, parse_method
 from rbfpipe.errors import InputError, RbfpipeWarning
 from rbfpipe.pipeline.budget import MOST_DIMENSIONS, factor_bytes, show_bytes
-from rbfpipe.pipeline.cluster.sizing import usable_memory
+from rbfpipe.pipeline.cluster.sizing import usable_cores, usable_memory
 from rbfpipe.rbf.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.choice import TUNING_HOLES, Choice, choose_methods, open_settings, untuned_method
 from rbfpipe.rbf.holes import TARGET_SAMPLE, draw_holes
@@ -21,8 +22,10 @@ from rbfpipe.rbf.index import index_in_memory
 from rbfpipe.rbf.kernels import monomial_count
 from rbfpipe.rbf.lattice import bounds
 from rbfpipe.rbf.method import default_patch_points
-from rbfpipe.rbf.surface import Fallbacks, Layers, Surface, evaluate, order_targets
+from rbfpipe.rbf.surface import Fallbacks, Layers, Surface, evaluate, joined, order_targets
 from rbfpipe.rbf.trial import Sample
+
+_TARGETS_PER_TASK = 1 << 17
 
 _EXTENTS = (1e-100, 1e100)  # beyond these, squared distances leave the range of float64
 
@@ -54,11 +57,23 @@ class _Group:
             self._choices = choose_methods([sample], 0.0, [self._fixed] * len(self.columns))
         return self._choices
 
+    def _evaluate(self, columns: list[int], targets: Floats, keys: Ints, layers: Layers) -> Surface:
+        """Many targets are shared among threads, which changes no bit of the result."""
+
+        def some(start: int) -> Surface:
+            mine, method = slice(start, start + _TARGETS_PER_TASK), self.methods[columns[0]]
+            return evaluate(self.index, method, 0.0, np.array(columns), targets[mine], keys[mine], layers)
+
+        if len(targets) <= _TARGETS_PER_TASK:
+            return some(0)
+        one_patch = self.methods[columns[0]].patch_points >= self.index.count  # its factor may be huge
+        with ThreadPoolExecutor(1 if one_patch else usable_cores()) as pool:
+            return joined(list(pool.map(some, range(0, len(targets), _TARGETS_PER_TASK))))
+
     def fill(self, result: Surface, places: Ints, targets: Floats, keys: Ints, layers: Layers) -> None:
         """Write these columns of the result, in which the ordered targets have these places."""
         for columns in _alike(self.methods):
-            method = self.methods[columns[0]]
-            part = evaluate(self.index, method, 0.0, np.array(columns), targets, keys, layers)
+            part = self._evaluate(columns, targets, keys, layers)
             result.fallbacks = result.fallbacks.plus(part.fallbacks)
             for k, column in enumerate(columns):
                 outer = self.columns[column]
@@ -72,7 +87,8 @@ class _Group:
 class Interpolator:
     """A partition-of-unity RBF interpolant, with the keywords and defaults of SciPy's `RBFInterpolator`.
 
-    It can be pickled, and called from several threads. Patches are fitted as targets need them, so one
+    It can be pickled, and called from several threads; a large call uses every core.
+    Patches are fitted as targets need them, so one
     call with many targets is much faster than many calls with few.
 
     Parameters

@@ -227,3 +227,10 @@ def test_what_is_ruled_out_says_why(keywords, message):
 def test_targets_of_the_wrong_shape(targets):
     with pytest.raises(InputError, match=r"targets must have shape \(n, 2\)"):
         Interpolator(POINTS, VALUES)(targets)
+
+
+def test_a_call_large_enough_for_threads_equals_its_parts():
+    points, targets = uniform(2000), uniform(300_000, seed=9)
+    surface = Interpolator(points, franke(points))
+    parts = [surface(part) for part in np.array_split(targets, 3)]
+    assert np.array_equal(surface(targets), np.concatenate(parts))

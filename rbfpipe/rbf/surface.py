@@ -69,7 +69,7 @@ class Surface:
     fallbacks: Fallbacks
 
 
-def _joined(parts: list[Surface]) -> Surface:
+def joined(parts: list[Surface]) -> Surface:
     if len(parts) == 1:
         return parts[0]
     value, std, gradient = (
@@ -194,10 +194,8 @@ def evaluate(
 
     Each target sums the same patches in the same order however the work is cut, so its bits never change.
     """
-    (count, dim), model = (
-        targets.shape,
-        method.model(targets.shape[1], sphere_radius, typical_variance(index)),
-    )
+    count, dim = targets.shape
+    model = method.model(dim, sphere_radius, typical_variance(index))
     numbers = len(columns) * (1 + layers.std + dim * layers.gradient)
     size = max(min(_PIECE_NUMBERS // numbers, _PIECE_TARGETS >> max(dim - 3, 0)), 64)
     pieces = [slice(start, min(start + size, count)) for start in range(0, count, size)][::-1]
@@ -218,4 +216,4 @@ def evaluate(
                 index.tree.rows, index.tree.summaries, columns, patches, targets[piece], model, layers
             )
         )
-    return _joined(done)
+    return joined(done)
