@@ -87,9 +87,8 @@ class _Group:
 class Interpolator:
     """A partition-of-unity RBF interpolant, with the keywords and defaults of SciPy's `RBFInterpolator`.
 
-    It can be pickled, and called from several threads; a large call uses every core.
-    Patches are fitted as targets need them, so one
-    call with many targets is much faster than many calls with few.
+    It can be pickled, and called from several threads; a large call uses every core. Patches are fitted as
+    targets need them, so one call with many targets is much faster than many calls with few.
 
     Parameters
     ----------
