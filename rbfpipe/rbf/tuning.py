@@ -23,6 +23,9 @@ _HIGH_ORDER_KERNELS = (("cubic", None, 2), ("quintic", None, 4), ("polyharmonic"
 _MOST_TERMS = 60  # in a tuned polynomial; patches must be four times as large
 _WHOLE_FIT = 200  # up to this many points, one patch holds them all
 _WHOLE_FIT_HIGH = 3000  # the same above 4-D, where a target lies under dozens of patches
+# A named kernel on very many points asks for speed. Lighter patches take a third less time, for twice the
+# error on smooth fields and a few percent more on rough ones. A tuned method keeps the full ones.
+_VERY_MANY, _LIGHT_POINTS, _LIGHT_OVERLAP = 4_000_000, 48, 1.3
 
 # Smoothing is searched as a level: λ = 10^(level / 2) times the kernel's rise over a typical gap.
 _NO_SMOOTHING, _MOST_SMOOTHING = -4, 14
@@ -130,6 +133,8 @@ class Search:
             "patch_points": max(patch_points, whole) if self._points <= whole else patch_points,
             "overlap": default_overlap(self._dim, bool(self._race and self._race.trial.sphere_radius)),
         }
+        if "kernel" in self._fixed and self._dim == 2 and degree <= 1 and self._points > _VERY_MANY:
+            settings |= {"patch_points": _LIGHT_POINTS * candidate.growth, "overlap": _LIGHT_OVERLAP}
         return Method(**(settings | self._fixed))
 
     def run(self) -> Method:

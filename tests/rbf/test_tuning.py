@@ -6,6 +6,7 @@ from numpy.testing import assert_array_equal
 from scipy.spatial.distance import cdist
 
 from rbfpipe import Interpolator
+from rbfpipe.rbf.choice import untuned_method
 from tests.rbf.oracles import franke, grid, halton, rmse, uniform
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -93,3 +94,10 @@ def test_std_grows_with_distance_from_the_points(isotropic):
     targets = 2 * uniform(1000, seed=2) - 0.5
     by_distance = surface.std(targets)[np.argsort(cdist(targets, points[:KNOWN]).min(axis=1))]
     assert (np.diff(np.median(by_distance.reshape(8, -1), axis=1)) > 0).all()
+
+
+def test_only_a_named_kernel_on_very_many_points_gets_lighter_patches():
+    named, stated = {"kernel": "linear"}, {"kernel": "linear", "patch_points": 80, "overlap": 1.5}
+    cases = (named, 10**6), (named, 10**7), (stated, 10**7), ({}, 10**7)
+    found = [untuned_method(fixed, 2, points).cover[:2] for fixed, points in cases]
+    assert found == [(80, 1.5), (48, 1.3), (80, 1.5), (80, 1.5)]
