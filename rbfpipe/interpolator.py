@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from rbfpipe.config.method import MethodConfig, parse_method
 from rbfpipe.errors import InputError, RbfpipeWarning
-from rbfpipe.pipeline.budget import MOST_DIMENSIONS, factor_bytes, show_bytes
+from rbfpipe.pipeline.budget import MOST_DIMENSIONS, factor_bytes, polynomial_bytes, show_bytes
 from rbfpipe.pipeline.cluster.sizing import usable_cores, usable_memory
 from rbfpipe.rbf.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.choice import TUNING_HOLES, Choice, choose_methods, open_settings, untuned_method
@@ -335,7 +335,7 @@ def _check_size(fixed: dict[str, Any], count: int, dim: int) -> None:
     degree = fixed.get("degree", 1)
     terms = monomial_count(degree, dim)
     points = min(fixed.get("patch_points", default_patch_points(degree, dim)), count)
-    factor, polynomial = factor_bytes(points), 8 * terms * (3 * points + 2 * terms)
+    factor, polynomial = factor_bytes(points), polynomial_bytes(points, terms)
     size = factor + polynomial
     if size <= usable_memory():
         return

@@ -30,6 +30,11 @@ def factor_bytes(patch_points: int) -> int:
     return 4 * (patch_points * 3 // 2) ** 2
 
 
+def polynomial_bytes(patch_points: int, terms: int) -> int:
+    """A patch's tables of monomials and Lagrange functions."""
+    return 8 * terms * (3 * patch_points + 2 * terms)
+
+
 class _Patch(NamedTuple):
     size: int  # in bytes
     what: str
@@ -41,7 +46,7 @@ def _patch(method: ValueMethod, dim: int, section: str) -> _Patch:
     terms = monomial_count(max(stated(method.degree or "auto") or 1, 1), dim)
     given = stated(method.patch_points or "auto")
     points = given or _POINTS_PER_TERM * terms
-    factor, polynomial = factor_bytes(points), 8 * terms * (3 * points + 2 * terms)
+    factor, polynomial = factor_bytes(points), polynomial_bytes(points, terms)
     if given and factor > polynomial:
         remedy = "Leave it out: patches of about 100 points serve data of any size"
         return _Patch(factor + polynomial, f"of {points:,} points", remedy, f"{section}.patch_points")
