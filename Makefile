@@ -4,13 +4,14 @@ BIN := .venv/bin
 STORE := output/quickstart.zarr
 REPORT := output/quickstart.html
 
-.PHONY: help demo test lint clean
+.PHONY: help demo test check-bounds lint clean
 
 help:
-	@echo "make demo    grid the sample survey and write its report"
-	@echo "make test    run the tests"
-	@echo "make lint    check style, types and the direction of imports"
-	@echo "make clean   remove .venv and the demo's output"
+	@echo "make demo          grid the sample survey and write its report"
+	@echo "make test          run the tests"
+	@echo "make check-bounds  run random shapes through the compiled code, with every access checked"
+	@echo "make lint          check style, types and the direction of imports"
+	@echo "make clean         remove .venv and the demo's output"
 
 demo: .venv/base.installed
 	$(BIN)/rbfpipe run configs/quickstart.yaml
@@ -22,6 +23,9 @@ demo: .venv/base.installed
 test: .venv/test.installed
 	$(BIN)/python -m rbfpipe.rbf.warm
 	$(BIN)/pytest -n 2
+
+check-bounds: .venv/test.installed
+	RBFPIPE_CHECK_BOUNDS=1 $(BIN)/pytest tests/rbf/compiled/test_bounds.py
 
 lint: .venv/test.installed
 	$(BIN)/ruff check

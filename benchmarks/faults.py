@@ -40,7 +40,7 @@ RESUME_SHARE = 0.8
 # Drivers are forked from a process that has done the imports, which would otherwise take most of the time.
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
-    ["distributed", "rbfpipe.pipeline.run", "rbfpipe.pipeline.stages", "rbfpipe.sources.parquet"]
+    ["distributed", "rbfpipe.pipeline.run", "rbfpipe.pipeline.gridding", "rbfpipe.sources.parquet"]
 )
 
 

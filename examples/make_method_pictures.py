@@ -5,13 +5,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.patches import Circle
 
-from rbfpipe.rbf.choice import untuned_method
-from rbfpipe.rbf.cover import OWN, START, STOP
-from rbfpipe.rbf.holes import draw_holes
-from rbfpipe.rbf.index import index_in_memory
-from rbfpipe.rbf.method import cover_rule
-from rbfpipe.rbf.surface import anchor_patches, find_patches, order_targets
-from rbfpipe.rbf.tree import build_tree
+from rbfpipe.rbf.cover.cells import OWN, START, STOP
+from rbfpipe.rbf.cover.find import anchor_patches, find_patches
+from rbfpipe.rbf.cover.rules import cover_rule
+from rbfpipe.rbf.points.index import index_in_memory
+from rbfpipe.rbf.points.tree import build_tree
+from rbfpipe.rbf.surface import order_targets
+from rbfpipe.rbf.tuning.choose import untuned_method
+from rbfpipe.rbf.tuning.holes import draw_holes
 
 survey = pd.read_csv("examples/data/terrain-tracks.csv", comment="#")
 points = np.column_stack([survey.lon * np.cos(np.radians(survey.lat.mean())), survey.lat]) * 111.2

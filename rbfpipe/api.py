@@ -6,12 +6,11 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from rbfpipe.config.load import load
-from rbfpipe.config.schema import GridConfig, MethodConfig
+from rbfpipe.config.method import MethodConfig
+from rbfpipe.config.schema import GridConfig
 from rbfpipe.errors import InputError, RbfpipeError, RbfpipeWarning, suggest
-from rbfpipe.pipeline.feed import MemoryFeed
+from rbfpipe.pipeline.inputs import MemoryInput
 from rbfpipe.pipeline.run import run_job
 from rbfpipe.store import open_dataset
 
@@ -111,13 +110,13 @@ def to_grid(
     --------
     >>> grid = to_grid(frame, coords=["x", "y"], values=["z"], spacing=10, layers=["std"])
     """
-    sections = _sections(_plain(settings))
-    sections["input"] |= {"path": "memory://data", "coords": _plain(coords), "values": _plain(values)}
-    sections["method"] = {**_plain(method or {}), **sections["method"]}
+    sections = _sections(settings)
+    sections["input"] |= {"path": "memory://data", "coords": coords, "values": values}
+    sections["method"] = {**(method or {}), **sections["method"]}
     with tempfile.TemporaryDirectory(prefix="rbfpipe-") as folder:
         sections["output"]["path"] = os.path.join(folder, "grid.zarr")
         config = load({**sections, "cluster": {"kind": "local"}}).config
-        _pass_on_warnings(run_job(config, feed=MemoryFeed(config.input, data)))
+        _pass_on_warnings(run_job(config, source=MemoryInput(config.input, data)))
         dataset = open_dataset(config.output.path).load()
     del dataset.attrs["rbfpipe_manifest"]
     return dataset
@@ -131,15 +130,6 @@ def _sections(keywords: dict[str, Any]) -> dict[str, dict[str, Any]]:
             raise InputError(f'to_grid has no keyword "{key}".{suggest(key, homes)}')
         sections[homes[key]][key.removeprefix("grid_")] = setting
     return sections
-
-
-def _plain(setting: Any) -> Any:
-    """NumPy's arrays and numbers, pandas' indexes and tuples, as a config would hold them."""
-    if isinstance(setting, Mapping):
-        return {key: _plain(item) for key, item in setting.items()}
-    if isinstance(setting, list | tuple):
-        return [_plain(item) for item in setting]
-    return np.asarray(setting).tolist() if hasattr(setting, "__array__") else setting
 
 
 def _pass_on_warnings(summary: dict[str, Any]) -> None:

@@ -81,13 +81,13 @@ def init(
 ) -> None:
     """Print a config guessed from a data file."""
     with command():
-        from rbfpipe.starter import starter_config
+        from rbfpipe.init import first_config
 
         if len(data) > 1:
             raise InputError(
                 f'init takes one path, not {len(data):,}. Put a glob in quotes, as in "data/*.csv"'
             )
-        print(starter_config(data[0], coords=_names(coords), values=_names(values), crs=crs), end="")
+        print(first_config(data[0], coords=_names(coords), values=_names(values), crs=crs), end="")
 
 
 @app.command()
@@ -133,9 +133,9 @@ def validate(
 ) -> None:
     """Cross-validate without gridding, and rank the methods."""
     with command(quiet) as console, _loaded(config_file, overrides) as config:
-        from rbfpipe.pipeline.preview import validate_job
+        from rbfpipe.pipeline.stages.tune import check_errors
         from rbfpipe.pipeline.summary import errors_of
-        from rbfpipe.pipeline.tune import check_errors
+        from rbfpipe.pipeline.validate import validate_job
 
         summary = validate_job(config, progress=console.progress)
         console.stop_bars()
@@ -173,7 +173,7 @@ def export(
 ) -> None:
     """Write a store as netCDF or Cloud-Optimised GeoTIFF."""
     with command() as console:
-        from rbfpipe.store.export import export as export_store
+        from rbfpipe.export import export as export_store
 
         export_store(store, file, variables, overwrite)
         console.say(f"Wrote {file}")

@@ -73,7 +73,7 @@ def _count(number: int, noun: str) -> str:
 
 
 def plan_text(plan: dict[str, Any]) -> str:
-    from rbfpipe.pipeline.budget import show_bytes
+    from rbfpipe.config.units import show_bytes
 
     def cut(part: dict[str, Any]) -> str:
         shape = " × ".join(f"{size:,}" for size in part["shape"])

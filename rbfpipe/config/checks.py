@@ -1,21 +1,26 @@
 """Settings that are valid one by one must also agree with each other."""
 
 import json
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping
+from typing import Any
 
-from rbfpipe.config.messages import check_length
+from rbfpipe.config.messages import check_length, validate
 from rbfpipe.config.method import check_method
+from rbfpipe.config.schema import ClusterConfig, Config, GridConfig, InputConfig
 from rbfpipe.errors import InputError, suggest
-
-if TYPE_CHECKING:
-    from rbfpipe.config.schema import ClusterConfig, Config, GridConfig, InputConfig
 
 # Readers act on these, so a user's own would change or hide the stored numbers.
 RESERVED_ATTRS = ("scale_factor", "add_offset", "missing_value", "grid_mapping", "coordinates", "dtype")
 
 
-def check_config(config: "Config") -> None:
+def parse_config(settings: Mapping[str, Any]) -> Config:
+    """Validate settings as they stand, with no `${NAME}` or path resolved."""
+    config = validate(Config, settings)
+    _check_agreement(config)
+    return config
+
+
+def _check_agreement(config: Config) -> None:
     """Raise an InputError for the first two settings that disagree."""
     dim = len(config.input.coords)
     _check_input(config.input, dim)
@@ -29,7 +34,7 @@ def check_config(config: "Config") -> None:
     _check_value_names(config.input.sigma, config, "input.sigma")
 
 
-def _check_value_names(names: Iterable[str], config: "Config", key: str) -> None:
+def _check_value_names(names: Iterable[str], config: Config, key: str) -> None:
     values = config.input.values
     for name in names:
         if name not in values:
@@ -37,7 +42,7 @@ def _check_value_names(names: Iterable[str], config: "Config", key: str) -> None
             raise InputError(f'"{name}" is not one of input.values.{hint}', f"{key}.{name}")
 
 
-def _check_input(source: "InputConfig", dim: int) -> None:
+def _check_input(source: InputConfig, dim: int) -> None:
     for name in source.values:
         if name in source.coords:
             raise InputError(f'"{name}" is also in input.coords. List it in only one', "input.values")
@@ -51,7 +56,7 @@ def _check_input(source: "InputConfig", dim: int) -> None:
         check_length(source.reduce.spacing, dim, "input.reduce.spacing")
 
 
-def _check_sizing(grid: "GridConfig") -> None:
+def _check_sizing(grid: GridConfig) -> None:
     given = [key for key in ("spacing", "shape", "like", "points") if getattr(grid, key) is not None]
     if not given:
         raise InputError("needs one of spacing, shape, like or points", "grid")
@@ -66,7 +71,7 @@ def _check_sizing(grid: "GridConfig") -> None:
                 raise InputError(f"conflicts with grid.{given[0]}, which fixes every target", f"grid.{key}")
 
 
-def _check_axes(grid: "GridConfig", dim: int) -> None:
+def _check_axes(grid: GridConfig, dim: int) -> None:
     if isinstance(grid.spacing, list):
         check_length(grid.spacing, dim, "grid.spacing")
     check_length(grid.shape, dim, "grid.shape")
@@ -83,7 +88,7 @@ def _check_axes(grid: "GridConfig", dim: int) -> None:
             )
 
 
-def _check_output(config: "Config", dim: int) -> None:
+def _check_output(config: Config, dim: int) -> None:
     source, output = config.input, config.output
     if output.mode == "append" and not source.time:
         raise InputError("append adds time steps, so it needs input.time", "output.mode")
@@ -101,7 +106,7 @@ def _check_output(config: "Config", dim: int) -> None:
             raise InputError(f'the layer "{layer}" has the name of a column. Drop either', "output.layers")
 
 
-def _check_attrs(config: "Config") -> None:
+def _check_attrs(config: Config) -> None:
     _check_value_names(config.output.attrs, config, "output.attrs")
     for name, attrs in config.output.attrs.items():
         for attr, setting in attrs.items():
@@ -114,6 +119,6 @@ def _check_attrs(config: "Config") -> None:
                 raise InputError("must be finite, since Zarr keeps attributes as JSON", key) from None
 
 
-def _check_cluster(cluster: "ClusterConfig") -> None:
+def _check_cluster(cluster: ClusterConfig) -> None:
     if cluster.address and cluster.kind != "scheduler":
         raise InputError(f"is only for cluster.kind: scheduler, not {cluster.kind}", "cluster.address")

@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from rbfpipe.config import document
+from rbfpipe.config.checks import parse_config
 from rbfpipe.config.document import MOST_BYTES, Document, KeyPath
 from rbfpipe.config.environment import expand
 from rbfpipe.config.messages import plain
-from rbfpipe.config.schema import Config, parse_config
+from rbfpipe.config.schema import Config
 from rbfpipe.config.secrets import redact
 from rbfpipe.errors import InputError, RbfpipeError, suggest
 

@@ -56,6 +56,8 @@ def plain(data: Any) -> Any:
         return [plain(item) for item in data]
     if isinstance(data, os.PathLike):
         return os.fspath(data)
+    if hasattr(data, "__array__"):
+        data = data.__array__()
     return data.tolist() if hasattr(data, "tolist") else data
 
 
@@ -68,8 +70,6 @@ def check_length(items: Sized | None, dim: int, key: str) -> None:
 def _explain(errors: list[ErrorDetails], model: type[BaseModel], data: Any) -> InputError:
     # A misspelt key also shows up as a missing one, so unknown keys go first.
     first = next((e for e in errors if e["type"] in ("extra_forbidden", "invalid_key")), errors[0])
-    if isinstance(cause := first.get("ctx", {}).get("error"), InputError):
-        return cause
     path = _path(first, data)
     if first["type"] in ("extra_forbidden", "invalid_key"):
         return InputError(_unknown_key(path, model), _dotted(path))

@@ -22,6 +22,7 @@ from rbfpipe.errors import InputError
 from rbfpipe.rbf import kernels
 from rbfpipe.rbf.kernels import KERNELS, WEIGHTS, least_degree
 
+FEWEST_PATCH_POINTS = 4
 MAX_DEGREE = 10  # beyond this a patch's polynomial basis is singular in float64
 MAX_POLYHARMONIC_POWER = 15  # and beyond this its kernel matrix is
 MAX_EXPONENTIAL_POWER = 2  # exp(−r^α) is positive definite only up to the Gaussian
@@ -86,8 +87,10 @@ class ValueMethod(Section):
         "1 for none. Left out: 1 with a named kernel or a stated `anisotropy`, otherwise tuned.",
     )
     weight: WeightName | None = Field(default=None, description="The function that blends the patches.")
-    patch_points: Annotated[int, Field(ge=4, le=LARGEST_COUNT), NotBool] | Auto | None = Field(
-        default=None, description="The most points under one patch. Time per patch grows with its cube."
+    patch_points: Annotated[int, Field(ge=FEWEST_PATCH_POINTS, le=LARGEST_COUNT), NotBool] | Auto | None = (
+        Field(
+            default=None, description="The most points under one patch. Time per patch grows with its cube."
+        )
     )
     overlap: Annotated[float, Field(ge=1.05, le=3), NotBool] | Auto | None = Field(
         default=None, description="The radius of a patch, in half-diagonals of its cell."

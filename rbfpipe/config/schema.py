@@ -1,13 +1,11 @@
 """Every setting of a job, with its type, default and meaning."""
 
 import os
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, JsonValue, StrictBool, StrictFloat, StrictInt, model_validator
 
 from rbfpipe.config import fields
-from rbfpipe.config.checks import check_config
 from rbfpipe.config.fields import (
     Auto,
     Count,
@@ -20,25 +18,9 @@ from rbfpipe.config.fields import (
     Several,
     Text,
 )
-from rbfpipe.config.messages import validate
-from rbfpipe.config.method import Anisotropy, MethodConfig, ValueMethod, parse_method
+from rbfpipe.config.method import MethodConfig
+from rbfpipe.config.secrets import PRIVATE_KEYS, redact_all
 from rbfpipe.config.units import parse_duration
-
-__all__ = [
-    "Anisotropy",
-    "ClusterConfig",
-    "Config",
-    "GridConfig",
-    "InputConfig",
-    "MethodConfig",
-    "OutputConfig",
-    "Range",
-    "Reduce",
-    "ValueMethod",
-    "json_schema",
-    "parse_config",
-    "parse_method",
-]
 
 Kept = Several[StrictBool | StrictInt | StrictFloat | str]
 ZarrFormat = Annotated[Literal[3, 2], BeforeValidator(lambda v: int(v) if v in ("2", "3") else v)]
@@ -227,15 +209,12 @@ class Config(Section):
     output: OutputConfig = Field(description="The store to write.")
     cluster: ClusterConfig = Field(default_factory=ClusterConfig, description="Where the work runs.")
 
-    @model_validator(mode="after")
-    def _check_agreement(self) -> Self:
-        check_config(self)
-        return self
+    def public(self) -> dict[str, Any]:
+        """The settings as JSON-ready data that is safe to publish.
 
-
-def parse_config(settings: Mapping[str, Any]) -> Config:
-    """Validate settings as they stand, with no `${NAME}` or path resolved."""
-    return validate(Config, settings)
+        Two jobs that differ only in a secret or a query string look the same here.
+        """
+        return redact_all(self.model_dump(mode="json", exclude=PRIVATE_KEYS, exclude_none=True))
 
 
 def json_schema() -> dict[str, Any]:

@@ -1,10 +1,7 @@
 """Keeping passwords and tokens out of messages, logs and stores."""
 
 import re
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from rbfpipe.config.schema import Config
+from typing import Any
 
 PRIVATE_KEYS = {"input": {"storage_options"}, "output": {"storage_options"}, "cluster": {"options"}}
 HIDDEN = "***"
@@ -33,17 +30,10 @@ def redact(text: str) -> str:
     return _QUERY.sub(rf"\1{HIDDEN}", _USER_INFO.sub(f"{HIDDEN}@", text))
 
 
-def public_config(config: "Config") -> dict[str, Any]:
-    """The settings as JSON-ready data that is safe to publish.
-
-    Two jobs that differ only in a secret or a query string look the same here.
-    """
-    return _redact_all(config.model_dump(mode="json", exclude=PRIVATE_KEYS, exclude_none=True))
-
-
-def _redact_all(data: Any) -> Any:
+def redact_all(data: Any) -> Any:
+    """`data` with every text in it redacted."""
     if isinstance(data, dict):
-        return {key: _redact_all(item) for key, item in data.items()}
+        return {key: redact_all(item) for key, item in data.items()}
     if isinstance(data, list):
-        return [_redact_all(item) for item in data]
+        return [redact_all(item) for item in data]
     return redact(data) if isinstance(data, str) else data

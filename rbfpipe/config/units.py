@@ -1,6 +1,7 @@
 """Durations and byte sizes as people write them."""
 
 import re
+from decimal import Decimal
 from fractions import Fraction
 
 _QUANTITY = re.compile(r"\s*([0-9]{1,20}(?:\.[0-9]{0,20})?(?:[eE]\+?[0-9]{1,2})?)?\s*([A-Za-z]*)\s*")
@@ -49,3 +50,12 @@ def parse_bytes(size: object) -> int:
         if count >= (1 if match[2] else LEAST_BARE_BYTES):
             return count
     raise ValueError('must be "auto" or a size with its unit, such as 2GB or 512MiB')
+
+
+def show_bytes(size: int, with_count: bool = False) -> str:
+    """A size such as "2.5 GB", and if asked its number of bytes in brackets."""
+    count = f"{size:,} bytes" if size < 1000**4 else f"{Decimal(size):.2g} bytes"  # it may overflow a float
+    for power, unit in enumerate(("MB", "GB", "TB", "PB", "EB"), start=2):
+        if size < 1000 ** (power + 1):
+            return f"{size / 1000**power:.1f} {unit}" + f" ({count})" * with_count
+    return count

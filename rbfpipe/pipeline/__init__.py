@@ -1,1 +1,4 @@
-"""The plan, the stages and the clusters that run them."""
+"""A job from config to store: scan → index → tune → tiles → publish.
+
+`run`, `plan` and `validate` are the entries of those commands. `gridding` calls the `stages` in order.
+"""

@@ -1,13 +1,15 @@
 """Memory: what a job needs, and how many points a task may hold within what it is given."""
 
 import math
-from typing import NamedTuple
 
-from rbfpipe.config.schema import Config, ValueMethod
+from rbfpipe.cluster import Resources, resources
+from rbfpipe.cluster.sizing import stated
+from rbfpipe.config.method import ValueMethod
+from rbfpipe.config.schema import Config
+from rbfpipe.config.units import show_bytes
 from rbfpipe.errors import InputError
-from rbfpipe.pipeline.cluster import Resources, resources
-from rbfpipe.pipeline.cluster.sizing import stated
-from rbfpipe.rbf.kernels import monomial_count
+from rbfpipe.rbf.fit.memory import POINTS_PER_TERM, PatchCost, patch_cost
+from rbfpipe.rbf.kernels import MOST_DIMENSIONS, monomial_count
 
 PROCESS_BYTES = 350 * 10**6  # Python, the libraries and the top of the tree
 THREAD_BYTES = 250 * 10**6  # the largest task: a piece, a bucket, or a tile with the fewest points loaded
@@ -15,46 +17,17 @@ TILE_NODES = 1 << 18  # THREAD_BYTES allows for tiles up to this size
 _BYTES_PER_NODE = 200  # of a larger tile: coordinates, their order and one field's results
 _FEWEST_LOADED, _MOST_LOADED = 800_000, 6_000_000  # numbers; more would hardly save any reading
 _BYTES_PER_LOADED = 48  # the tree and its room to grow take five times as much as the numbers
-_POINTS_PER_TERM = 4  # in a patch of the default size, once the polynomial is large enough to matter
-MOST_DIMENSIONS = 10  # a cell has 2^d children
 MOST_HULL_DIMENSIONS = 4  # a hull of n points has up to n^(d/2) facets
 
 
-def show_bytes(size: float) -> str:
-    power = min(max(int(math.log10(max(size, 1)) // 3), 2), 5)
-    return f"{size / 1000**power:,.1f} {('MB', 'GB', 'TB', 'PB')[power - 2]}"
-
-
-def factor_bytes(patch_points: int) -> int:
-    """A patch's Cholesky factor, with half as many anchors as points."""
-    return 4 * (patch_points * 3 // 2) ** 2
-
-
-def polynomial_bytes(patch_points: int, terms: int) -> int:
-    """A patch's tables of monomials and Lagrange functions."""
-    return 8 * terms * (3 * patch_points + 2 * terms)
-
-
-class _Patch(NamedTuple):
-    size: int  # in bytes
-    what: str
-    remedy: str
-    key: str
-
-
-def _patch(method: ValueMethod, dim: int, section: str) -> _Patch:
+def _patch(method: ValueMethod, dim: int, section: str) -> PatchCost:
     terms = monomial_count(max(stated(method.degree or "auto") or 1, 1), dim)
     given = stated(method.patch_points or "auto")
-    points = given or _POINTS_PER_TERM * terms
-    factor, polynomial = factor_bytes(points), polynomial_bytes(points, terms)
-    if given and factor > polynomial:
-        remedy = "Leave it out: patches of about 100 points serve data of any size"
-        return _Patch(factor + polynomial, f"of {points:,} points", remedy, f"{section}.patch_points")
-    what = f"with {terms:,} polynomial terms"
-    return _Patch(factor + polynomial, what, "Choose a lower degree", f"{section}.degree")
+    cost = patch_cost(given or POINTS_PER_TERM * terms, terms, bool(given))
+    return cost._replace(key=f"{section}.{cost.key}")
 
 
-def _largest_patch(config: Config) -> _Patch:
+def _largest_patch(config: Config) -> PatchCost:
     method, dim = config.method, len(config.input.coords)
     overrides = [_patch(method.for_value(name), dim, f"method.per_value.{name}") for name in method.per_value]
     return max([_patch(method, dim, "method"), *overrides], key=lambda patch: patch.size)
@@ -101,7 +74,7 @@ def check_memory(config: Config, chunk_nodes: int) -> None:
         f"and has {show_bytes(sizes.memory)}"
     )
     if (patch := _largest_patch(config)).size > THREAD_BYTES:
-        cost = f"one patch {patch.what} takes {show_bytes(patch.size)} ({patch.size:,} bytes)"
+        cost = f"one patch {patch.what} takes {show_bytes(patch.size, with_count=True)}"
         raise InputError(f"{cost}, so {verdict}. {patch.remedy}", patch.key)
     if thread_bytes(config, chunk_nodes) > 2 * THREAD_BYTES:
         raise InputError(

@@ -9,7 +9,7 @@ from rbfpipe import sources
 from rbfpipe.config.schema import Config
 from rbfpipe.config.secrets import redact
 from rbfpipe.errors import InputError
-from rbfpipe.pipeline.feed import Feed
+from rbfpipe.pipeline.inputs import Input
 from rbfpipe.sources import SourceFile
 from rbfpipe.space import Extent, Space, Targets, make_space, make_targets, needs_extent, read_like
 from rbfpipe.store import own_paths
@@ -56,7 +56,7 @@ class Job:
     """`targets` is None until the data's extent is known, if they depend on it."""
 
     config: Config
-    feed: Feed
+    source: Input
     space: Space
     targets: Targets | None = None
     warnings: list[str] = field(default_factory=list)
@@ -70,12 +70,12 @@ class Job:
         return self.targets or make_targets(self.config, self.space, extent, None, None, self.warn)
 
 
-def prepare(config: Config, feed: Feed) -> Job:
+def prepare(config: Config, source: Input) -> Job:
     """Settle the coordinate systems, and the targets unless they depend on the points."""
     grid, options = config.grid, config.input.storage_options
     like = read_like(grid.like, options) if grid.like else None
-    job = Job(config, feed, make_space(config, feed.crs, like.crs if like else None))
-    for message in feed.warnings:
+    job = Job(config, source, make_space(config, source.crs, like.crs if like else None))
+    for message in source.warnings:
         job.warn(message)
     if not needs_extent(config):
         coords = config.input.coords

@@ -1,5 +1,6 @@
 """Runs the tasks of a stage, and keeps a record of their results so that a later run can skip them."""
 
+import functools
 import logging
 import os
 import pickle
@@ -10,8 +11,11 @@ from typing import Any, Protocol, TypeVar
 
 import psutil
 
+from rbfpipe.cluster import Runner
+from rbfpipe.cluster.connection import connect
+from rbfpipe.config.schema import Config
 from rbfpipe.errors import RunError
-from rbfpipe.pipeline.cluster import Runner
+from rbfpipe.pipeline.budget import fit_resources
 from rbfpipe.store import Folder
 
 T = TypeVar("T")
@@ -117,3 +121,17 @@ class Journal:
 def _numbered(work: tuple[Callable[[Any, T], R], Any], task: tuple[int, T]) -> R:
     function, shared = work
     return function(shared, task[1])
+
+
+@contextmanager
+def open_journal(
+    config: Config, scratch: Folder, client: Any, progress: Progress | None
+) -> Iterator[Journal]:
+    """Start the cluster, and check that it sees the scratch."""
+    with connect(config.cluster, fit_resources(config), client) as runner:
+        if not runner.in_process:
+            scratch.write("probe", b"")
+            runner.check_visible(
+                functools.partial(scratch.exists, "probe"), f"the scratch folder {scratch}", "cluster.scratch"
+            )
+        yield Journal(scratch, runner, progress)

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from rbfpipe.config.schema import Config, parse_method
-from rbfpipe.config.secrets import public_config
+from rbfpipe.config.method import parse_method
+from rbfpipe.config.schema import Config
 from rbfpipe.errors import InputError
 from rbfpipe.pipeline.job import Job, fingerprint, grid_files
 from rbfpipe.pipeline.journal import Journal
-from rbfpipe.pipeline.layout import show_time
-from rbfpipe.pipeline.scan import Scanned, scan
+from rbfpipe.pipeline.output import show_time
+from rbfpipe.pipeline.stages.scan import Scanned, scan
 from rbfpipe.sources import SourceFile
 from rbfpipe.space import Extent
 from rbfpipe.store import Published
@@ -103,7 +103,7 @@ def ledger_to_append_to(config: Config, published: Published | None) -> Ledger |
 
 
 def _check_settings(config: Config, published: Published) -> None:
-    before, now = json.loads(published.attrs["rbfpipe_config"]), public_config(config)
+    before, now = json.loads(published.attrs["rbfpipe_config"]), config.public()
     for section, free in _FREE_TO_CHANGE.items():
         for key in sorted((before[section].keys() | now[section].keys()) - free):
             if (old := before[section].get(key)) != (new := now[section].get(key)):
@@ -120,7 +120,7 @@ def scan_changes(
     """Scan the changed files, and then the others that share their changed steps. Returns those steps too."""
 
     def pieces(chosen: set[str]) -> list[int]:
-        return [piece for piece, name in enumerate(job.feed.names) if name in chosen]
+        return [piece for piece, name in enumerate(job.source.names) if name in chosen]
 
     listed, changed = {file.name for file in files}, {file.name for file in ledger.changed(files)}
     scanned = scan(job, journal, pieces(changed))

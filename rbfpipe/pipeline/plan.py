@@ -11,21 +11,22 @@ from typing import Any
 
 import numpy as np
 
+from rbfpipe.cluster import job_script
 from rbfpipe.config.schema import Config
 from rbfpipe.config.secrets import redact
+from rbfpipe.config.units import show_bytes
 from rbfpipe.errors import InputError
 from rbfpipe.pipeline import budget
-from rbfpipe.pipeline.cluster import job_script
-from rbfpipe.pipeline.feed import FileFeed
+from rbfpipe.pipeline.inputs import FileInput
 from rbfpipe.pipeline.job import Job, fingerprint, grid_files, input_files, prepare, scratch_url
 from rbfpipe.pipeline.journal import Progress
-from rbfpipe.pipeline.layout import MOST_STEPS, make_layout, tile_shape, time_axis
 from rbfpipe.pipeline.ledger import ledger_to_append_to
+from rbfpipe.pipeline.output import MOST_STEPS, make_layout, tile_shape, time_axis
 from rbfpipe.sources import NO_TIME, Batch, SourceFile
 from rbfpipe.space import Extent, check_overlap
 from rbfpipe.store import Layout, Published, check_appendable
-from rbfpipe.store.paths import scratch_home
-from rbfpipe.store.workspace import inspect_output
+from rbfpipe.store.files.paths import scratch_home
+from rbfpipe.store.publish.workspace import inspect_output
 
 SCRATCH_COPIES = 3  # of the points: as scanned, as shuffled and as indexed
 QUICK_ROWS = 2_000_000  # take about a second to read, so they are checked even if the plan does not need them
@@ -50,14 +51,14 @@ def plan_job(config: Config, overwrite: bool = False, progress: Progress | None 
         output.path, output.storage_options, scratch_url(config), overwrite, [file.url for file in sources]
     )
     earlier = ledger_to_append_to(config, published)
-    job = prepare(config, FileFeed(config.input, files))
+    job = prepare(config, FileInput(config.input, files))
     must_read = job.targets is None or config.input.time is not None
-    seen = _read_points(job, progress) if must_read or job.feed.rows <= QUICK_ROWS else None
+    seen = _read_points(job, progress) if must_read or job.source.rows <= QUICK_ROWS else None
     layout, grid = _layout(job, seen, *((earlier.extent, published) if earlier else (None, None)))
 
     is_current = published is not None and published.fingerprint == fingerprint(config, sources)
     is_current |= earlier is not None and not earlier.changed(files)
-    points = seen.extent.count if seen else job.feed.rows
+    points = seen.extent.count if seen else job.source.rows
     return {
         "input": _input(job, files, seen),
         **_tiling(layout, grid),
@@ -75,12 +76,12 @@ def plan_job(config: Config, overwrite: bool = False, progress: Progress | None 
 
 def _read_points(job: Job, progress: Progress | None) -> _Seen:
     """Stream the input, one batch at a time."""
-    config, names = job.config.input, job.feed.names
+    config, names = job.config.input, job.source.names
     seen = _Seen(
         Extent.of([np.empty(0)] * job.space.dim, job.space.sphere), np.zeros(len(config.values), int)
     )
     for piece, name in enumerate(names):
-        for batch in job.feed.read(piece):
+        for batch in job.source.read(piece):
             try:
                 _see(job, batch, seen)
             except InputError as error:
@@ -139,8 +140,8 @@ def _input(job: Job, files: Sequence[SourceFile], seen: _Seen | None) -> dict[st
     return {
         "files": len(files),
         "bytes": sum(file.size for file in files),
-        "pieces": len(job.feed.names),
-        "rows": seen.rows if seen else job.feed.rows,
+        "pieces": len(job.source.names),
+        "rows": seen.rows if seen else job.source.rows,
         "points": seen.extent.count if seen else None,
     }
 
@@ -189,5 +190,5 @@ def _disk(job: Job, url: str, size: int, what: str) -> dict[str, Any]:
         if not home.is_dir() or not os.access(home, os.W_OK):
             job.warn(f"{home} is not a folder that this user can write in")
         elif size > free:
-            job.warn(f"{what} takes {budget.show_bytes(size)}, and {home} has {budget.show_bytes(free)} free")
+            job.warn(f"{what} takes {show_bytes(size)}, and {home} has {show_bytes(free)} free")
     return {"path": redact(url), "bytes": size, "free": free}

@@ -1,6 +1,5 @@
-"""The job from end to end: scan → index → tune → tiles → publish."""
+"""A run from end to end: lock the output, grid (scan → index → tune → tiles), and publish."""
 
-import functools
 import json
 import logging
 import time
@@ -9,14 +8,12 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from rbfpipe.config.schema import Config
-from rbfpipe.config.secrets import public_config
 from rbfpipe.errors import InputError, QualityError, RunError
 from rbfpipe.pipeline.budget import fit_resources
-from rbfpipe.pipeline.cluster import connect
-from rbfpipe.pipeline.feed import Feed, FileFeed
+from rbfpipe.pipeline.inputs import FileInput, Input
 from rbfpipe.pipeline.job import fingerprint, grid_files, input_files, prepare, scratch_url
-from rbfpipe.pipeline.journal import Journal, Progress
-from rbfpipe.store import Folder, Published, Workspace, read_published
+from rbfpipe.pipeline.journal import Progress, open_journal
+from rbfpipe.store import Published, Workspace, read_published
 
 log = logging.getLogger("rbfpipe")
 
@@ -26,39 +23,44 @@ def run_job(
     overwrite: bool = False,
     client: Any = None,
     progress: Progress | None = None,
-    feed: Feed | None = None,
+    source: Input | None = None,
 ) -> dict[str, Any]:
     """Run a job unless its store is up to date, and return the store's summary.
 
-    `feed` replaces the input files. The summary's `up_to_date` says whether there was nothing to do.
+    `source` replaces the input files. The summary's `up_to_date` says whether there was nothing to do.
     """
     started, output = time.perf_counter(), config.output
     fit_resources(config)
-    files = [] if feed else input_files(config)
-    sources = files + grid_files(config)
-    identity = fingerprint(config, sources)
+    files = [] if source else input_files(config)
+    all_files = files + grid_files(config)
+    identity = fingerprint(config, all_files)
     published = read_published(output.path, output.storage_options)
     if published and published.fingerprint == identity:
         return _up_to_date(published)
-    urls = [file.url for file in sources]
+
+    from rbfpipe.pipeline import gridding, ledger  # these load the compiled code, which takes a second
+
+    urls = [file.url for file in all_files]
     workspace = Workspace(output.path, output.storage_options, scratch_url(config), identity, overwrite, urls)
     with workspace:
-        from rbfpipe.pipeline import ledger, stages  # these load the compiled code
-
         published = workspace.published  # as it is under the lock, and after any repair
         earlier = ledger.ledger_to_append_to(config, published)
         if published and (published.fingerprint == identity or (earlier and not earlier.changed(files))):
             return _up_to_date(published)
-        job = prepare(config, feed or FileFeed(config.input, files))
+        job = prepare(config, source or FileInput(config.input, files))
         if workspace.resumed:
             log.info("Resuming the work of an earlier run")
         with _tidy_refusal(workspace), open_journal(config, workspace.scratch, client, progress) as journal:
-            summary, notes, computed = stages.grid(job, journal, workspace, files, earlier)
-        if computed:
-            summary["seconds"] = journal.seconds | {"total": round(time.perf_counter() - started, 3)}
-        attrs = {"rbfpipe_config": json.dumps(public_config(config)), "rbfpipe_summary": json.dumps(summary)}
-        workspace.publish(attrs, notes)
-    return summary | {"up_to_date": not computed}
+            outcome = gridding.grid(job, journal, workspace, files, earlier)
+        if outcome.computed:
+            outcome.summary["seconds"] = journal.seconds | {"total": round(time.perf_counter() - started, 3)}
+        _publish(config, workspace, outcome.summary, outcome.notes)
+    return outcome.summary | {"up_to_date": not outcome.computed}
+
+
+def _publish(config: Config, workspace: Workspace, summary: dict[str, Any], notes: dict[str, Any]) -> None:
+    attrs = {"rbfpipe_config": json.dumps(config.public()), "rbfpipe_summary": json.dumps(summary)}
+    workspace.publish(attrs, notes)
 
 
 @contextmanager
@@ -71,20 +73,6 @@ def _tidy_refusal(workspace: Workspace) -> Iterator[None]:
             with suppress(RunError):
                 workspace.discard()
         raise
-
-
-@contextmanager
-def open_journal(
-    config: Config, scratch: Folder, client: Any, progress: Progress | None
-) -> Iterator[Journal]:
-    """Start the cluster, and check that it sees the scratch."""
-    with connect(config.cluster, fit_resources(config), client) as runner:
-        if not runner.in_process:
-            scratch.write("probe", b"")
-            runner.check_visible(
-                functools.partial(scratch.exists, "probe"), f"the scratch folder {scratch}", "cluster.scratch"
-            )
-        yield Journal(scratch, runner, progress)
 
 
 def _up_to_date(published: Published) -> dict[str, Any]:

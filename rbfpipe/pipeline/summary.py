@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from rbfpipe.errors import InputError
-from rbfpipe.pipeline.indexing import StoredIndex
 from rbfpipe.pipeline.job import Job
-from rbfpipe.pipeline.layout import show_time
-from rbfpipe.pipeline.scan import Scanned
-from rbfpipe.pipeline.tiles import Tally
-from rbfpipe.rbf.choice import Choice, open_settings
-from rbfpipe.rbf.trial import Validation
+from rbfpipe.pipeline.output import show_time
+from rbfpipe.pipeline.stages.index.stored import StoredIndex
+from rbfpipe.pipeline.stages.scan import Scanned
+from rbfpipe.pipeline.stages.tiles import Tally
+from rbfpipe.rbf.tuning.choose import Choice, open_settings
+from rbfpipe.rbf.tuning.cross_validation import Validation
 
 _CANDIDATES_KEPT = 12
 _RESIDUALS_KEPT = 1000
@@ -43,7 +43,7 @@ def require_points(job: Job, scanned: Sequence[Scanned]) -> None:
 
 def _no_points(job: Job, name: str, rows: Counter[str]) -> InputError:
     """Says where the rows went, and blames the setting that took the most."""
-    config, source = job.config.input, job.feed.names[0] if len(set(job.feed.names)) == 1 else "the input"
+    config, source = job.config.input, job.source.names[0] if len(set(job.source.names)) == 1 else "the input"
     fates = {
         "input.where": (rows["filtered"], "were removed by input.where"),
         "input.coords": (rows["no_position"], "have no position" + " or no time" * bool(config.time)),

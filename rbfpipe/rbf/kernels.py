@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 
 class Family(IntEnum):
-    """The formulas that `radial.py` evaluates, with s = εr."""
+    """The formulas that `fit/radial.py` evaluates, with s = εr."""
 
     POLYHARMONIC = 0  # ±s^β, or ±s^β log s for even β
     MULTIQUADRIC = 1  # −√(1 + s²)
@@ -52,6 +52,7 @@ KERNELS = {
     "truncated_power": Kernel(Family.COMPACT, None, takes_power=True),
 }
 
+MOST_DIMENSIONS = 10  # a lattice cell has 2^d children
 WEIGHTS = ("wendland_c0", "wendland_c2", "wendland_c4", "wendland_c6")
 
 

@@ -6,16 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfpipe.rbf.anchors import AnchorWork, add_anchors
-from rbfpipe.rbf.arrays import Floats, Ints
-from rbfpipe.rbf.blend import Sums, blend
-from rbfpipe.rbf.cover import MAX_DEPTH, START, STOP, CoverRule, CoverWork, Patches, list_patches
-from rbfpipe.rbf.index import Index, TooManyPoints
-from rbfpipe.rbf.lattice import Lattice, bounds, lattice_order
-from rbfpipe.rbf.method import Cover, Method, anchor_rules, cover_rule, typical_variance
-from rbfpipe.rbf.patch import Model, new_patch
-from rbfpipe.rbf.simd import LANES
-from rbfpipe.rbf.tree import Tree, build_tree, search_stack
+from rbfpipe.rbf.compiled.arrays import Floats, Ints
+from rbfpipe.rbf.cover.cells import START, STOP, Patches
+from rbfpipe.rbf.cover.find import anchor_patches, find_patches
+from rbfpipe.rbf.cover.rules import cover_rule
+from rbfpipe.rbf.fit.blend import Sums, blend
+from rbfpipe.rbf.fit.patch import Model, new_patch
+from rbfpipe.rbf.method import Method
+from rbfpipe.rbf.points.density import typical_variance
+from rbfpipe.rbf.points.index import Index, TooManyPoints
+from rbfpipe.rbf.points.lattice import Lattice, bounds, lattice_order
+from rbfpipe.rbf.points.tree import build_tree
 
 _TARGET_LEAF = 24  # targets cost nothing to list, so their tree can be shallow
 _PIECE_NUMBERS = 1 << 22  # sums held at once; with the patch lists, about 100 MB
@@ -78,66 +79,6 @@ def joined(parts: list[Surface]) -> Surface:
     return Surface(
         value, std, gradient, Fallbacks().plus(np.sum([part.fallbacks for part in parts], axis=0).tolist())
     )
-
-
-def _no_hole(dim: int) -> Floats:
-    return np.append(np.zeros(dim), -1.0)
-
-
-def find_patches(index: Index, rule: CoverRule, targets: Tree, holes: Floats, bounded: bool) -> Patches:
-    """The patches over the targets, with their own points loaded."""
-    dim = index.lattice.dim
-    work = CoverWork(
-        np.zeros(3, np.int64),
-        np.empty((MAX_DEPTH, dim + 1)),
-        np.empty(dim + 1),
-        np.empty(dim + 1),
-        np.empty(MAX_DEPTH, np.int64),
-        np.empty((dim + 1, dim)),
-        search_stack(dim),
-        _no_hole(dim),
-    )
-
-    def attempt(tree: Tree) -> Patches:
-        # A guess with room to spare, since pages that are never written cost nothing and a retry does.
-        overlaps = 3 * 2 ** min(dim, 4) // 2
-        count = overlaps * len(targets.rows)
-        if not len(holes):
-            count = min(count, overlaps * len(tree.rows) // rule.most)
-        count += 64
-        sizes = np.array([count, count * (rule.most + rule.anchors), overlaps * len(targets.rows) + 512])
-        while True:
-            work.used[:] = 0
-            out = Patches(
-                np.empty((sizes[0], dim + 1)),
-                np.empty((sizes[0], 5), np.int64),
-                *(np.empty(size, np.int64) for size in sizes[1:]),
-            )
-            if list_patches(tree, targets, holes, rule, out, work):
-                return Patches(out.balls[: work.used[0]], out.spans[: work.used[0]], out.members, out.targets)
-            sizes *= 4
-
-    return index.search(attempt, bounded)
-
-
-def anchor_patches(
-    index: Index, cover: Cover, rule: CoverRule, patches: Patches, holes: Floats, bounded: bool
-) -> None:
-    """Add the anchors, loading what they need."""
-    dim = index.lattice.dim
-    room = 4 * rule.anchors + 1024 + (64 << min(dim, 10))
-    anchor_work = AnchorWork(
-        np.empty(room, np.int64),
-        np.empty(room + LANES),
-        np.empty(room, np.int64),
-        np.empty(room + LANES),
-        np.empty((rule.anchors + 1, dim)),
-        np.empty(dim),
-        np.zeros(2, np.int64),
-        _no_hole(dim),
-    )
-    rules = anchor_rules(cover, rule.most, dim)
-    index.search(lambda tree: add_anchors(tree, holes, rules, rule.ample, patches, anchor_work), bounded)
 
 
 def fit_patches(

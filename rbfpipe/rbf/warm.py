@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rbfpipe.rbf.choice import untuned_method
-from rbfpipe.rbf.index import index_in_memory
+from rbfpipe.rbf.points.index import index_in_memory
 from rbfpipe.rbf.surface import Layers, evaluate, order_targets
+from rbfpipe.rbf.tuning.choose import untuned_method
 
 
 def warm() -> None:

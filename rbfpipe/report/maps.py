@@ -12,7 +12,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from rbfpipe.rbf.arrays import Floats
+from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.report.drawing import ACCENT, BLANK, HALF_WIDTH, INK, MUTED, label, printable
 from rbfpipe.report.view import View, span
 

@@ -10,7 +10,7 @@ import numpy as np
 import xarray
 
 from rbfpipe.errors import InputError
-from rbfpipe.rbf.arrays import Floats, Ints
+from rbfpipe.rbf.compiled.arrays import Floats, Ints
 
 MOST_SLICES = 4
 MOST_PIXELS = 1000  # along one axis of a regular grid

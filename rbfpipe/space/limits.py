@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from decimal import Decimal
 
 from rbfpipe.config.schema import Config, GridConfig
+from rbfpipe.config.units import show_bytes
 from rbfpipe.errors import InputError
 from rbfpipe.space.axes import Axis
 from rbfpipe.space.extent import Extent
@@ -99,15 +100,8 @@ def _cost(counts: Sequence[int], config: Config) -> str:
     layers = sum(len(counts) if layer == "gradient" else 1 for layer in config.output.layers)
     size = nodes * len(config.input.values) * (1 + layers) * (8 if config.output.dtype == "float64" else 4)
     shape = " × ".join(_large(count) for count in counts)
-    return f"the grid would have {shape} nodes, and take {_bytes(size)} uncompressed"
+    return f"the grid would have {shape} nodes, and take {show_bytes(size, with_count=True)} uncompressed"
 
 
 def _large(count: int) -> str:
     return f"{count:,}" if count < MOST_NODES else f"{Decimal(count):.2g}"  # it may be too large for a float
-
-
-def _bytes(size: int) -> str:
-    for power, unit in enumerate(("MB", "GB", "TB", "PB", "EB"), start=2):
-        if size < 1000 ** (power + 1):
-            return f"{size / 1000**power:.1f} {unit} ({Decimal(size):.2g} bytes)"
-    return f"{_large(size)} bytes"

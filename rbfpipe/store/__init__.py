@@ -1,12 +1,12 @@
-"""Stores and scratch: the Zarr layout, writing chunks, publishing and reading back."""
+"""Stores and scratch: `files` on a disk or in a bucket, the Zarr `format`, and how to `publish`."""
 
-from rbfpipe.store.append import check_appendable
-from rbfpipe.store.chunks import Writer
-from rbfpipe.store.folder import Folder
-from rbfpipe.store.layout import Layout
-from rbfpipe.store.paths import own_paths
-from rbfpipe.store.published import Published, open_dataset, read_published
-from rbfpipe.store.workspace import Workspace
+from rbfpipe.store.files.folder import Folder
+from rbfpipe.store.files.paths import own_paths
+from rbfpipe.store.format.chunks import Writer
+from rbfpipe.store.format.layout import Layout
+from rbfpipe.store.format.published import Published, open_dataset, read_published
+from rbfpipe.store.publish.append import check_appendable
+from rbfpipe.store.publish.workspace import Workspace
 
 __all__ = [
     "Folder",

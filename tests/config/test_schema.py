@@ -7,7 +7,9 @@ import pydantic
 import pytest
 from dask.utils import parse_bytes
 
-from rbfpipe.config.schema import Anisotropy, Range, json_schema, parse_config, parse_method
+from rbfpipe.config.checks import parse_config
+from rbfpipe.config.method import Anisotropy, parse_method
+from rbfpipe.config.schema import Range, json_schema
 from rbfpipe.errors import InputError
 from rbfpipe.rbf.kernels import KERNELS
 

@@ -2,9 +2,9 @@ import json
 
 import pytest
 
+from rbfpipe.config.checks import parse_config
 from rbfpipe.config.load import load
-from rbfpipe.config.schema import parse_config
-from rbfpipe.config.secrets import public_config, redact
+from rbfpipe.config.secrets import redact
 from rbfpipe.errors import InputError
 
 
@@ -45,7 +45,7 @@ def test_the_public_config_is_valid_json_without_secrets(monkeypatch):
         cluster={"options": {"job_script_prologue": ["made-up-5"], "security": object()}},
     )
     config = load(settings).config
-    public = public_config(config)
+    public = config.public()
     assert "made-up" not in json.dumps(public)
     assert public["input"]["path"] == ["https://***@example.org/***/2024-01-02.csv?***"]
     assert parse_config(public).grid == config.grid

@@ -9,9 +9,9 @@ import uuid
 import psutil
 import pytest
 
+from rbfpipe.cluster import connect, resources
 from rbfpipe.config.schema import ClusterConfig
 from rbfpipe.errors import RunError
-from rbfpipe.pipeline.cluster import connect, resources
 
 pytestmark = pytest.mark.skipif(
     not os.environ.get("RBFPIPE_TEST_SLURM"), reason="needs the Slurm of .ci/slurm, and RBFPIPE_TEST_SLURM=1"

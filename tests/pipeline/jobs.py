@@ -9,8 +9,9 @@ import pandas as pd
 
 import rbfpipe
 from rbfpipe.config.load import load
-from rbfpipe.pipeline import indexing, shuffle, tiles
 from rbfpipe.pipeline.run import run_job
+from rbfpipe.pipeline.stages import tiles
+from rbfpipe.pipeline.stages.index import build, shuffle
 from rbfpipe.store import open_dataset
 
 UNIT_SQUARE = [[0, 1], [0, 1]]
@@ -62,7 +63,7 @@ def shrink(monkeypatch, bucket_bytes=12_000, loaded=1500):
     """Make a few thousand points behave as billions do."""
     monkeypatch.setattr(shuffle, "BUCKET_BYTES", bucket_bytes)
     monkeypatch.setattr(shuffle, "FAN_OUT", 3)
-    monkeypatch.setattr(indexing, "block_points", lambda count: 64)
+    monkeypatch.setattr(build, "block_points", lambda count: 64)
     monkeypatch.setattr(tiles, "loaded_points", lambda *_: loaded)
 
 

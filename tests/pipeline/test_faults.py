@@ -18,8 +18,9 @@ import pytest
 
 from benchmarks import faults
 from rbfpipe import InputError, RunError
-from rbfpipe.pipeline import run, tiles
-from rbfpipe.store.disk import Disk
+from rbfpipe.pipeline import journal
+from rbfpipe.pipeline.stages import tiles
+from rbfpipe.store.files.disk import Disk
 from tests.pipeline.jobs import Job, assert_same_bits, contents, flat, interpolated, nodes, scatter, table
 
 SIX_TILES = {"grid": {"spacing": 1 / 160}, "output": {"chunks": [64, 96]}}
@@ -33,7 +34,7 @@ def job(tmp_path):
 def test_an_unchanged_job_starts_no_cluster(job, monkeypatch):
     first = job.execute()
     before = contents(job.folder)
-    monkeypatch.delattr(run, "connect")
+    monkeypatch.delattr(journal, "connect")
     assert job.execute(cluster={"threads": 1}) == first | {"up_to_date": True}
     assert not first["up_to_date"] and contents(job.folder) == before and not job.work.exists()
 

@@ -13,7 +13,7 @@ from PIL import Image
 
 import rbfpipe
 from rbfpipe.report import page as report
-from rbfpipe.store.published import LEDGER
+from rbfpipe.store.format.published import LEDGER
 
 HOSTILE = '<img src=x onerror="alert(1)"> $^^$ {{ 7*7 }} 深度'
 

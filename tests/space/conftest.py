@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rbfpipe.config.schema import parse_config
+from rbfpipe.config.checks import parse_config
 from rbfpipe.space import Extent, check_overlap, make_space, make_targets, read_like
 
 

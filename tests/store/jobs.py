@@ -9,8 +9,9 @@ import warnings
 
 import numpy as np
 
-from rbfpipe.store import Layout, Workspace, swap, workspace
-from rbfpipe.store.bucket import Bucket
+from rbfpipe.store import Layout, Workspace
+from rbfpipe.store.files.bucket import Bucket
+from rbfpipe.store.publish import swap, workspace
 
 DAY = 86_400 * 10**9
 X = 500_000 + 10.0 * np.arange(13)

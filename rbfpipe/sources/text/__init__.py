@@ -1,1 +1,1 @@
-"""Text tables: `stream` gives UTF-8 lines, `layout` finds the table in them, and `rows` parses it."""
+"""Text tables: `stream` gives UTF-8 lines, `dialect` finds the table in them, and `rows` parses it."""

@@ -10,8 +10,8 @@ from rbfpipe.sources import dates, numbers
 from rbfpipe.sources.arrow import distinct, plain
 from rbfpipe.sources.columns import find_columns, measured, piece_rows, spelling_of
 from rbfpipe.sources.model import Attrs, Block, Catalog, Piece, SourceFile, Spelling, Survey
+from rbfpipe.sources.text.dialect import Dialect, find_dialect
 from rbfpipe.sources.text.fields import is_skipped, join_quoted, split
-from rbfpipe.sources.text.layout import Layout, find_layout
 from rbfpipe.sources.text.rows import Parser
 from rbfpipe.sources.text.stream import LEGACY, SAMPLE_BYTES, Sample, line_blocks, take_sample
 
@@ -25,7 +25,7 @@ class _Part:
     """The lines that begin in the bytes from `start` to `stop`, and all that sniffing found."""
 
     encoding: str
-    layout: Layout
+    dialect: Dialect
     spelling: Spelling
     start: int = 0
     stop: int | None = None
@@ -33,36 +33,36 @@ class _Part:
 
 def catalog(file: SourceFile, config: InputConfig) -> Catalog:
     sample = take_sample(file, config)
-    layout = find_layout(sample.lines, config.model_copy(update={"coords": [], "values": []}), file.name)
-    rows = _sample_rows(sample, layout)
+    dialect = find_dialect(sample.lines, config.model_copy(update={"coords": [], "values": []}), file.name)
+    rows = _sample_rows(sample, dialect)
     numeric: list[str] = []
     other: list[str] = []
-    for position, name in enumerate(layout.names):
+    for position, name in enumerate(dialect.names):
         cells = [row[position] for row in rows if not numbers.is_missing(row[position])]
         if name:
             (numeric if 2 * sum(map(numbers.is_number, cells)) >= len(cells) else other).append(name)
-    attrs = _attrs(layout, {name: position for position, name in enumerate(layout.names)})
-    return Catalog("text", numeric, other, attrs, layout.is_named)
+    attrs = _attrs(dialect, {name: position for position, name in enumerate(dialect.names)})
+    return Catalog("text", numeric, other, attrs, dialect.is_named)
 
 
 def inspect(file: SourceFile, config: InputConfig) -> Survey:
     sample = take_sample(file, config)
-    layout = find_layout(sample.lines, config, file.name)
-    positions = _positions(layout, sample, file, config)
-    attrs, rows = _attrs(layout, positions), _sample_rows(sample, layout)
+    dialect = find_dialect(sample.lines, config, file.name)
+    positions = _positions(dialect, sample, file, config)
+    attrs, rows = _attrs(dialect, positions), _sample_rows(sample, dialect)
     spelling = spelling_of(config, attrs)
     if config.decimal == "auto":
         spelling = _sniff_decimal(
-            spelling, rows, layout, [positions[name] for name in measured(config)], file
+            spelling, rows, dialect, [positions[name] for name in measured(config)], file
         )
-    part = _Part(sample.encoding, layout, spelling)
+    part = _Part(sample.encoding, dialect, spelling)
     if (
         config.time
         and not spelling.date_order
         and any(dates.needs_order(row[positions[config.time]]) for row in rows)
     ):
         part = replace(part, spelling=replace(spelling, date_order=_find_date_order(file, part, config)))
-    return Survey(_pieces(file, part, sample, config), None, attrs, _warnings(file, sample, layout, config))
+    return Survey(_pieces(file, part, sample, config), None, attrs, _warnings(file, sample, dialect, config))
 
 
 def blocks(piece: Piece, config: InputConfig) -> Iterator[Block]:
@@ -75,55 +75,56 @@ def blocks(piece: Piece, config: InputConfig) -> Iterator[Block]:
 
     numeric = {*measured(config), *(name for name, kept in config.where.items() if isinstance(kept, Range))}
     parser = Parser(
-        part.layout, part.spelling, find_columns(config, part.layout.names, file.name), numeric, place
+        part.dialect, part.spelling, find_columns(config, part.dialect.names, file.name), numeric, place
     )
     texts = line_blocks(file, config, part.encoding, part.start, part.stop)
-    yield from parser.blocks(texts, 0 if part.start else part.layout.skip)
+    yield from parser.blocks(texts, 0 if part.start else part.dialect.skip)
 
 
-def _positions(layout: Layout, sample: Sample, file: SourceFile, config: InputConfig) -> dict[str, int]:
-    if not layout.is_named and not config.columns:
+def _positions(dialect: Dialect, sample: Sample, file: SourceFile, config: InputConfig) -> dict[str, int]:
+    if not dialect.is_named and not config.columns:
         raise InputError(
-            f"{file.name} has no header that fits its {len(layout.names)} columns "
-            f"(line {layout.skip + 1} is {sample.lines[layout.skip][:80]!r}). Name them all here, in order.",
+            f"{file.name} has no header that fits its {len(dialect.names)} columns "
+            f"(line {dialect.skip + 1} is {sample.lines[dialect.skip][:80]!r}). "
+            "Name them all here, in order.",
             key="input.columns",
         )
     hint = (
         f" The file was read as {LEGACY}; set input.encoding if that is wrong." if sample.is_guessed else ""
     )
-    if layout.header and is_skipped(layout.header, layout.delimiter) and not config.columns:
+    if dialect.header and is_skipped(dialect.header, dialect.delimiter) and not config.columns:
         hint += " If that comment is no header, name the columns in input.columns."
-    return find_columns(config, layout.names, file.name, hint)
+    return find_columns(config, dialect.names, file.name, hint)
 
 
-def _attrs(layout: Layout, positions: dict[str, int]) -> Attrs:
-    units = dict(enumerate(layout.units))
+def _attrs(dialect: Dialect, positions: dict[str, int]) -> Attrs:
+    units = dict(enumerate(dialect.units))
     return {
         name: {"units": units[i]} for name, i in positions.items() if not numbers.is_missing(units.get(i, ""))
     }
 
 
-def _sample_rows(sample: Sample, layout: Layout) -> list[list[str]]:
-    lines = sample.lines[layout.skip :]
+def _sample_rows(sample: Sample, dialect: Dialect) -> list[list[str]]:
+    lines = sample.lines[dialect.skip :]
     lines = lines[:: 1 + len(lines) // JUDGED_ROWS]
-    rows = (split(line, layout.delimiter) for line in lines if not is_skipped(line, layout.delimiter))
-    return [row for row in rows if len(row) == len(layout.names)]
+    rows = (split(line, dialect.delimiter) for line in lines if not is_skipped(line, dialect.delimiter))
+    return [row for row in rows if len(row) == len(dialect.names)]
 
 
 def _sniff_decimal(
-    spelling: Spelling, rows: list[list[str]], layout: Layout, positions: list[int], file: SourceFile
+    spelling: Spelling, rows: list[list[str]], dialect: Dialect, positions: list[int], file: SourceFile
 ) -> Spelling:
     cells = [row[position] for row in rows for position in positions]
     marks, grouped = numbers.decimal_marks(cells)
     # Between commas, a quoted "1,234" beside a plain 5.6 can only be a spreadsheet's thousand.
-    grouped = grouped or (layout.delimiter == "," and marks == {"."})
+    grouped = grouped or (dialect.delimiter == "," and marks == {"."})
     doubtful = [cell for cell in cells if numbers.is_ambiguous(cell)]
     if not marks and doubtful:
         marks, _ = numbers.decimal_marks(cell for row in rows for cell in row)
         # Nobody separates thousands with a point, except where semicolons separate the fields.
-        if len(marks) != 1 and (layout.delimiter == ";" or any("," in cell for cell in doubtful)):
+        if len(marks) != 1 and (dialect.delimiter == ";" or any("," in cell for cell in doubtful)):
             raise InputError(f"in {file.name}, {numbers.ambiguity(doubtful[0])}", key="input.decimal")
-        if layout.delimiter != ";" and not any("," in cell for cell in doubtful):
+        if dialect.delimiter != ";" and not any("," in cell for cell in doubtful):
             marks = {"."}
     if len(marks) > 1:  # the rarer spelling is then reported with its line
         marks = {max(".,", key=lambda mark: sum(mark in cell for cell in cells))}
@@ -145,12 +146,12 @@ def _find_date_order(file: SourceFile, part: _Part, config: InputConfig) -> str:
 
 
 def _pieces(file: SourceFile, part: _Part, sample: Sample, config: InputConfig) -> list[Piece]:
-    rows = max(1, round(sample.size / sample.bytes_per_line) - part.layout.skip)
+    rows = max(1, round(sample.size / sample.bytes_per_line) - part.dialect.skip)
     step = max(SAMPLE_BYTES, min(LARGEST_PIECE, int(piece_rows(config) * sample.bytes_per_line)))
     count = file.size // step if sample.is_seekable else 1
     if count > 1:
         joined = list(sample.lines)
-        if join_quoted(joined, part.layout.delimiter) is not None or joined != sample.lines:
+        if join_quoted(joined, part.dialect.delimiter) is not None or joined != sample.lines:
             count = 1  # a cut could fall inside quotes
     cuts = [file.size * i // count for i in range(1, count)]
     spans = zip([0, *cuts], [*cuts, None], strict=True)
@@ -158,24 +159,24 @@ def _pieces(file: SourceFile, part: _Part, sample: Sample, config: InputConfig) 
     return [Piece(file, share, "text", replace(part, start=start, stop=stop)) for start, stop in spans]
 
 
-def _warnings(file: SourceFile, sample: Sample, layout: Layout, config: InputConfig) -> list[str]:
+def _warnings(file: SourceFile, sample: Sample, dialect: Dialect, config: InputConfig) -> list[str]:
     """The guesses that could have lost a row or garbled a word."""
     found = []
     listed = [str(item) for kept in config.where.values() if isinstance(kept, list) for item in kept]
-    if sample.is_guessed and not "".join([*listed, *layout.units]).isascii():
+    if sample.is_guessed and not "".join([*listed, *dialect.units]).isascii():
         found.append(
             f"{file.name} is not UTF-8 and was read as {LEGACY}. Set input.encoding if that is wrong."
         )
-    if config.columns and any(map(numbers.is_number, split(layout.header or "", layout.delimiter))):
-        found.append(f"{file.name}: {str(layout.header)[:80]!r} was taken for a header and skipped.")
-    positions = [find_columns(config, layout.names, file.name)[name] for name in config.coords]
+    if config.columns and any(map(numbers.is_number, split(dialect.header or "", dialect.delimiter))):
+        found.append(f"{file.name}: {str(dialect.header)[:80]!r} was taken for a header and skipped.")
+    positions = [find_columns(config, dialect.names, file.name)[name] for name in config.coords]
     lines = list(sample.lines)
-    join_quoted(lines, layout.delimiter)
+    join_quoted(lines, dialect.delimiter)
     for number, line in enumerate(lines):
-        is_above = number < layout.skip
-        if is_above or (line.startswith("#") and is_skipped(line, layout.delimiter)):
-            fields = split(line, layout.delimiter)
-            if len(fields) == len(layout.names) > 1 and all(numbers.is_number(fields[i]) for i in positions):
+        is_above = number < dialect.skip
+        if is_above or (line.startswith("#") and is_skipped(line, dialect.delimiter)):
+            fields = split(line, dialect.delimiter)
+            if len(fields) == len(dialect.names) > 1 and all(numbers.is_number(fields[i]) for i in positions):
                 reason = "is above the header" if is_above else "starts with #"
                 found.append(f"{file.name}, line {number + 1} looks like a row, but {reason} and is skipped.")
                 break

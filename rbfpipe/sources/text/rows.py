@@ -12,8 +12,8 @@ from rbfpipe.errors import InputError
 from rbfpipe.sources.arrow import matching, take
 from rbfpipe.sources.model import Block, Spelling
 from rbfpipe.sources.numbers import MISSING, is_number
+from rbfpipe.sources.text.dialect import Dialect
 from rbfpipe.sources.text.fields import ERROR_CELL, WHITESPACE, join_quoted, skipped_pattern, split
-from rbfpipe.sources.text.layout import Layout
 
 NEWLINE, SPACE, QUOTE = b'\n "'
 LONGEST_QUOTE = 2**20  # bytes; past this a quote was left open by mistake
@@ -25,7 +25,7 @@ _STARTS_ROW = np.isin(np.arange(256), list(b"0123456789."))
 class Parser:
     """`numeric` columns are converted here if they can be. `place` turns a line's index into words."""
 
-    layout: Layout
+    dialect: Dialect
     spelling: Spelling
     positions: dict[str, int]
     numeric: set[str]
@@ -33,11 +33,11 @@ class Parser:
 
     def blocks(self, texts: Iterable[bytes], skip: int) -> Iterator[Block]:
         for first, text in self._whole_rows(texts, skip):
-            if self.layout.delimiter == WHITESPACE:
+            if self.dialect.delimiter == WHITESPACE:
                 text = squeeze(text)
             elif b' "' in text:  # Arrow sees a quote only at the very start of a field
                 text = text.replace(
-                    f'{self.layout.delimiter} "'.encode(), f'{self.layout.delimiter}"'.encode()
+                    f'{self.dialect.delimiter} "'.encode(), f'{self.dialect.delimiter}"'.encode()
                 )
             data, lines = self._rows_only(text)
             if len(lines):
@@ -53,7 +53,7 @@ class Parser:
             text, rest = rest + text, b""
             if b'"' in text and _has_odd_quotes(text):
                 lines = text.decode().split("\n")
-                if (open_line := join_quoted(lines, self.layout.delimiter)) is not None:
+                if (open_line := join_quoted(lines, self.dialect.delimiter)) is not None:
                     rest = "\n".join(lines[open_line:]).encode()
                     lines[open_line:] = [""]
                 text = "\n".join(lines).encode()
@@ -86,9 +86,9 @@ class Parser:
         return pa.py_buffer(data[np.repeat(keep, np.diff(offsets))]), rows
 
     def _skipped(self) -> str:
-        pattern = skipped_pattern(self.layout.delimiter)
-        if (header := self.layout.header) is not None:
-            if self.layout.delimiter == WHITESPACE:
+        pattern = skipped_pattern(self.dialect.delimiter)
+        if (header := self.dialect.header) is not None:
+            if self.dialect.delimiter == WHITESPACE:
                 header = " ".join(header.split())
             pattern += "|^" + "".join(rf"\x{{{ord(letter):x}}}" for letter in header) + r"\n$"
         return pattern
@@ -97,7 +97,7 @@ class Parser:
         try:
             table = self._table(data, self.numeric)
         except pa.ArrowInvalid:
-            if self.layout.delimiter == "\t":
+            if self.dialect.delimiter == "\t":
                 data = self._retabbed(data)
             try:
                 table = self._table(data, set())  # unusual numbers are converted, or blamed, as text
@@ -110,7 +110,7 @@ class Parser:
 
     def _retabbed(self, data: pa.Buffer) -> pa.Buffer:
         """Rows of numbers that someone aligned with spaces, in a file that otherwise has tabs."""
-        lines, width = data.to_pybytes().decode().split("\n"), len(self.layout.names)
+        lines, width = data.to_pybytes().decode().split("\n"), len(self.dialect.names)
         for number, line in enumerate(lines):
             if line.count("\t") != width - 1 and len(fields := line.split()) == width:
                 lines[number] = "\t".join(fields) if all(map(is_number, fields)) else line
@@ -119,11 +119,11 @@ class Parser:
     def _table(self, data: pa.Buffer, numeric: set[str]) -> pa.Table:
         types = {str(position): pa.string() for position in self.positions.values()}
         types |= {str(self.positions[name]): pa.float64() for name in numeric}
-        names = [str(position) for position in range(len(self.layout.names))]
+        names = [str(position) for position in range(len(self.dialect.names))]
         return pyarrow.csv.read_csv(
             pa.BufferReader(data),
             pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
-            pyarrow.csv.ParseOptions(delimiter=self.layout.delimiter),
+            pyarrow.csv.ParseOptions(delimiter=self.dialect.delimiter),
             pyarrow.csv.ConvertOptions(
                 column_types=types,
                 include_columns=list(types),
@@ -134,9 +134,9 @@ class Parser:
         )
 
     def _malformed(self, data: pa.Buffer, lines: NDArray[np.intp], fallback: str) -> InputError:
-        width = len(self.layout.names)
+        width = len(self.dialect.names)
         for number, line in zip(lines, data.to_pybytes().decode().split("\n"), strict=False):
-            if (found := len(split(line, self.layout.delimiter))) != width:
+            if (found := len(split(line, self.dialect.delimiter))) != width:
                 return InputError(
                     f"{self.place(int(number))}: expected {width} fields but found {found}: {line[:80]!r}. "
                     "Correct the row or start it with #, and check that the file is complete.",

@@ -1,0 +1,197 @@
+"""The surface as a function, for points in memory: the same numerics as a run, with no files and no Dask.
+
+`arguments` checks what the user gives, `columns` fits and evaluates it, and `pickling` saves it. Pickles name
+the class by this module, so it stays here.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from rbfpipe.config.method import parse_method
+from rbfpipe.errors import InputError, RbfpipeWarning
+from rbfpipe.interpolator import old_pickles
+from rbfpipe.interpolator.arguments import (
+    as_numbers,
+    as_positions,
+    check_merge_distance,
+    check_size,
+    finite_rows,
+    method_config,
+    split_smoothing,
+    usable_values,
+    value_table,
+)
+from rbfpipe.interpolator.columns import ColumnGroup
+from rbfpipe.interpolator.pickling import PICKLE_VERSION, check_version, load_group, save_group
+from rbfpipe.rbf.compiled.arrays import Floats
+from rbfpipe.rbf.method import group_columns
+from rbfpipe.rbf.surface import Fallbacks, Layers, Surface, order_targets
+
+_Group = old_pickles.OldGroup  # pickles of format 1 look for it here
+_OWN_ATTRIBUTES = "_shape", "_complex", "_config", "_scale", "_groups"
+
+
+class Interpolator:
+    """A partition-of-unity RBF interpolant, with the keywords and defaults of SciPy's `RBFInterpolator`.
+
+    It can be pickled, and called from several threads; a large call uses every core. Patches are fitted as
+    targets need them, so one call with many targets is much faster than many calls with few.
+
+    Parameters
+    ----------
+    points : (n, dim) array_like
+        Positions; (n,) in one dimension. Points at or very near one position are merged.
+    values : (n, ...) array_like
+        Real or complex. A point is left out of a column in which it is NaN, infinite or masked.
+    neighbors : int, optional
+        SciPy's name for ``patch_points``. At least n, or ``np.inf``, gives the global interpolant.
+    smoothing : float, (n,) array_like or "auto", optional
+        Added to the kernel matrix's diagonal. The default is 0 with a named kernel.
+    kernel : str
+        A kernel's name, or ``"auto"`` to tune every setting that is not given.
+    epsilon : float, optional
+        The shape parameter. It is tuned if the kernel needs one and none is given.
+    degree : int or "auto", optional
+        Of the polynomial. The default is the kernel's least, and at least 0.
+    merge_distance : float, optional
+        Points this close, after ``axis_scale``, become one with their mean value. The default is a tiny
+        fraction of the points' extent, and 0 merges exact repeats only.
+    **method
+        The other keys of a config's ``method`` section, except ``per_value``.
+
+    Examples
+    --------
+    >>> surface = Interpolator(points, values, kernel="cubic")
+    >>> surface(targets), surface.gradient(targets), surface.std(targets)
+    """
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        values: ArrayLike,
+        neighbors: float | None = None,
+        smoothing: ArrayLike | None = None,
+        kernel: str = "thin_plate_spline",
+        epsilon: float | str | None = None,
+        degree: int | str | None = None,
+        *,
+        merge_distance: float | None = None,
+        **method: Any,
+    ) -> None:
+        positions, values = as_positions(points, "points"), as_numbers(values, "values")
+        count, dim = positions.shape
+        table = value_table(values, count)
+        self._shape, self._complex = values.shape[1:], bool(np.iscomplexobj(values))
+        variances, smoothing = split_smoothing(smoothing, count)
+        method |= {"kernel": kernel, "smoothing": smoothing, "epsilon": epsilon, "degree": degree}
+        self._config = method_config(method, neighbors, count, dim)
+        if self._complex and self._config.clip:
+            raise InputError("cannot bound complex values. Remove it", "clip")
+        self._scale, fixed = np.array(self._config.axis_scale or [1.0] * dim), self._config.fixed()
+        check_size(fixed, count, dim)
+        check_merge_distance(merge_distance)
+        positions = positions * self._scale
+        present, self._groups = usable_values(positions, table), []
+        for columns in group_columns(flags.tobytes() for flags in present.T).values():
+            rows = np.ascontiguousarray(np.column_stack([positions, variances, table[:, columns]]))
+            kept = present[:, columns[0]]
+            rows = rows if kept.all() else rows[kept]
+            self._groups.append(ColumnGroup.fit(rows, columns, fixed, merge_distance))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "version": PICKLE_VERSION,
+            "shape": self._shape,
+            "complex": self._complex,
+            "settings": self._config.model_dump(exclude_none=True),
+            "groups": [save_group(group) for group in self._groups],
+            "attributes": {name: item for name, item in vars(self).items() if name not in _OWN_ATTRIBUTES},
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = old_pickles.upgrade(state) if "_groups" in state else state
+        check_version(state["version"])
+        dim = len(state["groups"][0]["corner"])
+        vars(self).update(state["attributes"])  # a subclass's, or the user's
+        self._shape, self._complex = state["shape"], state["complex"]
+        self._config = parse_method(state["settings"], dim)
+        self._scale = np.array(self._config.axis_scale or [1.0] * dim)
+        self._groups = [load_group(group, self._config.fixed()) for group in state["groups"]]
+
+    @property
+    def _width(self) -> int:
+        return sum(len(group.columns) for group in self._groups)
+
+    @property
+    def merged(self) -> int:
+        """How many points were merged into others, in the column that lost the most."""
+        return max(group.merged for group in self._groups)
+
+    @property
+    def method(self) -> dict[str, Any] | list[dict[str, Any]]:
+        """Keywords that give the same surface with no tuning; a list of them if the columns differ.
+
+        A complex column counts as two: its real part, then its imaginary part. Smoothing that was given for
+        each point shows as 1, the factor on it.
+        """
+        shared = self._config.model_dump(include={"axis_scale", "clip"}, exclude_none=True)
+        found = {
+            column: method.settings() | shared
+            for group in self._groups
+            for column, method in zip(group.columns, group.methods, strict=True)
+        }
+        ordered = [found[column] for column in range(self._width)]
+        return ordered[0] if all(other == ordered[0] for other in ordered) else ordered
+
+    def __call__(self, targets: ArrayLike) -> NDArray[Any]:
+        """The surface at (m, dim) targets, with shape (m, ...). A target with a NaN gives NaN."""
+        return self._shaped(self._clipped(self._evaluate(targets, Layers()).value))
+
+    def gradient(self, targets: ArrayLike) -> NDArray[Any]:
+        """The analytic gradient at (m, dim) targets, with shape (m, dim, ...)."""
+        surface = self._evaluate(targets, Layers(gradient=True))
+        flat = np.abs(self._clipped(surface.value) - surface.value) > 0
+        return self._shaped(np.where(flat[:, None], 0.0, surface.gradient * self._scale[:, None]))
+
+    def std(self, targets: ArrayLike) -> Floats:
+        """The cross-validated standard error of a new measurement at each target, with shape (m, ...)."""
+        std = self._shaped(self._evaluate(targets, Layers(std=True)).std)
+        return np.abs(std)  # the variances of a complex value's two parts add
+
+    def _clipped(self, value: Floats) -> Floats:
+        return np.clip(value, self._config.clip.min, self._config.clip.max) if self._config.clip else value
+
+    def _shaped(self, table: Floats) -> NDArray[Any]:
+        return (table.view(complex) if self._complex else table).reshape((*table.shape[:-1], *self._shape))
+
+    def _evaluate(self, targets: ArrayLike, layers: Layers) -> Surface:
+        dim = len(self._scale)
+        positions = as_positions(targets, "targets", dim) * self._scale
+        count, places = len(positions), np.flatnonzero(finite_rows(positions))
+        result = Surface(
+            np.full((count, self._width), np.nan),
+            np.full((count * layers.std, self._width), np.nan),
+            np.full((count * layers.gradient, dim, self._width), np.nan),
+            Fallbacks(),
+        )
+        if not len(places):
+            return result
+        order, keys = order_targets(positions.take(places, axis=0) if len(places) < count else positions)
+        places = places.take(order)
+        positions = positions.take(places, axis=0)
+        for group in self._groups:
+            group.fill(result, places, positions, keys, layers)
+        for message in result.fallbacks.warnings() + _out_of_reach(result, len(places)):
+            warnings.warn(message, RbfpipeWarning, stacklevel=3)
+        return result
+
+
+def _out_of_reach(result: Surface, finite_targets: int) -> list[str]:
+    """A warning for targets that are NaN with no other cause given."""
+    lost = finite_targets - np.count_nonzero(finite_rows(result.value))
+    if not lost or result.fallbacks.failed:
+        return []
+    return [f"{lost:,} targets are NaN: they lie too far from the points. Are both in the same unit?"]

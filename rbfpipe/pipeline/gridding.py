@@ -1,0 +1,129 @@
+"""The stages in order: scan → index → tune → tiles."""
+
+import json
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from rbfpipe.errors import RunError
+from rbfpipe.pipeline import summary as account
+from rbfpipe.pipeline.job import Job, input_files
+from rbfpipe.pipeline.journal import Journal
+from rbfpipe.pipeline.ledger import Ledger, recipe, scan_changes
+from rbfpipe.pipeline.output import make_layout, time_axis
+from rbfpipe.pipeline.stages.index.build import build_indexes
+from rbfpipe.pipeline.stages.scan import Scanned, extent_of, scan
+from rbfpipe.pipeline.stages.tiles import Fitted, grid_tiles
+from rbfpipe.pipeline.stages.tune import check_errors, fixed_settings, tune
+from rbfpipe.rbf.tuning.choose import Choice
+from rbfpipe.sources import SourceFile
+from rbfpipe.space import Extent, Targets, check_overlap
+from rbfpipe.store import Layout, Published, Workspace, check_appendable
+
+
+class Outcome(NamedTuple):
+    """What is published with the staged store."""
+
+    summary: dict[str, Any]
+    notes: dict[str, Any]  # the ledger, and samples for the report
+    computed: bool = True  # False if an append found nothing new
+
+
+def grid(
+    job: Job, journal: Journal, workspace: Workspace, files: Sequence[SourceFile], earlier: Ledger | None
+) -> Outcome:
+    """Fill the staged store. `earlier` is the ledger of the published store, if the job appends to it."""
+    config, base, ledger = job.config, workspace.published if earlier else None, earlier or Ledger()
+    scanned, times = (scan_changes if earlier else _scan_first)(job, journal, ledger, files)
+    _require_unchanged(job, files)
+    targets = _targets(job, ledger.extent)
+    layout, kept = _lay_out(job, targets, times, base)
+    if base and not times:  # publishing the ledger alone spares the next run this scan
+        workspace.stage(layout, kept)
+        notes = (base.ledger() or {}) | {"sources": ledger.to_json()}
+        return Outcome(json.loads(base.attrs["rbfpipe_summary"]), notes, computed=False)
+
+    runs = [run for piece in scanned for run in piece.runs if run.time in times]
+    indexes = build_indexes(job, journal, runs)
+
+    settings = earlier.settings(config) if earlier else fixed_settings(job)
+    choices = tune(job, journal, indexes, targets, settings)
+    fitted = _adopt(job, choices, ledger)
+    summary = account.summarise_values(job, scanned, indexes, choices, ledger.methods)
+    check_errors(config, account.errors_of(summary))
+
+    tallies = grid_tiles(job, journal, indexes, targets, fitted, layout, workspace.stage(layout, kept))
+    account.add_tallies(job, summary, tallies)
+    if layout.times is not None:
+        account.warn_of_empty_steps(job, indexes, sorted(set(layout.times.tolist()) - set(kept)))
+        summary["steps"] = {"total": len(layout.times), "computed": len(times), "kept": len(kept)}
+    summary |= {"grid": targets.describe(), "warnings": job.warnings}
+    samples = account.report_samples(job, scanned, choices, ledger.std_factors)
+    return Outcome(summary, {"sources": ledger.to_json(), "samples": samples})
+
+
+def validate(job: Job, journal: Journal) -> dict[str, Any]:
+    """Everything up to the tiles. Returns the summary so far, with every candidate."""
+    scanned = _scan_all(job, journal)
+    targets = _targets(job, extent_of(scanned))
+    indexes = build_indexes(job, journal, [run for piece in scanned for run in piece.runs])
+    choices = tune(job, journal, indexes, targets, fixed_settings(job), thorough=True)
+    methods = {job.config.input.values[value]: choice.method.settings() for value, choice in choices.items()}
+    summary = account.summarise_values(job, scanned, indexes, choices, methods)
+    return summary | {"grid": targets.describe(), "warnings": job.warnings, "seconds": journal.seconds}
+
+
+def _scan_all(job: Job, journal: Journal) -> list[Scanned]:
+    scanned = scan(job, journal, range(len(job.source.names)))
+    account.require_points(job, scanned)
+    return scanned
+
+
+def _scan_first(
+    job: Job, journal: Journal, ledger: Ledger, files: Sequence[SourceFile]
+) -> tuple[list[Scanned], set[int]]:
+    """Scan everything and start the ledger. Returns the steps too."""
+    scanned = _scan_all(job, journal)
+    ledger.extent = extent_of(scanned)
+    if job.config.input.time and files:
+        ledger.recipe = recipe(job.config)
+        ledger.record(files, scanned)
+    return scanned, {run.time for piece in scanned for run in piece.runs}
+
+
+def _lay_out(job: Job, targets: Targets, times: set[int], base: Published | None) -> tuple[Layout, list[int]]:
+    """The new store's layout, and the times that it takes over from `base`."""
+    if base is None:
+        return make_layout(job, targets, time_axis(job, times)), []
+    before = base.layout()
+    kept = [] if before.times is None else sorted(set(before.times.tolist()) - times)
+    layout = make_layout(job, targets, time_axis(job, [*times, *kept]), before.chunks)
+    check_appendable(base, layout)
+    return layout, kept
+
+
+def _adopt(job: Job, choices: dict[int, Choice], ledger: Ledger) -> dict[int, Fitted]:
+    """Put the choices in the ledger, where those of the first run stand."""
+    fitted = {}
+    for value, choice in choices.items():
+        name = job.config.input.values[value]
+        ledger.methods.setdefault(name, choice.method.settings())
+        std_factor = ledger.std_factors.setdefault(name, choice.validation.std_factor)
+        fitted[value] = Fitted(choice.method, std_factor)
+    return fitted
+
+
+def _targets(job: Job, extent: Extent | None) -> Targets:
+    assert extent is not None  # there are points
+    targets = job.targets_over(extent)
+    check_overlap(targets, extent, job.space, "grid.like" if job.config.grid.like else "grid.bounds")
+    return targets
+
+
+def _require_unchanged(job: Job, files: Sequence[SourceFile]) -> None:
+    """A file that changed under the scan may have given parts of two versions. New files can wait."""
+    stamps = {file.url: file.stamp for file in input_files(job.config)} if files else {}
+    for file in files:
+        if stamps.get(file.url, file.stamp) != file.stamp:
+            raise RunError(
+                f"{file.name} changed while it was being read. Run again once it is complete", "input.path"
+            )

@@ -1,0 +1,145 @@
+"""The store's variables, time axis and chunks, and the tiles that write them."""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from rbfpipe.errors import InputError
+from rbfpipe.pipeline.budget import TILE_NODES, check_memory
+from rbfpipe.pipeline.job import Job
+from rbfpipe.rbf.compiled.arrays import Ints
+from rbfpipe.space import Space, Targets
+from rbfpipe.space.targets import Coordinate
+from rbfpipe.store import Layout
+
+Region = tuple[slice, ...]
+
+MOST_STEPS = 1_000_000  # each is a folder of chunks in the store
+_FEWEST_NODES = 4096  # in a tile, so that its work outweighs its overhead
+_MOST_CHUNKS = 1 << 20  # for each step; past that, automatic chunks grow
+_POINTS_PER_TILE = 2_000_000  # a coarse grid over many points is still cut up, to share the reading
+
+
+def _auto_chunks(shape: Sequence[int], rows: int, has_time: bool) -> tuple[int, ...]:
+    """Nearly square, and dividing the axes evenly. They depend on neither the workers nor the memory."""
+    size = math.prod(shape)
+    nodes = min(size / max(1 if has_time else 4, rows / _POINTS_PER_TILE), TILE_NODES)
+    nodes, chunks = max(nodes, 4 * _FEWEST_NODES, size / _MOST_CHUNKS), list(shape)
+    for left, axis in zip(range(len(shape), 0, -1), np.argsort(shape, kind="stable"), strict=True):
+        pieces = max(math.ceil(shape[axis] / nodes ** (1 / left) - 0.1), 1)
+        chunks[axis] = math.ceil(shape[axis] / pieces)
+        nodes /= chunks[axis]
+    return tuple(chunks)
+
+
+def chunk_shape(job: Job, targets: Targets) -> tuple[int, ...]:
+    chunks = job.config.output.chunks
+    if chunks == "auto":
+        return _auto_chunks(targets.shape, job.source.rows, job.config.input.time is not None)
+    return tuple(map(min, chunks[::-1], targets.shape))
+
+
+def tile_shape(shape: Sequence[int], chunks: Sequence[int]) -> list[int]:
+    """One chunk, or several small ones."""
+    tile = list(chunks)
+    while math.prod(tile) < _FEWEST_NODES and (short := [a for a in range(len(tile)) if tile[a] < shape[a]]):
+        tile[min(short, key=tile.__getitem__)] *= 2
+    return tile
+
+
+def tile_regions(shape: Sequence[int], tile: Sequence[int]) -> list[Region]:
+    spans = (
+        [slice(at, min(at + step, size)) for at in range(0, size, step)]
+        for size, step in zip(shape, tile, strict=True)
+    )
+    return list(itertools.product(*spans))
+
+
+def time_axis(job: Job, times: Iterable[int]) -> Ints | None:
+    """Every distinct time; with `time_step`, every step from the first to the last."""
+    if job.config.input.time is None:
+        return None
+    axis, step = np.array(sorted(set(times)), np.int64), job.config.input.time_step_ns
+    count = (int(axis[-1]) - int(axis[0])) // step + 1 if step else len(axis)
+    if count > MOST_STEPS:
+        raise InputError(
+            f"the times from {show_time(axis[0])} to {show_time(axis[-1])} make {count:,} steps, and the "
+            f"limit is {MOST_STEPS:,}. Choose a longer input.time_step, or look for a stray date",
+            "input.time_step" if step else "input.time",
+        )
+    return axis[0] + step * np.arange(count) if step else axis
+
+
+def show_time(time: int) -> str:
+    return str(np.datetime_as_string(np.datetime64(int(time), "ns"), unit="auto"))
+
+
+def _axis_units(space: Space) -> list[str | None]:
+    """Of distances along each axis, where they are known."""
+    horizontal = "m" if space.sphere else space.axis_attrs()[space.axis_names[0]].get("units")
+    return [horizontal if axis < 2 else None for axis in range(space.dim)]
+
+
+def _described(long_name: str, units: str | None) -> dict[str, Any]:
+    return {"long_name": long_name} | ({"units": units} if units else {})
+
+
+def _value_variables(job: Job, name: str) -> dict[str, dict[str, Any]]:
+    """The attributes of one value's variable and of its layers."""
+    layers, lengths = job.config.output.layers, _axis_units(job.space)
+    given: dict[str, Any] = {**job.source.attrs.get(name, {}), **job.config.output.attrs.get(name, {})}
+    attrs = {key: text for key, text in given.items() if text is not None}
+    label, units, found = attrs.get("long_name", name), attrs.get("units"), {name: attrs}
+    if "std" in layers:
+        found[f"{name}_std"] = _described(f"standard error of {label}", units)
+    if "distance" in layers:
+        found[f"{name}_distance"] = _described(f"distance to the nearest point of {label}", lengths[0])
+    if "gradient" in layers:
+        for axis, length in zip(job.space.axis_names, lengths, strict=True):
+            per_length = f"({units})/({length})" if units and length else None
+            found[f"{name}_d{axis}"] = _described(f"slope of {label} along {axis}", per_length)
+    return found
+
+
+def _variables(job: Job) -> dict[str, dict[str, Any]]:
+    variables: dict[str, dict[str, Any]] = {}
+    for name in job.config.input.values:
+        mine = _value_variables(job, name)
+        if clashes := mine.keys() & variables.keys():
+            raise InputError(
+                f'"{min(clashes)}" would name both a value and a layer. Rename the column, or drop the layer',
+                "output.layers",
+            )
+        variables |= mine
+    return variables
+
+
+def _coordinates(job: Job, targets: Targets) -> dict[str, Coordinate]:
+    coordinates = targets.coordinates()
+    for axis, column in zip(job.space.axis_names, job.config.input.coords, strict=True):
+        dims, array, attrs = coordinates[axis]
+        if "standard_name" not in attrs:  # the CRS says nothing about this axis
+            coordinates[axis] = dims, array, {**job.source.attrs.get(column, {}), **attrs}
+    return coordinates
+
+
+def make_layout(
+    job: Job, targets: Targets, times: Ints | None, chunks: tuple[int, ...] | None = None
+) -> Layout:
+    """`chunks` are those of the store that an append builds on."""
+    chunks = chunks or chunk_shape(job, targets)
+    check_memory(job.config, math.prod(chunks))
+    return Layout(
+        targets.dims,
+        targets.shape,
+        chunks,
+        _coordinates(job, targets),
+        _variables(job),
+        times,
+        job.config.output.dtype,
+        job.config.output.zarr_format,
+        job.space.grid_mapping_attrs() or None,
+    )

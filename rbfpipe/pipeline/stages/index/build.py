@@ -1,0 +1,182 @@
+"""Sort and merge each bucket, write it as a *part*, and join the parts into a tree."""
+
+import copy
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfpipe.config.schema import Config
+from rbfpipe.errors import InputError, RunError
+from rbfpipe.pipeline.job import Job
+from rbfpipe.pipeline.journal import Journal
+from rbfpipe.pipeline.stages.index.groups import Group, group_fields, read_segments
+from rbfpipe.pipeline.stages.index.reduce import reduce_groups
+from rbfpipe.pipeline.stages.index.shuffle import Bucket, into_buckets
+from rbfpipe.pipeline.stages.index.stored import StoredIndex
+from rbfpipe.pipeline.stages.scan import Run
+from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
+from rbfpipe.rbf.points.index import Blocks, block_points, blocks_of, tree_of_blocks
+from rbfpipe.rbf.points.lattice import Lattice, in_lattice_order, lattice_order
+from rbfpipe.rbf.points.merge import find_leaders, find_merges, merge_rows
+from rbfpipe.rbf.points.tree import build_tree
+from rbfpipe.rbf.warm import warm
+from rbfpipe.space import Space
+from rbfpipe.space.hull import hull_corners, make_hull
+from rbfpipe.store import Folder
+
+_MENDED = "-mended"  # ends the file name of a part that was built again
+
+
+class _Builder(NamedTuple):
+    folder: Folder
+    config: Config
+    space: Space
+
+
+class _PartTask(NamedTuple):
+    file: str
+    bucket: Bucket
+    reach: float | None  # the merge distance; None is automatic
+    block: int
+    settled: Floats | None = None  # replaces the merged points along the bucket's border
+
+
+class _Part(NamedTuple):
+    file: str
+    blocks: Blocks | None  # None if all its points merged into other parts
+    corners: Floats | None
+    border: Floats  # the unmerged points that might merge with another bucket's, each with its reach
+    merged_border: Floats  # what became of them here
+
+
+def _joined(folder: Folder, bucket: Bucket) -> tuple[Floats, Ints]:
+    """The bucket's points in lattice order with all their fields, and their keys."""
+    lattice, shared = bucket.lattice, bucket.lattice.dim + 1
+    first = read_segments(folder, bucket.strands[0])
+    keys = lattice.keys(first)
+    order = lattice_order(keys, first)
+    tables = [first.take(order, axis=0)]
+    for strand in bucket.strands[1:]:
+        table = read_segments(folder, strand)
+        same_order = np.array_equal(table[:, :shared], first[:, :shared])  # as on a fixed mesh
+        table = table.take(order, axis=0) if same_order else in_lattice_order(lattice, table)[0]
+        if not same_order and not np.array_equal(table[:, :shared], tables[0][:, :shared]):
+            raise RunError(
+                "fields with different points were taken for one group. Grid them in separate runs"
+            )
+        tables.append(table[:, shared:])
+    return np.hstack(tables) if len(tables) > 1 else tables[0], keys.take(order)
+
+
+def _merged(builder: _Builder, rows: Floats, leaders: Ints | None) -> Floats:
+    if leaders is None:
+        return rows
+    dim, rule = builder.space.fit_dim, builder.config.input.duplicates
+    if rule == "error":
+        row = int(np.argmax(leaders != np.arange(len(rows))))
+        raise InputError(
+            f"two points share the position {builder.space.show(rows[row, :dim])}, with values "
+            f"{rows[leaders[row], dim + 1]:g} and {rows[row, dim + 1]:g}. "
+            'Remove one, or choose "mean" or "median"',
+            "input.duplicates",
+        )
+    return merge_rows(rows, leaders, dim, rule == "median")
+
+
+def _within(bucket: Bucket, rows: Floats) -> Flags:
+    keys = bucket.lattice.keys(rows)
+    return (keys >= bucket.first_key) & (keys < bucket.stop_key)
+
+
+def _on_border(near: Flags, leaders: Ints | None) -> tuple[Flags, Flags]:
+    """Which points, before and after merging, depend on what lies in other buckets."""
+    if leaders is None:
+        return near, near
+    near = np.isin(leaders, leaders[near])
+    return near, near[leaders == np.arange(len(leaders))]
+
+
+def _build_part(builder: _Builder, task: _PartTask) -> _Part:
+    bucket, lattice = task.bucket, task.bucket.lattice
+    raw, keys = _joined(builder.folder, bucket)
+    leaders, near, reaches = find_merges(raw, keys, lattice, task.reach, bucket.first_key, bucket.stop_key)
+    rows = _merged(builder, raw, leaders)
+    raw_on_border, on_border = _on_border(near, leaders)
+    unmerged = np.column_stack([raw[raw_on_border], reaches[raw_on_border]])
+    border = rows[on_border]
+    border = border[_within(bucket, border)] if task.settled is None else task.settled
+    if leaders is not None or task.settled is not None:
+        rows, keys = in_lattice_order(lattice, np.concatenate([rows[~on_border], border]))
+    blocks, corners = _write_part(builder, task, rows, keys) if len(rows) else (None, None)
+    return _Part(task.file, blocks, corners, unmerged, border)
+
+
+def _write_part(builder: _Builder, task: _PartTask, rows: Floats, keys: Ints) -> tuple[Blocks, Floats | None]:
+    """Returns the part's blocks, and the corners of its hull if that is wanted."""
+    bucket, dim = task.bucket, task.bucket.lattice.dim
+    builder.folder.write(task.file, rows, durable=False)
+    tree = build_tree(rows, keys, dim)
+    blocks = blocks_of(tree, bucket.lattice, bucket.first_key, bucket.stop_key, task.block)
+    return blocks, hull_corners(rows[:, :dim], builder.space.sphere) if builder.config.grid.hull else None
+
+
+def _mend_borders(builder: _Builder, tasks: Sequence[_PartTask], parts: Sequence[_Part]) -> list[_PartTask]:
+    """For one group, the parts to build again because points merge across their borders. Mostly none."""
+    lattice = tasks[0].bucket.lattice
+    rows, keys = in_lattice_order(lattice, np.concatenate([part.border for part in parts]))
+    if not len(rows):
+        return []
+    merged = _merged(builder, rows[:, :-1].copy(), find_leaders(rows, keys, lattice, rows[:, -1].copy()))
+    shares = (merged[_within(task.bucket, merged)] for task in tasks)
+    return [
+        task._replace(file=task.file + _MENDED, settled=share)
+        for task, part, share in zip(tasks, parts, shares, strict=True)
+        if not np.array_equal(share, part.merged_border)
+    ]
+
+
+def _part_task(job: Job, number: int, bucket: Bucket, group: Group) -> _PartTask:
+    distance = job.config.input.merge_distance
+    reach = None if distance == "auto" else float(job.space.to_chord(distance))
+    return _PartTask(f"part-{number}", bucket, reach, block_points(group.points))
+
+
+def _assemble(builder: _Builder, group: Group, lattice: Lattice, parts: Sequence[_Part]) -> StoredIndex:
+    files, blocks = zip(*((part.file, part.blocks) for part in parts if part.blocks), strict=True)
+    corners = [part.corners for part in parts if part.corners is not None]
+    hull = make_hull(np.concatenate(corners), builder.space.sphere) if corners else None
+    starts = np.cumsum([0, *(mine.counts.sum() for mine in blocks)])
+    top = copy.deepcopy(tree_of_blocks(blocks, lattice))  # its arrays are views of larger ones
+    return StoredIndex(group.fields, group.points, lattice, top, builder.folder, list(files), starts, hull)
+
+
+def _build_parts(journal: Journal, builder: _Builder, groups: list[list[_PartTask]]) -> dict[str, _Part]:
+    """Each task's part, by the task's file name."""
+    tasks = [task for group in groups for task in group]
+    built = journal.map("index", _build_part, tasks, lambda _: "indexing points", builder)
+    parts = {part.file: part for part in built}
+    again = [
+        task for group in groups for task in _mend_borders(builder, group, [parts[t.file] for t in group])
+    ]
+    mended = journal.map("mend", _build_part, again, lambda _: "merging points", builder)
+    return parts | {part.file.removesuffix(_MENDED): part for part in mended}
+
+
+def build_indexes(job: Job, journal: Journal, runs: Sequence[Run]) -> list[StoredIndex]:
+    """One index for each group of fields."""
+    config, space = job.config.input, job.space
+    builder = _Builder(journal.points, job.config, space)
+    with journal.timed("index"):
+        warm()  # here, so that Ctrl-C can stop a first compilation and worker processes find it cached
+        scanned = group_fields(runs, config, space.dim if config.reduce else space.fit_dim)
+        groups = reduce_groups(journal, scanned, config.reduce, space) if config.reduce else scanned
+        buckets = into_buckets(journal, groups, "sort")
+        tasks = (_part_task(job, k, bucket, groups[bucket.group]) for k, bucket in enumerate(buckets))
+        by_group = [list(mine) for _, mine in itertools.groupby(tasks, lambda task: task.bucket.group)]
+        parts = _build_parts(journal, builder, by_group)
+        return [
+            _assemble(builder, group, mine[0].bucket.lattice, [parts[task.file] for task in mine])
+            for group, mine in zip(scanned, by_group, strict=True)
+        ]

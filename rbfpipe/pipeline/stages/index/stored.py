@@ -1,0 +1,42 @@
+"""What the index stage gives to the later ones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rbfpipe.pipeline.stages.index.groups import Field
+from rbfpipe.rbf.compiled.arrays import Floats, Ints
+from rbfpipe.rbf.points.index import Index
+from rbfpipe.rbf.points.lattice import Lattice
+from rbfpipe.rbf.points.tree import Tree
+from rbfpipe.space.hull import Hull
+from rbfpipe.store.files.folder import Folder
+
+
+@dataclass(frozen=True)
+class StoredIndex:
+    """A group's points in scratch, in lattice order, with the top of their tree."""
+
+    fields: list[Field]
+    scanned: int  # points before reducing and merging
+    lattice: Lattice
+    top: Tree
+    folder: Folder
+    files: list[str]
+    starts: Ints  # the number of each file's first point, and the total
+    hull: Hull | None
+
+    @property
+    def points(self) -> int:
+        return int(self.starts[-1])
+
+    def open(self, most: int) -> Index:
+        """An index for one thread, which holds at most about `most` points at a time."""
+        return Index(self.top, self.lattice, self._read, most)
+
+    def _read(self, starts: Ints, counts: Ints, out: Floats) -> None:
+        parts, places = np.searchsorted(self.starts, starts, side="right") - 1, np.cumsum(counts) - counts
+        for part in np.unique(parts):
+            mine = parts == part
+            ranges = np.column_stack([starts[mine] - self.starts[part], counts[mine]]) * out[0].nbytes
+            self.folder.read_into(self.files[part], ranges, out[places[mine][0] :][: counts[mine].sum()])

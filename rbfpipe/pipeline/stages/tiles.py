@@ -1,0 +1,212 @@
+"""The tiles stage: each task evaluates one group's fields over one tile, and writes its own chunks."""
+
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfpipe.config.schema import Config
+from rbfpipe.pipeline.budget import TILE_NODES, loaded_points
+from rbfpipe.pipeline.job import Job
+from rbfpipe.pipeline.journal import Journal
+from rbfpipe.pipeline.output import Region, show_time, tile_regions, tile_shape
+from rbfpipe.pipeline.stages.index.groups import Field
+from rbfpipe.pipeline.stages.index.stored import StoredIndex
+from rbfpipe.rbf.compiled.arrays import Floats, Ints
+from rbfpipe.rbf.method import Method, group_columns
+from rbfpipe.rbf.points.index import Index
+from rbfpipe.rbf.surface import Fallbacks, Layers, Surface, evaluate, order_targets
+from rbfpipe.space import RegularGrid, Space, Targets
+from rbfpipe.store import Layout, Writer
+
+_MOST_NUMBERS = 24 * TILE_NODES  # results held at once
+_FEW_TILES = 16  # are quicker to try than to rule out
+_REACH_MARGIN = 1.001  # rounding must not rule out a tile with a target right at the limit
+
+
+class Fitted(NamedTuple):
+    """How one value is gridded."""
+
+    method: Method
+    std_factor: float
+
+
+class Tally(NamedTuple):
+    """What happened to one value."""
+
+    fallbacks: Fallbacks = Fallbacks()
+    filled: int = 0
+    clipped: int = 0
+    lost: int = 0  # unmasked targets that no patch gave a value
+
+    def plus(self, other: "Tally") -> "Tally":
+        counts = self.filled + other.filled, self.clipped + other.clipped, self.lost + other.lost
+        return Tally(self.fallbacks.plus(other.fallbacks), *counts)
+
+
+class _Tiler(NamedTuple):
+    config: Config
+    space: Space
+    indexes: Sequence[StoredIndex]
+    fitted: dict[int, Fitted]
+    steps: dict[int, int] | None
+    writer: Writer
+    memory: tuple[int, int]  # bytes for each thread, and threads in a process
+
+    def open(self, group: int) -> Index:
+        stored = self.indexes[group]
+        return stored.open(loaded_points(*self.memory, stored.top.rows.shape[1]))
+
+
+class _Task(NamedTuple):
+    group: int
+    region: Region
+    targets: Targets
+
+
+class _Tile:
+    """One task's unmasked targets in lattice order, with their `places` among all its targets."""
+
+    def __init__(self, tiler: _Tiler, task: _Task, index: Index) -> None:
+        self._tiler, self._task = tiler, task
+        self.positions = tiler.space.embed(task.targets.columns())
+        self.places: Ints = np.arange(len(self.positions))
+        self.keys, self.distances = self.places, np.empty(0)
+        if not isinstance(task.targets, RegularGrid):
+            self._keep(np.flatnonzero(np.isfinite(self.positions).all(axis=1)))
+        if hull := tiler.indexes[task.group].hull:
+            self._keep(np.flatnonzero(hull.contains(self.positions)))
+        if len(self.places):
+            order, self.keys = order_targets(self.positions)
+            self._keep(order)
+            self._measure(index)
+
+    def _measure(self, index: Index) -> None:
+        """Find the distances to the data if they are wanted, and apply their mask."""
+        config, space = self._tiler.config, self._tiler.space
+        limit, exact = config.grid.max_distance, "distance" in config.output.layers
+        if limit or exact:
+            chord = float(space.to_chord(limit)) if limit else math.inf
+            distances = index.distances(self.positions, chord, exact)
+            self._keep(near := np.flatnonzero(distances < math.inf))
+            self.keys, self.distances = self.keys[near], space.from_chord(distances[near])
+
+    def _keep(self, chosen: Ints) -> None:
+        self.places, self.positions = self.places.take(chosen), self.positions.take(chosen, axis=0)
+
+    def write(self, variable: str, time: int, numbers: Floats) -> None:
+        targets, steps = self._task.targets, self._tiler.steps
+        array, step = np.full(targets.size, np.nan), steps[time] if steps else None
+        array[self.places] = numbers
+        self._tiler.writer.write(variable, step, self._task.region, array.reshape(targets.shape))
+
+    def write_field(self, field: Field, surface: Surface, column: int) -> Tally:
+        """Write one column of the surface, with its layers."""
+        config, space = self._tiler.config, self._tiler.space
+        name, layers, value = config.input.values[field.value], config.output.layers, surface.value[:, column]
+        clipped = np.zeros(len(value), bool)
+        if clip := config.method.for_value(name).clip:
+            bounded = np.clip(value, clip.min, clip.max)
+            value, clipped = bounded, np.abs(bounded - value) > 0
+        self.write(name, field.time, value)
+        if "std" in layers:
+            factor = self._tiler.fitted[field.value].std_factor
+            self.write(f"{name}_std", field.time, surface.std[:, column] * factor)
+        if "distance" in layers:
+            self.write(f"{name}_distance", field.time, self.distances)
+        if "gradient" in layers:
+            gradient = surface.gradient[:, :, column : column + 1]
+            slopes = space.grid_gradient(self._task.targets.take(self.places), gradient)[:, :, 0]
+            for axis, slope in zip(space.axis_names, slopes.T, strict=True):
+                self.write(f"{name}_d{axis}", field.time, np.where(clipped, 0.0, slope))
+        lost = int(np.count_nonzero(np.isnan(value)))
+        return Tally(surface.fallbacks, len(value) - lost, int(np.count_nonzero(clipped)), lost)
+
+
+def _shared_fits(tiler: _Tiler, fields: Sequence[Field], most: int) -> Iterator[tuple[Method, Ints]]:
+    """The columns that have the same method, at most `most` at a time."""
+    for method, columns in group_columns(tiler.fitted[field.value].method for field in fields).items():
+        for some in np.array_split(columns, math.ceil(len(columns) / max(most, 1))):
+            yield method, some
+
+
+def _grid_tile(tiler: _Tiler, task: _Task) -> dict[int, Tally]:
+    fields, index = tiler.indexes[task.group].fields, tiler.open(task.group)
+    tile, wanted = _Tile(tiler, task, index), tiler.config.output.layers
+    if not len(tile.places):
+        return {}
+    layers = Layers("std" in wanted, "gradient" in wanted)
+    numbers = len(tile.places) * (1 + layers.std + tiler.space.fit_dim * layers.gradient)
+    tallies: dict[int, Tally] = {}
+    for method, columns in _shared_fits(tiler, fields, _MOST_NUMBERS // numbers):
+        surface = evaluate(index, method, tiler.space.radius, columns, tile.positions, tile.keys, layers)
+        for k, field in enumerate(fields[column] for column in columns):
+            tallies[field.value] = tile.write_field(field, surface, k).plus(tallies.get(field.value, Tally()))
+    return tallies
+
+
+def _tile_balls(grid: RegularGrid, space: Space, tile: Sequence[int]) -> tuple[Floats, float]:
+    """The centre of each tile in fit coordinates, and a radius that encloses any of them."""
+    middles, halves = [], []
+    for axis, step, scale in zip(grid.arrays, tile[::-1], space.axis_scale, strict=True):
+        starts = np.arange(0, len(axis), step)
+        first, last = axis[starts], axis[np.minimum(starts + step, len(axis)) - 1]
+        middles.append((first + last) / 2)
+        halves.append(scale * float((last - first).max()) / 2)
+    if space.sphere:
+        halves[:2] = [space.radius * math.radians(halves[0] + halves[1])]
+    columns = [column.ravel() for column in np.meshgrid(*middles[::-1], indexing="ij")][::-1]
+    return space.embed(columns), math.hypot(*halves)
+
+
+def _near_tiles(shared: tuple[_Tiler, Floats, float], group: int) -> Ints:
+    tiler, centres, reach = shared
+    return np.flatnonzero(tiler.open(group).distances(centres, reach, False) < math.inf)
+
+
+def _tasks(journal: Journal, tiler: _Tiler, targets: Targets, layout: Layout) -> list[_Task]:
+    """Tiles that the distance mask empties are left out."""
+    tile, limit = tile_shape(layout.shape, layout.chunks), tiler.config.grid.max_distance
+    regions, groups = tile_regions(layout.shape, tile), range(len(tiler.indexes))
+    wanted = [np.arange(len(regions))] * len(groups)
+    if limit and isinstance(targets, RegularGrid) and len(regions) > _FEW_TILES:
+        centres, radius = _tile_balls(targets, tiler.space, tile)
+        shared = tiler, centres, _REACH_MARGIN * (radius + limit)
+        wanted = journal.map("mask", _near_tiles, groups, lambda _: "finding the tiles near the data", shared)
+    window = functools.cache(lambda number: targets.window(regions[number]))
+    return [_Task(group, regions[number], window(number)) for group in groups for number in wanted[group]]
+
+
+def _describe(tiler: _Tiler, task: _Task) -> str:
+    spans = [
+        f"{name} {np.fmin.reduce(array, None):.10g} to {np.fmax.reduce(array, None):.10g}"
+        for name, array in zip(task.targets.names, task.targets.arrays, strict=True)
+    ]
+    if tiler.steps:
+        spans.append(show_time(tiler.indexes[task.group].fields[0].time))
+    return f"the tile at {', '.join(spans)}"
+
+
+def grid_tiles(
+    job: Job,
+    journal: Journal,
+    indexes: Sequence[StoredIndex],
+    targets: Targets,
+    fitted: dict[int, Fitted],
+    layout: Layout,
+    writer: Writer,
+) -> dict[int, Tally]:
+    """Write every field, and return what happened to each value."""
+    steps = None if layout.times is None else {time: step for step, time in enumerate(layout.times.tolist())}
+    memory = journal.runner.memory_per_thread, journal.runner.slots if journal.runner.in_process else 1
+    tiler = _Tiler(job.config, job.space, indexes, fitted, steps, writer, memory)
+    tallies: dict[int, Tally] = defaultdict(Tally)
+    with journal.timed("tiles"):
+        tasks = _tasks(journal, tiler, targets, layout)
+        for result in journal.map("tiles", _grid_tile, tasks, functools.partial(_describe, tiler), tiler):
+            for value, tally in result.items():
+                tallies[value] = tallies[value].plus(tally)
+    return tallies

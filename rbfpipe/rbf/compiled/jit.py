@@ -1,0 +1,94 @@
+"""How functions are compiled and cached.
+
+With RBFPIPE_CHECK_BOUNDS=1, every index and every access through a pointer is checked, and a bad one raises
+IndexError. That is for development: it is several times slower, and has a cache of its own.
+"""
+
+import hashlib
+import logging
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import event
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Compiled code allocates nothing: its callers pass every buffer. That lets it drop reference counting,
+# whose atomic operations would otherwise cost more than the arithmetic in the small helpers.
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+CHECK_BOUNDS = os.environ.get("RBFPIPE_CHECK_BOUNDS", "0") not in ("", "0")
+if CHECK_BOUNDS:
+    _OPTIONS["boundscheck"] = True
+_njit: Any = numba.njit  # its stubs lack these options
+
+# Numba compiles a function anew for each literal argument. `non_literal(0)` is a zero that is not a literal.
+non_literal = cast(Callable[[int], int], np.int64)
+
+
+def _source_digest() -> str:
+    """A digest of the files that compiled code comes from."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    marks = b"compiled.jit", b"numba", b"IntEnum", b"LANES ="
+    compiled = (text for text in sources if any(mark in text for mark in marks))
+    return hashlib.sha256(b"".join(compiled)).hexdigest()[:10]
+
+
+_DIGEST = _source_digest() + "_checked" * CHECK_BOUNDS
+
+
+class _Compiling(event.Listener):
+    """Says when compilation starts, and keeps LLVM's loop vectoriser off our functions.
+
+    Our wide loops state their own vectors. On the others, which run over two or three axes, it costs time
+    both to compile and to run. Numba compiles under a global lock, so other code never sees the setting.
+    """
+
+    def __init__(self) -> None:
+        self.announced = False
+        self.saved: list[Any] = []
+
+    def on_start(self, started: Any) -> None:
+        self.saved.append(numba.config.LOOP_VECTORIZE)  # type: ignore[attr-defined]
+        if started.data["dispatcher"].py_func.__module__.startswith("rbfpipe.rbf."):
+            numba.config.LOOP_VECTORIZE = False  # type: ignore[attr-defined]
+            if not self.announced:
+                logging.getLogger("rbfpipe").info(
+                    "Compiling for this processor: about half a minute, the first time only"
+                )
+            self.announced = True
+
+    def on_end(self, ended: Any) -> None:
+        if self.saved:
+            numba.config.LOOP_VECTORIZE = self.saved.pop()  # type: ignore[attr-defined]
+
+
+event.register("numba:compile", _Compiling())
+
+
+def entry(function: F) -> F:
+    """Compile a function that Python calls. It releases the GIL, and is cached if any folder allows."""
+    # Numba notices a change only in the function's own file. The name keys the cache on all of them.
+    function.__qualname__ += "_" + _DIGEST
+    try:
+        return cast(F, _njit(nogil=True, cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # no writable cache folder
+        return cast(F, _njit(nogil=True, **_OPTIONS)(function))
+
+
+def inner(function: F) -> F:
+    """Compile a function that only compiled code calls."""
+    return cast(F, _njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def inline(function: F) -> F:
+    """A small helper: compiled once, and inlined wherever it is called."""
+    return cast(F, _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+
+
+def inline_once(function: F) -> F:
+    """A step with one caller. It is compiled only as part of that caller, which shortens the compilation."""
+    return cast(F, _njit(inline="always", **_OPTIONS)(function))

@@ -1,0 +1,135 @@
+"""Cross-validation of methods on one fixed set of holes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfpipe.rbf.compiled.arrays import Floats, Ints
+from rbfpipe.rbf.cover.cells import START, STOP, TARGET_START, Patches
+from rbfpipe.rbf.cover.find import anchor_patches, find_patches
+from rbfpipe.rbf.cover.rules import Cover, cover_rule
+from rbfpipe.rbf.method import Method
+from rbfpipe.rbf.points.density import typical_spacing, typical_variance
+from rbfpipe.rbf.points.index import Index, ranges
+from rbfpipe.rbf.points.tree import empty_tree
+from rbfpipe.rbf.surface import Layers, Surface, fit_patches
+
+_LEAST_WEIGHT = 0.3  # of a target's largest weight; lighter patches change too little to be worth fitting
+_NORMAL_95 = 1.96
+
+
+class Sample(NamedTuple):
+    """Holes in one index."""
+
+    index: Index  # type: ignore[assignment]
+    holes: Floats
+    rows: Floats  # the hidden point at the centre of each
+    columns: Ints  # (steps, values): each hole takes its values from one of the steps
+
+
+class Validation(NamedTuple):
+    """One method's predictions of the hidden points, for one value."""
+
+    observed: Floats
+    predicted: Floats
+    std: Floats  # not yet calibrated
+    gaps: Floats
+
+    @property
+    def rmse(self) -> float:
+        return float(np.sqrt(np.mean((self.predicted - self.observed) ** 2))) if len(self.gaps) else np.nan
+
+    @property
+    def std_factor(self) -> float:
+        """The factor on `std` at which 95% of the hidden points lie within 1.96 of it."""
+        usable = self.std > 0
+        ratios = np.abs(self.predicted - self.observed)[usable] / self.std[usable]
+        return float(np.quantile(ratios, 0.95) / _NORMAL_95) if len(ratios) else 1.0
+
+
+class CrossValidation:
+    """The holes of several samples, interleaved so that any leading part is a fair subset."""
+
+    def __init__(self, samples: Sequence[Sample], sphere_radius: float) -> None:
+        self._samples, self.sphere_radius = samples, sphere_radius
+        self.dim = dim = samples[0].index.lattice.dim
+        self.points = max(sample.index.count for sample in samples)
+        self._noise = typical_variance(samples[0].index)
+        self.spacing = typical_spacing(samples[0].index, dim - bool(sphere_radius))
+        order = np.argsort(np.concatenate([np.linspace(0, 1, len(s.holes)) for s in samples]), kind="stable")
+        self._places = np.split(np.argsort(order), np.cumsum([len(s.holes) for s in samples])[:-1])
+        hidden = np.concatenate([self._with_own_step(s, s.rows, np.arange(len(s.rows))) for s in samples])[
+            order
+        ]
+        self.targets = np.ascontiguousarray(hidden[:, :dim])
+        self.variances, self.observed = hidden[:, dim], hidden[:, dim + 1 :]
+        self.gaps = np.concatenate([sample.holes[:, dim] for sample in samples])[order]
+        self.distinct = len(np.unique(hidden[:, :dim], axis=0))
+        self._packed: dict[Cover, tuple[Floats, Patches]] = {}
+
+    def predict(self, method: Method, columns: Ints, start: int, stop: int, std: bool = False) -> Surface:
+        """The surface at holes `start` to `stop`; NaN where a hole hides all the data."""
+        if method.cover not in self._packed:
+            self._packed[method.cover] = self._pack(method.cover)
+        rows, patches = self._packed[method.cover]
+        chosen = slice(*np.searchsorted(patches.spans[:, TARGET_START], [start, stop]))
+        patches = patches._replace(balls=patches.balls[chosen], spans=patches.spans[chosen])
+        model = method.model(self.dim, self.sphere_radius, self._noise)
+        no_summaries = np.empty((0, 2, rows.shape[1]))
+        surface = fit_patches(rows, no_summaries, columns, patches, self.targets, model, Layers(std=std))
+        return Surface(
+            surface.value[start:stop], surface.std[start:stop], surface.gradient, surface.fallbacks
+        )
+
+    def work(self, method: Method, stop: int) -> float:
+        """The cost of predicting the first holes, once tried, in units of roughly three nanoseconds."""
+        spans = self._packed[method.cover][1].spans
+        sizes = (spans[:, STOP] - spans[:, START])[spans[:, TARGET_START] < stop].astype(float)
+        return float(np.sum(sizes**2 + sizes**3 / 200)) * (2 if method.local_anisotropy > 1 else 1)
+
+    def validate(self, method: Method, columns: Ints) -> list[Validation]:
+        surface, results = self.predict(method, columns, 0, len(self.gaps), std=True), []
+        for predicted, std, column in zip(surface.value.T, surface.std.T, columns, strict=True):
+            kept = np.isfinite(predicted)
+            results.append(
+                Validation(self.observed[kept, column], predicted[kept], std[kept], self.gaps[kept])
+            )
+        return results
+
+    def _with_own_step(self, sample: Sample, rows: Floats, holes: Ints) -> Floats:
+        """The rows with only the value columns of their holes' steps."""
+        columns = self.dim + 1 + sample.columns[holes % len(sample.columns)]
+        return np.hstack([rows[:, : self.dim + 1], np.take_along_axis(rows, columns, axis=1)])
+
+    def _pack(self, cover: Cover) -> tuple[Floats, Patches]:
+        """Every hole's patches with their own copy of their points, so that candidates need only the fits."""
+        parts = [
+            self._pack_sample(sample, places, cover)
+            for sample, places in zip(self._samples, self._places, strict=True)
+        ]
+        rows, balls, spans, holes = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        stops, order = np.cumsum(spans[:, STOP] - spans[:, START]), np.argsort(holes, kind="stable")
+        spans = np.column_stack([spans[:, : STOP + 1] + (stops - spans[:, STOP])[:, None], holes, holes + 1])
+        return rows, Patches(balls[order], spans[order], np.arange(len(rows)), np.arange(len(self.gaps)))
+
+    def _pack_sample(self, sample: Sample, places: Ints, cover: Cover) -> tuple[Floats, Floats, Ints, Ints]:
+        targets = np.ascontiguousarray(sample.rows[:, : self.dim])
+        rule = cover_rule(cover, sample.index, self.sphere_radius)
+        found = find_patches(sample.index, rule, empty_tree(targets, 0, self.dim), sample.holes, False)
+        holes = found.targets[found.spans[:, TARGET_START]]
+        offsets = np.linalg.norm(targets[holes] - found.balls[:, :-1], axis=1) / (
+            found.balls[:, -1] * cover.weight_reach
+        )
+        # Near enough to the real weights to say which patches matter.
+        weights, largest = np.maximum(1 - offsets, 0) ** 4 * (4 * offsets + 1), np.zeros(len(targets))
+        np.maximum.at(largest, holes, weights)
+        kept = weights >= _LEAST_WEIGHT * largest[holes]
+        found = found._replace(balls=found.balls[kept], spans=found.spans[kept])
+        anchor_patches(sample.index, cover, rule, found, sample.holes, False)
+        spans, holes, tree = found.spans, holes[kept], sample.index.tree
+        sizes = spans[:, STOP] - spans[:, START]
+        members = found.members[ranges(spans[:, START], sizes)]
+        rows = tree.rows.take(np.maximum(members, 0), axis=0)
+        rows[members < 0] = tree.summaries.reshape(-1, rows.shape[1]).take(-1 - members[members < 0], axis=0)
+        return self._with_own_step(sample, rows, np.repeat(holes, sizes)), found.balls, spans, places[holes]

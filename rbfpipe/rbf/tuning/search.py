@@ -1,0 +1,64 @@
+"""A greedy search among the candidates for one value."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from rbfpipe.rbf.method import Method
+from rbfpipe.rbf.tuning.candidates import Candidate, Candidates
+from rbfpipe.rbf.tuning.comparison import Comparison, Evidence
+
+
+class Search:
+    """Compares candidates on one `column` of the holes' values, and remembers which it has `tried`."""
+
+    def __init__(self, fixed: dict[str, Any], comparison: Comparison, column: int) -> None:
+        holes, self._comparison, self._column = comparison.validator, comparison, column
+        sphere = bool(holes.sphere_radius)
+        gap = max(float(np.median(holes.gaps)), holes.spacing / 4)
+        variance = float(np.median(holes.variances)) or float(holes.variances.max()) or 1.0
+        self.candidates = Candidates(fixed, holes.dim - sphere, holes.points, sphere, gap, variance)
+        self.tried: list[Method] = []
+
+    def method(self, candidate: Candidate) -> Method:
+        return self.candidates.method(candidate)
+
+    def balance(self, candidate: Candidate) -> None:
+        """Weigh the holes by this candidate's errors from now on."""
+        self.tried.append(self.method(candidate))
+        self._comparison.balance(self.method(candidate), self._column)
+
+    def rough_loss(self, candidate: Candidate) -> float:
+        """The mean weighted loss on the holes of the first two rounds."""
+        return float(self._comparison.weighted(self.method(candidate), self._column, 1).mean())
+
+    def wins(self, challenger: Candidate, incumbent: Candidate, evidence: Evidence) -> bool:
+        """False also if the incumbent is exact already, or the work allowed is used up."""
+        new, old, comparison = self.method(challenger), self.method(incumbent), self._comparison
+        if new == old or comparison.is_exact(old, self._column):
+            return False
+        if not comparison.can_afford(new, old, self._column):
+            return False
+        self.tried.append(new)
+        return comparison.beats(new, old, self._column, evidence)
+
+    def last_winner(self, best: Candidate, challengers: Iterable[Candidate], evidence: Evidence) -> Candidate:
+        """Take challengers in turn for as long as they win."""
+        for challenger in challengers:
+            if not self.wins(challenger, best, evidence):
+                break
+            best = challenger
+        return best
+
+    def climb(
+        self, best: Candidate, move: Callable[[Candidate, int], Candidate], step: int, evidence: Evidence
+    ) -> Candidate:
+        """Move one way, or else the other, for as long as that wins."""
+        for signed in (step, -step):
+            start = best
+            while self.wins(challenger := move(best, signed), best, evidence):
+                best = challenger
+            if best != start:
+                break
+        return best
