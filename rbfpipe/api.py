@@ -31,6 +31,8 @@ _KEYWORDS = {
         "duplicates",
         "merge_distance",
         "reduce",
+        "line",
+        "outliers",
     ),
     "grid": ("grid_crs", *(key for key in GridConfig.model_fields if key != "crs")),
     "method": tuple(MethodConfig.model_fields),

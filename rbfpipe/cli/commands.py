@@ -133,14 +133,13 @@ def validate(
 ) -> None:
     """Cross-validate without gridding, and rank the methods."""
     with command(quiet) as console, _loaded(config_file, overrides) as config:
-        from rbfpipe.pipeline.stages.tune import check_errors
-        from rbfpipe.pipeline.summary import errors_of
+        from rbfpipe.pipeline.findings.steps import enforce_max_rmse
         from rbfpipe.pipeline.validate import validate_job
 
         summary = validate_job(config, progress=console.progress)
         console.stop_bars()
         print(json.dumps(summary, indent=2) if as_json else text.validation_text(summary))
-        check_errors(config, errors_of(summary))
+        enforce_max_rmse(config, summary)
 
 
 @app.command()

@@ -1,10 +1,12 @@
 """Summaries as text for people."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from rbfpipe.report.wording import as_yaml, describe_method
 
 _MOST_NAMES = 6
+_MOST_SHOWN = 3  # steps or lines; the summary and the report have more
 _ACTIONS = {
     "none": "The store is up to date, so a run would do nothing.",
     "create": "A run would create the store.",
@@ -17,11 +19,37 @@ def _value_line(name: str, value: dict[str, Any]) -> str:
     rows, errors = value["rows"], value.get("validation", {})
     fates = ", ".join(f"{count:,} {fate}" for fate, count in rows.items() if count and fate != "read")
     line = f"{name}: {rows['read']:,} rows read ({fates})"
-    if errors.get("rmse") is not None:
+    if errors.get("rmse") is not None and "wrong" not in errors:
         line += (
             f"; cross-validated RMSE {errors['rmse']:.4g}, where the values vary by {errors['value_std']:.4g}"
         )
-    return line + (f"; {value['clipped']:,} targets clipped" if value.get("clipped") else "")
+    if "masked_share" in value:
+        line += f"; {_percent(value['masked_share'])} of the targets masked"
+    line += f"; {value['clipped']:,} targets clipped" if value.get("clipped") else ""
+    return "\n  ".join([line, *_details(value)])
+
+
+def _percent(share: float) -> str:
+    """Only none shows as 0%, and only all as 100%."""
+    return f"{100 * share:.3g}%" if 0.001 < share < 0.999 or share in (0, 1) else f"{share:.4%}"
+
+
+def _details(value: dict[str, Any]) -> Iterator[str]:
+    errors, lines = value.get("validation", {}), value.get("lines", {})
+    if "wrong" in errors:
+        yield f"{_percent(errors['wrong'])} of the hidden points got another class"
+    if len(steps := errors.get("worst_steps", [])) > 1:
+        yield "worst steps: " + ", ".join(
+            f"{step['time']} ({step['rmse']:.3g})" for step in steps[:_MOST_SHOWN]
+        )
+    if lines.get("levelled"):
+        largest = ", ".join(
+            f"{entry['line']!r} {entry['offset']:+.3g}" for entry in lines["offsets"][:_MOST_SHOWN]
+        )
+        yield (
+            f"{lines['levelled']:,} lines levelled, most of all {largest}; where they meet, their median "
+            f"difference fell from {lines['step_before']:.3g} to {lines['step_after']:.3g}"
+        )
 
 
 def _method_lines(summary: dict[str, Any]) -> list[str]:

@@ -8,6 +8,8 @@ from rbfpipe.config.messages import check_length, validate
 from rbfpipe.config.method import check_method
 from rbfpipe.config.schema import ClusterConfig, Config, GridConfig, InputConfig
 from rbfpipe.errors import InputError, suggest
+from rbfpipe.rbf.kernels import NEAREST
+from rbfpipe.rbf.transforms import ANGLE
 
 # Readers act on these, so a user's own would change or hide the stored numbers.
 RESERVED_ATTRS = ("scale_factor", "add_offset", "missing_value", "grid_mapping", "coordinates", "dtype")
@@ -32,6 +34,25 @@ def _check_agreement(config: Config) -> None:
     _check_attrs(config)
     _check_cluster(config.cluster)
     _check_value_names(config.input.sigma, config, "input.sigma")
+    _check_kinds_of_value(config)
+
+
+def _check_kinds_of_value(config: Config) -> None:
+    """Classes and angles cannot be added or averaged as plain numbers can."""
+    for name in config.input.values:
+        method = config.method.for_value(name)
+        is_class = method.kernel == NEAREST
+        if config.input.line and (is_class or method.transformer is ANGLE):
+            what = "has kernel: nearest" if is_class else "is an angle"
+            raise InputError(
+                f'cannot level "{name}", which {what}. Grid it in a job of its own', "input.line"
+            )
+        if config.grid.sampling == "mean" and is_class:
+            raise InputError(
+                f'"{name}" has kernel: nearest, and a mean of classes is no class. Use input.reduce, '
+                "which takes the commonest class of each block",
+                "grid.sampling",
+            )
 
 
 def _check_value_names(names: Iterable[str], config: Config, key: str) -> None:
@@ -48,6 +69,12 @@ def _check_input(source: InputConfig, dim: int) -> None:
             raise InputError(f'"{name}" is also in input.coords. List it in only one', "input.values")
     if source.time in (*source.coords, *source.values):
         raise InputError(f'"{source.time}" is also a coordinate or value. List it only once', "input.time")
+    if source.line in (*source.coords, *source.values, *source.sigma.values()):
+        raise InputError(f'"{source.line}" is also a coordinate or value. List it only once', "input.line")
+    if source.line and source.line == source.time:
+        raise InputError(
+            "is also input.time, so each step would hold a single line. Remove one", "input.line"
+        )
     if source.time_step and not source.time:
         raise InputError("needs input.time, the column to bin", "input.time_step")
     if source.decimal == source.delimiter == ".":
@@ -62,6 +89,8 @@ def _check_sizing(grid: GridConfig) -> None:
         raise InputError("needs one of spacing, shape, like or points", "grid")
     if len(given) > 1:
         raise InputError(f"conflicts with grid.{given[0]}. Keep one of the two", f"grid.{given[1]}")
+    if grid.points and grid.sampling == "mean":
+        raise InputError("needs a grid of cells, and grid.points has none. Remove it", "grid.sampling")
     if given[0] in ("like", "points"):
         for key, stated in (
             ("bounds", grid.bounds is not None),
@@ -97,6 +126,12 @@ def _check_output(config: Config, dim: int) -> None:
             check_length(output.chunks, dim, "output.chunks")
         elif len(output.chunks) != 1:
             raise InputError("needs a single size with grid.points, which has one dimension", "output.chunks")
+    if output.outliers and source.outliers == "keep":
+        raise InputError(
+            "lists suspects, but input.outliers: keep looks for none. Remove one", "output.outliers"
+        )
+    if output.outliers and not output.outliers.lower().endswith(".csv"):
+        raise InputError("must name a file that ends in .csv", "output.outliers")
     _check_value_names(output.max_rmse, config, "output.max_rmse")
     suffixes: list[str] = [layer for layer in output.layers if layer != "gradient"]
     suffixes += [f"d{axis}" for axis in source.coords if "gradient" in output.layers]

@@ -154,7 +154,7 @@ def _anchor_paths(config: Config, folder: str) -> Config:
     changes: dict[str, dict[str, Any]] = {
         "input": {"path": [absolute(path) for path in config.input.path]},
         "grid": {"like": absolute(grid.like), "points": absolute(grid.points)},
-        "output": {"path": absolute(config.output.path)},
+        "output": {"path": absolute(config.output.path), "outliers": absolute(config.output.outliers)},
         "cluster": {},
     }
     if cluster.scratch != "auto":

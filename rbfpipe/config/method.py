@@ -20,20 +20,24 @@ from rbfpipe.config.fields import (
 from rbfpipe.config.messages import check_length, validate
 from rbfpipe.errors import InputError
 from rbfpipe.rbf import kernels
-from rbfpipe.rbf.kernels import KERNELS, WEIGHTS, least_degree
+from rbfpipe.rbf.kernels import KERNELS, NEAREST, WEIGHTS, least_degree
+from rbfpipe.rbf.transforms import PLAIN, TRANSFORMS, Transform
 
 FEWEST_PATCH_POINTS = 4
 MAX_DEGREE = 10  # beyond this a patch's polynomial basis is singular in float64
 MAX_POLYHARMONIC_POWER = 15  # and beyond this its kernel matrix is
 MAX_EXPONENTIAL_POWER = 2  # exp(−r^α) is positive definite only up to the Gaussian
-_OUTSIDE_THE_FIT = ("clip", "axis_scale", "per_value")
+_OUTSIDE_THE_FIT = ("clip", "transform", "axis_scale", "per_value")
+_NO_FIT = {"degree": 0, "smoothing": 0.0, "anisotropy": None, "local_anisotropy": 1.0}
 
 if TYPE_CHECKING:
     KernelName = str
     WeightName = str
+    TransformName = str
 else:
-    KernelName = Literal[("auto", *KERNELS)]
+    KernelName = Literal[("auto", *KERNELS, NEAREST)]
     WeightName = Literal[WEIGHTS]
+    TransformName = Literal[tuple(TRANSFORMS)]
 
 
 class Anisotropy(Section):
@@ -57,7 +61,8 @@ class ValueMethod(Section):
     kernel: KernelName | None = Field(
         default=None,
         description="The radial function. Left out or `auto`: kernel, degree, smoothing and anisotropy are "
-        "all tuned. Naming one gives the textbook interpolant: default degree, exact, isotropic.",
+        "all tuned. Naming one gives the textbook interpolant: default degree, exact, isotropic. "
+        "`nearest` copies the nearest point's value, for classes.",
     )
     power: Positive | None = Field(
         default=None,
@@ -95,6 +100,11 @@ class ValueMethod(Section):
     overlap: Annotated[float, Field(ge=1.05, le=3), NotBool] | Auto | None = Field(
         default=None, description="The radius of a patch, in half-diagonals of its cell."
     )
+    transform: TransformName | None = Field(
+        default=None,
+        description="Fits the values' `log` or `sqrt`, or takes them for an `angle` in degrees. The grid "
+        "is in the input's units.",
+    )
     clip: Range | None = Field(default=None, description="Bounds on the output. Clipped targets are counted.")
 
 
@@ -104,8 +114,10 @@ class MethodConfig(ValueMethod):
     weight: WeightName = Field(
         default="wendland_c2", description=ValueMethod.model_fields["weight"].description
     )
-    axis_scale: Several[Positive] | None = Field(
-        default=None, description="One factor per coordinate, applied before distances are taken."
+    axis_scale: Several[Positive] | Auto | None = Field(
+        default=None,
+        description="One factor per coordinate, applied before distances are taken. `auto` tunes them on the "
+        "first value, and leaves the first coordinate as it is.",
     )
     per_value: dict[Text, ValueMethod] = Field(
         default={}, description="Overrides by value name, of any key above but `axis_scale`."
@@ -118,8 +130,18 @@ class MethodConfig(ValueMethod):
             changes.setdefault("power", None)
         return self.model_copy(update={**changes, "per_value": {}})
 
+    @property
+    def transformer(self) -> Transform:
+        return TRANSFORMS[self.transform or "none"]
+
+    def stated_scale(self, dim: int) -> list[float]:
+        """`axis_scale`, or ones while it is left out or not yet tuned."""
+        return self.axis_scale if isinstance(self.axis_scale, list) else [1.0] * dim
+
     def fixed(self, has_sigma: bool = False) -> dict[str, Any]:
         """The settings of the fit that are not to be tuned, with the defaults that a named kernel brings."""
+        if self.kernel == NEAREST:
+            return {"kernel": NEAREST, **_NO_FIT}
         given = {key: setting for key, setting in self if setting is not None and key not in _OUTSIDE_THE_FIT}
         defaults: dict[str, Any] = {}
         if self.kernel and self.kernel != "auto":
@@ -143,13 +165,15 @@ def parse_method(settings: Mapping[str, Any], dim: int) -> MethodConfig:
 
 def check_method(method: MethodConfig, dim: int, fit_dim: int | None = None, prefix: str = "method.") -> None:
     """Refuse what has no solution for `dim` coordinates, with distances taken in `fit_dim` dimensions."""
-    check_length(method.axis_scale, dim, f"{prefix}axis_scale")
+    check_length(method.stated_scale(dim), dim, f"{prefix}axis_scale")
     cases = {prefix: method}
     cases |= {f"{prefix}per_value.{name}.": method.for_value(name) for name in method.per_value}
     for key, case in cases.items():
         _check_power(case, fit_dim or dim, f"{key}power")
         _check_degree(case, f"{key}degree")
         _check_anisotropy(case, dim, f"{key}anisotropy")
+        if case.kernel == NEAREST and case.transformer is not PLAIN:
+            raise InputError("kernel nearest copies values as they are. Set it to none", f"{key}transform")
 
 
 def _check_power(method: MethodConfig, dim: int, key: str) -> None:

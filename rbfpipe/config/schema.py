@@ -21,6 +21,7 @@ from rbfpipe.config.fields import (
 from rbfpipe.config.method import MethodConfig
 from rbfpipe.config.secrets import PRIVATE_KEYS, redact_all
 from rbfpipe.config.units import parse_duration
+from rbfpipe.rbf.transforms import Transform
 
 Kept = Several[StrictBool | StrictInt | StrictFloat | str]
 ZarrFormat = Annotated[Literal[3, 2], BeforeValidator(lambda v: int(v) if v in ("2", "3") else v)]
@@ -80,6 +81,16 @@ class InputConfig(Section):
         "or 1% where many points are near repeats; 0 merges exact repeats only.",
     )
     reduce: Reduce | None = Field(default=None, description="Takes a block median or mean before fitting.")
+    line: Text | None = Field(
+        default=None,
+        description="The column that names a point's line, cruise or survey. Each one's constant offset is "
+        "found where they meet, and taken off.",
+    )
+    outliers: Literal["warn", "drop", "keep"] = Field(
+        default="warn",
+        description="What becomes of values that their neighbours contradict. `warn` reports them and "
+        "keeps them from swaying the tuning. `drop` also leaves them out of the fit. `keep` does not look.",
+    )
     delimiter: fields.Delimiter = Field(
         default="auto",
         description="What separates a text file's columns: one character, `tab` or `whitespace`.",
@@ -133,6 +144,10 @@ class GridConfig(Section):
         default=None, description="Targets farther than this from every point are NaN. Metres on the sphere."
     )
     hull: bool = Field(default=False, description="Targets outside the data's convex hull are NaN.")
+    sampling: Literal["point", "mean"] = Field(
+        default="point",
+        description="`point`: the surface at each node. `mean`: its mean over the cell around it.",
+    )
 
 
 class OutputConfig(Section):
@@ -157,7 +172,12 @@ class OutputConfig(Section):
         default={}, description="For each value, attributes of its variable, such as `units`."
     )
     max_rmse: dict[Text, Positive] = Field(
-        default={}, description="For each value, the cross-validated error above which nothing is published."
+        default={},
+        description="For each value, the cross-validated error above which nothing is published. It holds "
+        "for every time step.",
+    )
+    outliers: Location | None = Field(
+        default=None, description="A CSV file that lists every suspect value. With it, every point is tested."
     )
     storage_options: dict[str, Any] = Field(
         default={}, repr=False, description="Passed to fsspec to write the store. Never logged or stored."
@@ -208,6 +228,11 @@ class Config(Section):
     method: MethodConfig = Field(default_factory=MethodConfig, description="How the surface is fitted.")
     output: OutputConfig = Field(description="The store to write.")
     cluster: ClusterConfig = Field(default_factory=ClusterConfig, description="Where the work runs.")
+
+    @property
+    def transforms(self) -> list[Transform]:
+        """By value."""
+        return [self.method.for_value(name).transformer for name in self.input.values]
 
     def public(self) -> dict[str, Any]:
         """The settings as JSON-ready data that is safe to publish.

@@ -1,4 +1,4 @@
-"""The guesses, in order: columns, missing values, CRS, time, a third axis, then the grid."""
+"""The guesses, in order: columns, missing values, CRS, time, a third axis, the grid, then the method."""
 
 import os
 import re
@@ -12,16 +12,19 @@ from rbfpipe.config.checks import parse_config
 from rbfpipe.config.messages import validate
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError
-from rbfpipe.init import patterns, roles, sizing
+from rbfpipe.init import patterns, roles
 from rbfpipe.init.columns import choose_columns, values_reason
+from rbfpipe.init.grid import size_grid
 from rbfpipe.init.render import Draft
 from rbfpipe.init.sample import Sample, take_sample
+from rbfpipe.init.values import guess_kinds
 from rbfpipe.sources import NO_TIME, Catalog, SourceFile, catalog, list_files
 from rbfpipe.space.crs import parse
 
 GROUND = 2  # the LAS class
 RIVALS = 8  # columns that are read to find a well-filled value
 STRAY_SHARE = 0.05  # of points off the Earth; with more, the columns are not degrees at all
+LINE_POINTS = 10  # on average, for a column to name lines
 INPUT_ORDER = "path columns decimal coords values crs time date_order time_step nodata where"
 
 
@@ -67,10 +70,14 @@ def draft_job(path: str, coords: list[str], values: list[str], crs: str | None) 
         _guess_third_axis(job, is_value_guessed=not values)
     _guess_nodata(job)
     is_geographic = _guess_crs(job, job.sample())
+    _guess_strays(job, is_geographic)
     steps = _guess_time(job)
-    _size_grid(job.draft, job.sample(), is_geographic, steps)
+    size_grid(job.draft, job.sample(), is_geographic, steps)
+    are_numbers = guess_kinds(job.draft, job.sample())
     job.draft.set("output.path", _output_name(job.files[0].name if len(job.files) == 1 else path))
-    job.draft.set("output.layers", ["std"], "a standard error for each node, which the report maps")
+    if are_numbers:
+        job.draft.set("output.layers", ["std"], "a standard error for each node, which the report maps")
+        _propose_line(job)
     order = [f"input.{key}" for key in INPUT_ORDER.split() if job[key] is not None]
     job.draft.settings = dict.fromkeys(order) | job.draft.settings
     parse_config({name: job.draft.section(name) for name in ("input", "grid", "method", "output")})
@@ -174,6 +181,35 @@ def _guess_crs(job: _Job, sample: Sample) -> bool:
     return True
 
 
+def _guess_strays(job: _Job, is_geographic: bool) -> None:
+    """Leave out a few positions far from all the rest, which would make the grid mostly empty."""
+    points = job.sample().coords[:, :2]
+    limits = patterns.limits_without_strays(points, is_geographic, not roles.is_section(job["coords"]))
+    if any(limits):
+        where = dict(job["where"] or {})
+        where |= {
+            name: where.get(name, {}) | own for name, own in zip(job["coords"], limits, strict=False) if own
+        }
+        strays = len(points) - len(job.sample(where=where).coords)
+        job.draft.set(
+            "input.where", where, f"CHECK: leaves out {strays:,} stray position(s), far from the rest"
+        )
+
+
+def _propose_line(job: _Job) -> None:
+    if job.draft.settings.keys() & {"method.transform", "method.per_value"}:  # an angle or a class
+        return
+    taken = [*job["coords"], *job["values"], job["time"]]
+    for name in roles.named(roles.LINE, [*job.catalog.other, *job.catalog.numeric]):
+        with suppress(InputError):
+            if (
+                name not in taken
+                and 1 < (sample := job.sample(line=name)).lines <= len(sample.coords) / LINE_POINTS
+            ):
+                job.draft.propose("input.line", name, "CHECK: takes each line's constant offset off")
+                return
+
+
 def _guess_time(job: _Job) -> int:
     """Use a time column if it revisits positions. Returns the number of steps in the sample."""
     if job["time"]:
@@ -200,46 +236,6 @@ def _guess_time(job: _Job) -> int:
                 job.draft.set("input.time_step", step, "guessed: gathers most positions into each step")
             return steps
     return 1
-
-
-def _size_grid(draft: Draft, sample: Sample, is_geographic: bool, steps: int) -> None:
-    points = sample.coords
-    if np.isfinite(sample.values).any():
-        points = points[np.isfinite(sample.values).any(axis=1)]
-    sizes = sizing.extents(points, is_geographic)
-    unit = "degrees" if is_geographic else "the coordinates' units"
-    if sizes[:2].max() == 0:
-        draft.notes.append("CHECK: all rows are at one position, so the grid can only repeat their value.")
-        around = [[float(np.floor(x)) - 1, float(np.floor(x)) + 2] for x in points[0]]
-        if is_geographic:
-            around[1] = np.clip(around[1], -90, 90).tolist()
-        draft.set("grid.spacing", 0.1, f"in {unit}")
-        draft.set("grid.bounds", around, "a box around the position")
-        return
-    count = patterns.positions(points).max() + 1
-    is_fixed = count * patterns.REPEATS < len(points) and steps > 1  # more rows would bring no new positions
-    step = sizing.spacing(sizes[:2], count if is_fixed else count / sample.share)
-    shape = " x ".join(f"{size / step + 1:.0f}" for size in sizes[:2])
-    reach = sizing.mask_distance(points[:, :2], step, is_geographic)
-    if len(sizes) <= 2:
-        draft.set("grid.spacing", step, f"in {unit}; about {shape} nodes")
-    else:
-        further = [sizing.round_step(size / sizing.LEVELS) if size else 1.0 for size in sizes[2:]]
-        levels = f"about {shape} nodes on each of some {sizing.LEVELS} levels"
-        draft.set("grid.spacing", [step, step, *further], levels)
-        scales = _scale_axes(draft, sizes, is_geographic)
-        reach = max(reach, float(f"{sizing.MASK_LEVELS * np.multiply(further, scales).max():.1g}"))
-    draft.set("grid.max_distance", reach, f"{'metres; ' * is_geographic}no values farther from the data")
-
-
-def _scale_axes(draft: Draft, sizes: np.ndarray, is_geographic: bool) -> list[float]:
-    """The factors on the further axes, which are stated if they are in another unit than the map."""
-    across = sizes[:2].max() * (sizing.METRES_PER_DEGREE if is_geographic else 1)
-    scales = [sizing.round_step(across / size) if size else 1.0 for size in sizes[2:]]
-    if is_geographic or not all(0.1 <= scale <= 10 for scale in scales):
-        draft.set("method.axis_scale", [1, 1, *scales], "CHECK: makes the volume about as deep as wide")
-        return scales
-    return [1.0] * len(scales)
 
 
 def _output_name(path: str) -> str:

@@ -1,5 +1,6 @@
-"""What the numbers of a sample give away: missing-value codes, degrees, a third axis and time steps."""
+"""What a sample's numbers give away: missing-value codes, degrees, strays, a third axis and time steps."""
 
+import math
 import re
 
 import numpy as np
@@ -14,6 +15,12 @@ VOLUME_ROUGHNESS = 0.3  # neighbours' heights differ by about 0.95 standard devi
 REPEATS = 1.5  # visits to a position, on average, from which data count as a time series
 STEPS = ("1s", "1min", "10min", "1h", "3h", "6h", "1D", "7D", "30D")
 JUDGED_POINTS = 20_000
+FEWEST_IN_STEP = 8  # positions, on average, for steps that follow the stations' own cadence
+STRAY_GAP, FEW_STRAYS, MOST_STRAYS = (
+    2.0,
+    5,
+    0.01,
+)  # in extents of the rest; a count; a share of the coordinates
 
 
 def missing_codes(column: Floats) -> list[float]:
@@ -53,6 +60,36 @@ def looks_geographic(points: Floats) -> bool:
     return bool(on_earth(points).all() and (is_global or is_away) and (points[:, :2] % 1).any())
 
 
+def limits_without_strays(points: Floats, is_geographic: bool, share_unit: bool) -> list[dict[str, float]]:
+    """For each axis, a `min` and a `max` where they would cut off a few positions far from all others."""
+    axes = [np.unique(column) for column in points.T]
+    counts = [min(max(FEW_STRAYS, int(MOST_STRAYS * len(axis))), len(axis) // 8) for axis in axes]
+    extents = [axis[-1 - count] - axis[count] for axis, count in zip(axes, counts, strict=True)]
+    limits = []
+    for axis, count, extent in zip(axes, counts, extents, strict=True):
+        extent = max(extents) if share_unit else extent
+        low, high = _cut(axis, count, extent), _cut(-axis[::-1], count, extent)
+        limits.append(({} if low is None else {"min": low}) | ({} if high is None else {"max": -high}))
+    if is_geographic and 360 - np.ptp(axes[0]) < STRAY_GAP * max(
+        extents
+    ):  # they lie just across the date line
+        limits[0] = {}
+    return limits
+
+
+def _cut(axis: Floats, count: int, extent: float) -> float | None:
+    """A round number in the innermost wide gap among the `count` lowest coordinates.
+
+    Many points beyond a gap must be closer to each other than to the rest, or they are a sparse part of the
+    survey.
+    """
+    for last in reversed(range(count)):
+        gap = axis[last + 1] - axis[last]
+        if gap > STRAY_GAP * extent > 0 and (last < FEW_STRAYS or gap > axis[last] - axis[0]):
+            return float(round(axis[last + 1] - gap / 4, -math.floor(math.log10(gap / 4))))
+    return None
+
+
 def fills_volume(points: Floats, heights: Floats) -> bool:
     """Whether neighbours on the map lie at unrelated heights, as in casts and drill holes."""
     from scipy.spatial import KDTree
@@ -78,12 +115,16 @@ def positions(points: Floats) -> NDArray[np.intp]:
 def time_steps(points: Floats, times: NDArray[np.int64]) -> tuple[int, str | None]:
     """The number of steps, 1 if positions are not revisited, and the `time_step` that ragged times need."""
     place = positions(points)
-    places = int(place.max()) + 1
+    places, order = int(place.max()) + 1, np.lexsort((times, place))
+    waits = np.diff(times[order])[(np.diff(place[order]) == 0) & (np.diff(times[order]) > 0)]
     for step in (None, *STEPS):
         labels, index = np.unique(times // parse_duration(step or "1ns"), return_inverse=True)
         visits = len(np.unique(index * places + place))
         if visits < REPEATS * places:
             break
-        if 3 * visits >= len(labels) * places:  # a step then holds a third of the positions
+        # A step holds a third of the positions or, where stations come and go, is as long as they wait.
+        length = parse_duration(step) if step else np.median(np.diff(labels))
+        keeps_cadence = 3 * length > np.percentile(waits, 25) and visits >= FEWEST_IN_STEP * len(labels)
+        if 3 * visits >= len(labels) * places or keeps_cadence:
             return len(labels), step
     return 1, None

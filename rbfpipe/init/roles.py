@@ -16,6 +16,12 @@ CARTESIAN = [
 ]
 VERTICAL = r"z|z (m|ft)|(depth|pres|pressure|lev|level|plev)( \w+)?|\w*prs"
 TIME = r"(.* )?(time|date|datetime|timestamp|dt|data|fecha|datum|year)( .*)?"
+LINE = (
+    r"(flight|survey|sail)? ?(line|flight|cruise|track|survey|leg|transect) ?(id|no|nr|number|name)?"
+    r"|point source id"
+)
+DIRECTION = r"(.* )?(\w{0,4}dir|direction|drct|wd|azimuth|bearing|heading|aspect)( .*)?"
+CLASS = r"(.* )?(class\w*|category|land ?(cover|use)|lith\w*|facies|type|zone|code)( .*)?"
 BOOKKEEPING = (
     r"(.* )?(id|fid|index|identification|number|no|nr|code|flag|qc|quality|line|flight|station|row|unnamed"
     r"|year|yr|month|mo|day|da|doy|hour|minute|second|std|sigma|err|error|bnds|bounds"
@@ -87,6 +93,11 @@ def likely_values(catalog: Catalog, taken: list[str]) -> list[str]:
 
 def is_unlikely_value(name: str) -> bool:
     return bool(named(BOOKKEEPING, [name]))
+
+
+def is_section(coords: list[str]) -> bool:
+    """Whether one of two coordinates is a depth or a height."""
+    return len(coords) == 2 and len(named(VERTICAL, coords)) == 1
 
 
 def likely_times(catalog: Catalog) -> list[str]:

@@ -25,6 +25,12 @@ class Sample:
     time: NDArray[np.int64]
     crs: str | None
     share: float
+    lines: int  # different names in `input.line`
+
+    def typical_step(self) -> NDArray[np.bool_]:
+        """The rows at the time that has the median number of them."""
+        times, counts = np.unique(self.time, return_counts=True)
+        return self.time == times[np.argsort(counts, kind="stable")[len(times) // 2]]
 
 
 def take_sample(config: InputConfig, files: Sequence[SourceFile]) -> Sample:
@@ -59,6 +65,7 @@ def take_sample(config: InputConfig, files: Sequence[SourceFile]) -> Sample:
         joined(times, 1)[:, 0],
         found.crs,
         covered / max(1, found.rows) * len(chosen) / len(files) / step,
+        len({name for batch in batches if batch.lines for name in batch.lines.names}),
     )
 
 

@@ -1,7 +1,7 @@
 """The surface as a function, for points in memory: the same numerics as a run, with no files and no Dask.
 
-`arguments` checks what the user gives, `columns` fits and evaluates it, and `pickling` saves it. Pickles name
-the class by this module, so it stays here.
+`arguments` checks what the user gives, `cleaning` levels and tests it, `columns` fits and evaluates it, and
+`pickling` saves it. Pickles name the class by this module, so it stays here.
 """
 
 import warnings
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rbfpipe.config.method import parse_method
-from rbfpipe.errors import InputError, RbfpipeWarning
+from rbfpipe.errors import RbfpipeWarning
 from rbfpipe.interpolator import old_pickles
 from rbfpipe.interpolator.arguments import (
     as_numbers,
@@ -19,19 +19,24 @@ from rbfpipe.interpolator.arguments import (
     check_merge_distance,
     check_size,
     finite_rows,
+    fitted_columns,
+    line_numbers,
     method_config,
+    outlier_rule,
     split_smoothing,
     usable_values,
     value_table,
 )
+from rbfpipe.interpolator.cleaning import find_suspects, level, suspects_warning
 from rbfpipe.interpolator.columns import ColumnGroup
 from rbfpipe.interpolator.pickling import PICKLE_VERSION, check_version, load_group, save_group
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.rbf.method import group_columns
 from rbfpipe.rbf.surface import Fallbacks, Layers, Surface, order_targets
+from rbfpipe.rbf.tuning.axis_scale import MOST_POINTS, tune_axis_scale
 
 _Group = old_pickles.OldGroup  # pickles of format 1 look for it here
-_OWN_ATTRIBUTES = "_shape", "_complex", "_config", "_scale", "_groups"
+_OWN_ATTRIBUTES = "_shape", "_complex", "_config", "_scale", "_groups", "_offsets"
 
 
 class Interpolator:
@@ -59,6 +64,11 @@ class Interpolator:
     merge_distance : float, optional
         Points this close, after ``axis_scale``, become one with their mean value. The default is a tiny
         fraction of the points' extent, and 0 merges exact repeats only.
+    outliers : "warn", "drop" or "keep", optional
+        As ``input.outliers``. The default is ``"warn"`` if any setting is tuned, and otherwise ``"keep"``.
+    line : (n,) array_like, optional
+        The name of each point's survey line. The lines' constant offsets are taken off, as with
+        ``input.line``.
     **method
         The other keys of a config's ``method`` section, except ``per_value``.
 
@@ -79,6 +89,8 @@ class Interpolator:
         degree: int | str | None = None,
         *,
         merge_distance: float | None = None,
+        outliers: str | None = None,
+        line: ArrayLike | None = None,
         **method: Any,
     ) -> None:
         positions, values = as_positions(points, "points"), as_numbers(values, "values")
@@ -88,18 +100,52 @@ class Interpolator:
         variances, smoothing = split_smoothing(smoothing, count)
         method |= {"kernel": kernel, "smoothing": smoothing, "epsilon": epsilon, "degree": degree}
         self._config = method_config(method, neighbors, count, dim)
-        if self._complex and self._config.clip:
-            raise InputError("cannot bound complex values. Remove it", "clip")
-        self._scale, fixed = np.array(self._config.axis_scale or [1.0] * dim), self._config.fixed()
-        check_size(fixed, count, dim)
+        check_size(self._config.fixed(), count, dim)
         check_merge_distance(merge_distance)
-        positions = positions * self._scale
-        present, self._groups = usable_values(positions, table), []
+        fitted, rule = (
+            fitted_columns(table, self._config, self._complex),
+            outlier_rule(outliers, self._config, dim),
+        )
+        lines = None if line is None else line_numbers(line, count, self._config)
+        present, transform = usable_values(positions, table), self._config.transformer
+        self._groups: list[ColumnGroup] = []
+        self._offsets: dict[Any, Floats] = {}
         for columns in group_columns(flags.tobytes() for flags in present.T).values():
-            rows = np.ascontiguousarray(np.column_stack([positions, variances, table[:, columns]]))
+            rows = np.ascontiguousarray(
+                np.column_stack([positions, variances, fitted[:, transform.columns(columns)]])
+            )
             kept = present[:, columns[0]]
             rows = rows if kept.all() else rows[kept]
-            self._groups.append(ColumnGroup.fit(rows, columns, fixed, merge_distance))
+            self._scale_axes(rows, dim)
+            if lines:
+                for number, offsets in level(rows, dim, lines[0][kept]).items():
+                    self._offsets.setdefault(lines[1][number], np.zeros(table.shape[1]))[columns] = offsets
+            self._groups += self._screened(ColumnGroup.of(rows, columns, self._config, merge_distance), rule)
+        for group in self._groups:
+            group.choose_methods(shun_suspects=rule == "warn")
+
+    def _scale_axes(self, rows: Floats, dim: int) -> None:
+        """In place. The first rows to come settle `axis_scale: auto`."""
+        if self._config.axis_scale == "auto":
+            sample = rows[
+                np.random.default_rng(0).permutation(len(rows))[:MOST_POINTS],
+                : dim + 1 + self._config.transformer.width,
+            ]
+            self._config = self._config.model_copy(
+                update={"axis_scale": tune_axis_scale(sample, dim, 1, 0.0).tolist()}
+            )
+        self._scale = np.array(self._config.stated_scale(dim))
+        rows[:, :dim] *= self._scale
+
+    def _screened(self, group: ColumnGroup, rule: str) -> list[ColumnGroup]:
+        if rule == "keep" or not len(
+            (suspects := find_suspects(group.index, group.quantities, rule == "drop")).scores
+        ):
+            return [group]
+        if rule == "drop":
+            return group.without(suspects)
+        warnings.warn(suspects_warning(suspects, self._scale), RbfpipeWarning, stacklevel=3)
+        return [group]
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -107,6 +153,7 @@ class Interpolator:
             "shape": self._shape,
             "complex": self._complex,
             "settings": self._config.model_dump(exclude_none=True),
+            "offsets": self._offsets,
             "groups": [save_group(group) for group in self._groups],
             "attributes": {name: item for name, item in vars(self).items() if name not in _OWN_ATTRIBUTES},
         }
@@ -118,8 +165,8 @@ class Interpolator:
         vars(self).update(state["attributes"])  # a subclass's, or the user's
         self._shape, self._complex = state["shape"], state["complex"]
         self._config = parse_method(state["settings"], dim)
-        self._scale = np.array(self._config.axis_scale or [1.0] * dim)
-        self._groups = [load_group(group, self._config.fixed()) for group in state["groups"]]
+        self._scale, self._offsets = np.array(self._config.stated_scale(dim)), state["offsets"]
+        self._groups = [load_group(group, self._config) for group in state["groups"]]
 
     @property
     def _width(self) -> int:
@@ -131,13 +178,23 @@ class Interpolator:
         return max(group.merged for group in self._groups)
 
     @property
+    def dropped(self) -> int:
+        """How many points ``outliers="drop"`` left out, in the column that lost the most."""
+        return max(group.dropped for group in self._groups)
+
+    @property
+    def offsets(self) -> dict[Any, NDArray[Any]]:
+        """What was taken off each ``line`` that meets another, on the scale of the ``transform``."""
+        return {name: self._shaped(offsets.copy())[()] for name, offsets in self._offsets.items()}
+
+    @property
     def method(self) -> dict[str, Any] | list[dict[str, Any]]:
         """Keywords that give the same surface with no tuning; a list of them if the columns differ.
 
         A complex column counts as two: its real part, then its imaginary part. Smoothing that was given for
         each point shows as 1, the factor on it.
         """
-        shared = self._config.model_dump(include={"axis_scale", "clip"}, exclude_none=True)
+        shared = self._config.model_dump(include={"axis_scale", "clip", "transform"}, exclude_none=True)
         found = {
             column: method.settings() | shared
             for group in self._groups

@@ -12,10 +12,12 @@ from rbfpipe.config.method import FEWEST_PATCH_POINTS, MethodConfig, parse_metho
 from rbfpipe.config.units import show_bytes
 from rbfpipe.errors import InputError, RbfpipeWarning
 from rbfpipe.machine import usable_memory
-from rbfpipe.rbf.compiled.arrays import Flags, Floats
+from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.fit.memory import patch_cost
-from rbfpipe.rbf.kernels import MOST_DIMENSIONS, monomial_count
+from rbfpipe.rbf.kernels import MOST_DIMENSIONS, MOST_TESTED_DIMENSIONS, NEAREST, monomial_count
 from rbfpipe.rbf.method import default_patch_points
+from rbfpipe.rbf.transforms import ANGLE, PLAIN
+from rbfpipe.rbf.tuning.choose import open_settings
 
 
 def finite_rows(table: Floats) -> Flags:
@@ -113,3 +115,43 @@ def check_size(fixed: dict[str, Any], count: int, dim: int) -> None:
     if size > usable_memory():
         cost = show_bytes(size, with_count=True)
         raise InputError(f"one patch {what} takes {cost}, more than this machine has. {remedy}", key)
+
+
+def fitted_columns(table: Floats, config: MethodConfig, is_complex: bool) -> Floats:
+    """The table on the scale of the fit."""
+    transform = config.transformer
+    if is_complex and config.clip:
+        raise InputError("cannot bound complex values. Remove it", "clip")
+    if is_complex and transform is not PLAIN:
+        raise InputError("cannot take complex values. Remove it", "transform")
+    if (refused := transform.refuses(table) & np.isfinite(table)).any():
+        row, column = np.argwhere(refused)[0]
+        raise InputError(
+            f"row {row} of values holds {table[row, column]:g}, but {transform.name} needs {transform.needs}",
+            "transform",
+        )
+    with np.errstate(invalid="ignore"):  # infinite values are left out
+        return np.stack(transform.forward(table), axis=2).reshape(len(table), -1)
+
+
+def outlier_rule(outliers: object, config: MethodConfig, dim: int) -> str:
+    """With nothing to tune and no rule given, every point is taken as it is, as in SciPy."""
+    if outliers not in (None, "warn", "drop", "keep"):
+        raise InputError(f'must be "warn", "drop" or "keep", not {outliers!r}', "outliers")
+    if outliers == "drop" and dim > MOST_TESTED_DIMENSIONS:
+        raise InputError(f"takes at most {MOST_TESTED_DIMENSIONS} coordinates, not {dim}", "outliers")
+    if config.kernel == NEAREST:
+        return "keep"
+    return str(outliers or ("warn" if open_settings(config.fixed()) else "keep"))
+
+
+def line_numbers(line: ArrayLike, count: int, config: MethodConfig) -> tuple[Ints, list[Any]]:
+    """Each point's place among the lines' names, or −1 if it has none; and those names."""
+    import pandas
+
+    if np.shape(line) != (count,):
+        raise InputError(f"must have one name for each of {count} points, not shape {np.shape(line)}", "line")
+    if config.kernel == NEAREST or config.transformer is ANGLE:
+        raise InputError("cannot level classes or angles. Remove it", "line")
+    numbers, names = pandas.factorize(np.asarray(line), sort=True)
+    return numbers, names.tolist()

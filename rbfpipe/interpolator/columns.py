@@ -1,16 +1,19 @@
 """The value columns that are present at the same points, and so share an index."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from rbfpipe.config.method import MethodConfig
 from rbfpipe.machine import usable_cores
+from rbfpipe.rbf.cleaning.outliers import Suspects
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
+from rbfpipe.rbf.kernels import NEAREST
 from rbfpipe.rbf.method import Method, group_columns
 from rbfpipe.rbf.points.index import Index, index_in_memory
-from rbfpipe.rbf.surface import Layers, Surface, evaluate, joined
+from rbfpipe.rbf.surface import Layers, Surface, evaluate, in_user_units, joined
+from rbfpipe.rbf.transforms import Quantity
 from rbfpipe.rbf.tuning.choose import TUNING_HOLES, choose_methods, open_settings, untuned_method
 from rbfpipe.rbf.tuning.cross_validation import Sample
 from rbfpipe.rbf.tuning.holes import TARGET_SAMPLE, draw_holes
@@ -20,33 +23,61 @@ _TARGETS_PER_TASK = 1 << 17
 
 @dataclass
 class ColumnGroup:
-    """`columns` are their places among all the columns. `fixed` holds the settings that are not tuned."""
+    """`columns` are their places among all the columns. An angle takes two of the index's columns."""
 
     index: Index
     columns: list[int]
     merged: int
-    fixed: dict[str, Any]
-    methods: list[Method]
-    std_factors: list[float]  # empty until a cross-validation has been needed
+    dropped: int
+    config: MethodConfig
+    methods: list[Method] = field(default_factory=list)
+    std_factors: list[float] = field(default_factory=list)  # empty until a cross-validation has been needed
 
     @classmethod
-    def fit(
-        cls, rows: Floats, columns: list[int], fixed: dict[str, Any], merge_distance: float | None
+    def of(
+        cls, rows: Floats, columns: list[int], config: MethodConfig, merge_distance: float | None
     ) -> "ColumnGroup":
-        dim = rows.shape[1] - 1 - len(columns)
-        index = index_in_memory(rows, dim, merge_distance)
-        methods = [untuned_method(fixed, dim, index.count)] * len(columns)
-        group = cls(index, columns, len(rows) - index.count, fixed, methods, [])
-        if open_settings(fixed):
-            group.methods = group._cross_validate()
-        return group
+        """Indexed, but with no methods yet."""
+        dim = rows.shape[1] - 1 - len(columns) * config.transformer.width
+        classes = range(dim + 1, rows.shape[1]) if config.kernel == NEAREST else ()
+        index = index_in_memory(rows, dim, merge_distance, classes)
+        return cls(index, columns, len(rows) - index.count, 0, config)
+
+    @property
+    def quantities(self) -> list[Quantity]:
+        transform = self.config.transformer
+        return [Quantity(transform.columns([k]), transform) for k in range(len(self.columns))]
+
+    def without(self, suspects: Suspects) -> list["ColumnGroup"]:
+        """Groups that hold these columns, each less its own suspects."""
+        rows, dim, groups = self.index.top.rows, self.index.lattice.dim, []
+        places = suspects.places_in(rows, self.index.lattice)
+        dropped = (tuple(places[suspects.quantities == k].tolist()) for k in range(len(self.columns)))
+        for gone, own in group_columns(dropped).items():
+            table = rows.take([*range(dim + 1), *(dim + 1 + self.config.transformer.columns(own))], axis=1)
+            index = index_in_memory(np.delete(table, list(gone), axis=0), dim, 0.0)
+            groups.append(
+                ColumnGroup(index, [self.columns[k] for k in own], self.merged, len(gone), self.config)
+            )
+        return groups
+
+    def choose_methods(self, shun_suspects: bool) -> None:
+        if open_settings(fixed := self.config.fixed()):
+            self.methods = self._cross_validate(shun_suspects)
+        else:
+            self.methods = [untuned_method(fixed, self.index.lattice.dim, self.index.count)] * len(
+                self.columns
+            )
 
     def fill(self, result: Surface, places: Ints, targets: Floats, keys: Ints, layers: Layers) -> None:
         """Write these columns of the result, in which the ordered targets have these places."""
         if layers.std and not self.std_factors:
             self._cross_validate()
         for method, columns in group_columns(self.methods).items():
-            part = self._evaluate(method, np.array(columns), targets, keys, layers)
+            transform = self.config.transformer
+            part = in_user_units(
+                self._evaluate(method, transform.columns(columns), targets, keys, layers), transform
+            )
             result.fallbacks = result.fallbacks.plus(part.fallbacks)
             for k, column in enumerate(columns):
                 outer = self.columns[column]
@@ -56,13 +87,14 @@ class ColumnGroup:
                 if layers.gradient:
                     result.gradient[places, :, outer] = part.gradient[..., k]
 
-    def _cross_validate(self) -> list[Method]:
+    def _cross_validate(self, shun_suspects: bool = False) -> list[Method]:
         """Calibrate `std`, and return the best methods. The holes match the gaps in the bounding box."""
         low, high = self.index.top.boxes[0]
         targets = np.random.default_rng(0).uniform(low, high, (TARGET_SAMPLE, len(low)))
         holes = draw_holes(self.index, targets, np.inf, TUNING_HOLES, sphere=False)
-        sample = Sample(self.index, *holes, np.arange(len(self.columns))[None])
-        choices = choose_methods([sample], 0.0, [self.fixed] * len(self.columns))
+        transform, count = self.config.transformer, len(self.columns)
+        sample = Sample(self.index, *holes, np.arange(count * transform.width)[None])
+        choices = choose_methods([sample], 0.0, [self.config.fixed()] * count, transform, shun_suspects)
         self.std_factors = [choice.validation.std_factor for choice in choices]
         return [choice.method for choice in choices]
 

@@ -35,6 +35,7 @@ def upgrade(old: dict[str, Any]) -> dict[str, Any]:
         "shape": old["_shape"],
         "complex": old["_complex"],
         "settings": _settings(old["_config"]),
+        "offsets": {},
         "groups": [_group(group) for group in old["_groups"]],
         "attributes": {name: item for name, item in old.items() if name not in own},
     }
@@ -53,6 +54,7 @@ def _group(old: Any) -> dict[str, Any]:
         **old.index.lattice._asdict(),
         "columns": old.columns,
         "merged": old.merged,
+        "dropped": 0,
         "methods": [save_method(method) for method in old.methods],
         "std_factors": [Validation(*choice.validation).std_factor for choice in old._choices],
     }

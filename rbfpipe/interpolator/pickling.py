@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from rbfpipe.config.method import MethodConfig
 from rbfpipe.errors import InputError
 from rbfpipe.interpolator.columns import ColumnGroup
 from rbfpipe.rbf.kernels import Anisotropy
@@ -34,6 +35,7 @@ def save_group(group: ColumnGroup) -> dict[str, Any]:
         "side": group.index.lattice.side,
         "columns": group.columns,
         "merged": group.merged,
+        "dropped": group.dropped,
         "methods": [save_method(method) for method in group.methods],
         "std_factors": group.std_factors,
     }
@@ -43,14 +45,15 @@ def save_method(method: Method) -> dict[str, Any]:
     return vars(method) | {"anisotropy": method.anisotropy and tuple(method.anisotropy)}
 
 
-def load_group(saved: dict[str, Any], fixed: dict[str, Any]) -> ColumnGroup:
-    rows = np.require(
-        saved["rows"], float, ["C", "W"]
-    )  # compiled code takes a read-only array for another type
+def load_group(saved: dict[str, Any], config: MethodConfig) -> ColumnGroup:
+    # Compiled code takes a read-only array for another type.
+    rows = np.require(saved["rows"], float, ["C", "W"])
     lattice = Lattice(np.array(saved["corner"], float), saved["side"])
     index = Index(build_tree(rows, lattice.keys(rows), lattice.dim), lattice)
     methods = [
         Method(**method | {"anisotropy": method["anisotropy"] and Anisotropy(*method["anisotropy"])})
         for method in saved["methods"]
     ]
-    return ColumnGroup(index, saved["columns"], saved["merged"], fixed, methods, saved["std_factors"])
+    return ColumnGroup(
+        index, saved["columns"], saved["merged"], saved["dropped"], config, methods, saved["std_factors"]
+    )

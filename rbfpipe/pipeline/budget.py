@@ -9,7 +9,7 @@ from rbfpipe.config.schema import Config
 from rbfpipe.config.units import show_bytes
 from rbfpipe.errors import InputError
 from rbfpipe.rbf.fit.memory import POINTS_PER_TERM, PatchCost, patch_cost
-from rbfpipe.rbf.kernels import MOST_DIMENSIONS, monomial_count
+from rbfpipe.rbf.kernels import MOST_DIMENSIONS, MOST_TESTED_DIMENSIONS, monomial_count
 
 PROCESS_BYTES = 350 * 10**6  # Python, the libraries and the top of the tree
 THREAD_BYTES = 250 * 10**6  # the largest task: a piece, a bucket, or a tile with the fewest points loaded
@@ -51,6 +51,12 @@ def _check_dimensions(config: Config) -> None:
     dim = len(config.input.coords)
     if dim > MOST_DIMENSIONS:
         raise InputError(f"lists {dim} coordinates, and the limit is {MOST_DIMENSIONS}", "input.coords")
+    if (config.input.outliers == "drop" or config.output.outliers) and dim > MOST_TESTED_DIMENSIONS:
+        key = "output.outliers" if config.output.outliers else "input.outliers"
+        raise InputError(
+            f"the test for outliers takes at most {MOST_TESTED_DIMENSIONS} coordinates, not {dim}. Remove it",
+            key,
+        )
     if config.grid.hull and dim > MOST_HULL_DIMENSIONS:
         raise InputError(
             f"takes at most {MOST_HULL_DIMENSIONS} coordinates, not {dim}. Use grid.max_distance", "grid.hull"

@@ -1,22 +1,32 @@
-"""The stages in order: scan → index → tune → tiles."""
+"""The stages in order: scan → index → outliers → tune → check → tiles."""
 
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from rbfpipe.errors import RunError
 from rbfpipe.pipeline import summary as account
+from rbfpipe.pipeline.findings.settings import warn_of_unlike_axes
+from rbfpipe.pipeline.findings.steps import enforce_max_rmse
+from rbfpipe.pipeline.findings.suspect_list import read_suspect_list, write_suspect_list
 from rbfpipe.pipeline.job import Job, input_files
 from rbfpipe.pipeline.journal import Journal
 from rbfpipe.pipeline.ledger import Ledger, recipe, scan_changes
 from rbfpipe.pipeline.output import make_layout, time_axis
+from rbfpipe.pipeline.stages.cell_means import average_blocks, measure_aliasing
+from rbfpipe.pipeline.stages.check import check_steps
 from rbfpipe.pipeline.stages.index.build import build_indexes
+from rbfpipe.pipeline.stages.level import level, line_names
+from rbfpipe.pipeline.stages.outliers import screen_points
+from rbfpipe.pipeline.stages.scale import tuned_scale
 from rbfpipe.pipeline.stages.scan import Scanned, extent_of, scan
 from rbfpipe.pipeline.stages.tiles import Fitted, grid_tiles
-from rbfpipe.pipeline.stages.tune import check_errors, fixed_settings, tune
+from rbfpipe.pipeline.stages.tune import Sampler, fixed_settings, tune
 from rbfpipe.rbf.tuning.choose import Choice
 from rbfpipe.sources import SourceFile
 from rbfpipe.space import Extent, Targets, check_overlap
+from rbfpipe.space.targets import RegularGrid
 from rbfpipe.store import Layout, Published, Workspace, check_appendable
 
 
@@ -33,8 +43,11 @@ def grid(
 ) -> Outcome:
     """Fill the staged store. `earlier` is the ledger of the published store, if the job appends to it."""
     config, base, ledger = job.config, workspace.published if earlier else None, earlier or Ledger()
+    read_suspect_list(config)  # refuses a file that is not one, before any work is done
+    _scale_axes(job, journal, ledger)
     scanned, times = (scan_changes if earlier else _scan_first)(job, journal, ledger, files)
     _require_unchanged(job, files)
+    assert ledger.extent is not None  # there are points
     targets = _targets(job, ledger.extent)
     layout, kept = _lay_out(job, targets, times, base)
     if base and not times:  # publishing the ledger alone spares the next run this scan
@@ -42,47 +55,76 @@ def grid(
         notes = (base.ledger() or {}) | {"sources": ledger.to_json()}
         return Outcome(json.loads(base.attrs["rbfpipe_summary"]), notes, computed=False)
 
-    runs = [run for piece in scanned for run in piece.runs if run.time in times]
-    indexes = build_indexes(job, journal, runs)
-
     settings = earlier.settings(config) if earlier else fixed_settings(job)
-    choices = tune(job, journal, indexes, targets, settings)
-    fitted = _adopt(job, choices, ledger)
-    summary = account.summarise_values(job, scanned, indexes, choices, ledger.methods)
-    check_errors(config, account.errors_of(summary))
+    analysis = _analyse(job, journal, scanned, times, ledger.extent, targets, settings)
+    indexes, fitted = analysis.indexes, _adopt(job, analysis.choices, ledger)
+    summary = account.summarise_values(job, analysis, ledger.methods)
+    if config.output.outliers:  # also if nothing is published, since it may show why
+        write_suspect_list(job, journal.points, ledger.extent, analysis.tested, kept)
+    enforce_max_rmse(config, summary)
 
+    if config.grid.sampling == "mean" and isinstance(targets, RegularGrid):
+        indexes = average_blocks(job, journal, indexes, targets)
     tallies = grid_tiles(job, journal, indexes, targets, fitted, layout, workspace.stage(layout, kept))
-    account.add_tallies(job, summary, tallies)
+    account.add_tallies(job, summary, analysis, tallies, targets.size)
     if layout.times is not None:
         account.warn_of_empty_steps(job, indexes, sorted(set(layout.times.tolist()) - set(kept)))
         summary["steps"] = {"total": len(layout.times), "computed": len(times), "kept": len(kept)}
     summary |= {"grid": targets.describe(), "warnings": job.warnings}
-    samples = account.report_samples(job, scanned, choices, ledger.std_factors)
+    samples = account.report_samples(job, analysis, ledger.std_factors)
     return Outcome(summary, {"sources": ledger.to_json(), "samples": samples})
 
 
 def validate(job: Job, journal: Journal) -> dict[str, Any]:
     """Everything up to the tiles. Returns the summary so far, with every candidate."""
-    scanned = _scan_all(job, journal)
-    targets = _targets(job, extent_of(scanned))
-    indexes = build_indexes(job, journal, [run for piece in scanned for run in piece.runs])
-    choices = tune(job, journal, indexes, targets, fixed_settings(job), thorough=True)
-    methods = {job.config.input.values[value]: choice.method.settings() for value, choice in choices.items()}
-    summary = account.summarise_values(job, scanned, indexes, choices, methods)
+    _scale_axes(job, journal, ledger := Ledger())
+    scanned, times = _scan_first(job, journal, ledger, ())
+    assert ledger.extent is not None  # there are points
+    targets = _targets(job, ledger.extent)
+    analysis = _analyse(
+        job, journal, scanned, times, ledger.extent, targets, fixed_settings(job), thorough=True
+    )
+    _adopt(job, analysis.choices, ledger)
+    summary = account.summarise_values(job, analysis, ledger.methods)
     return summary | {"grid": targets.describe(), "warnings": job.warnings, "seconds": journal.seconds}
 
 
-def _scan_all(job: Job, journal: Journal) -> list[Scanned]:
-    scanned = scan(job, journal, range(len(job.source.names)))
-    account.require_points(job, scanned)
-    return scanned
+def _analyse(
+    job: Job,
+    journal: Journal,
+    scanned: Sequence[Scanned],
+    times: set[int],
+    extent: Extent,
+    targets: Targets,
+    settings: Sequence[dict[str, Any]],
+    thorough: bool = False,
+) -> account.Analysis:
+    """The stages between the scan and the tiles, for the steps at these times."""
+    warn_of_unlike_axes(job, extent)
+    runs = [run for piece in scanned for run in piece.runs if run.time in times]
+    runs, levelled = level(job, journal, runs) if line_names(job, scanned) else (runs, [])
+    indexes, tested = screen_points(job, journal, build_indexes(job, journal, runs))
+    sampler = Sampler.of(job, indexes, targets)
+    choices = tune(job, journal, sampler, runs, settings, thorough)
+    errors, aliasing = check_steps(job, journal, sampler, choices), {}
+    if job.config.grid.sampling == "point" and isinstance(targets, RegularGrid):
+        aliasing = measure_aliasing(job, journal, indexes, targets, choices)
+    return account.Analysis(scanned, extent, levelled, indexes, tested, choices, errors, aliasing)
+
+
+def _scale_axes(job: Job, journal: Journal, ledger: Ledger) -> None:
+    """Settle `axis_scale: auto`. An append keeps the first run's."""
+    if job.config.method.axis_scale == "auto":
+        ledger.axis_scale = ledger.axis_scale or tuned_scale(job, journal)
+        job.space = replace(job.space, axis_scale=tuple(ledger.axis_scale))
 
 
 def _scan_first(
     job: Job, journal: Journal, ledger: Ledger, files: Sequence[SourceFile]
 ) -> tuple[list[Scanned], set[int]]:
     """Scan everything and start the ledger. Returns the steps too."""
-    scanned = _scan_all(job, journal)
+    scanned = scan(job, journal, range(len(job.source.names)))
+    account.require_points(job, scanned)
     ledger.extent = extent_of(scanned)
     if job.config.input.time and files:
         ledger.recipe = recipe(job.config)
@@ -108,12 +150,11 @@ def _adopt(job: Job, choices: dict[int, Choice], ledger: Ledger) -> dict[int, Fi
         name = job.config.input.values[value]
         ledger.methods.setdefault(name, choice.method.settings())
         std_factor = ledger.std_factors.setdefault(name, choice.validation.std_factor)
-        fitted[value] = Fitted(choice.method, std_factor)
+        fitted[value] = Fitted(choice.method, job.config.transforms[value], std_factor)
     return fitted
 
 
-def _targets(job: Job, extent: Extent | None) -> Targets:
-    assert extent is not None  # there are points
+def _targets(job: Job, extent: Extent) -> Targets:
     targets = job.targets_over(extent)
     check_overlap(targets, extent, job.space, "grid.like" if job.config.grid.like else "grid.bounds")
     return targets

@@ -12,6 +12,7 @@ from rbfpipe.errors import InputError
 from rbfpipe.pipeline.inputs import Input
 from rbfpipe.sources import SourceFile
 from rbfpipe.space import Extent, Space, Targets, make_space, make_targets, needs_extent, read_like
+from rbfpipe.space.targets import CurvilinearGrid
 from rbfpipe.store import own_paths
 from rbfpipe.version import __version__
 
@@ -23,7 +24,8 @@ def scratch_url(config: Config) -> str | None:
 
 
 def input_files(config: Config) -> list[SourceFile]:
-    return sources.list_files(config.input, own_paths(config.output.path, scratch_url(config)))
+    suspect_list = [config.output.outliers] if config.output.outliers else []
+    return sources.list_files(config.input, own_paths(config.output.path, scratch_url(config)) + suspect_list)
 
 
 def grid_files(config: Config) -> list[SourceFile]:
@@ -81,4 +83,8 @@ def prepare(config: Config, source: Input) -> Job:
         coords = config.input.coords
         points = sources.read_columns(grid.points, coords, options, config.input) if grid.points else None
         job.targets = make_targets(config, job.space, None, like, points, job.warn)
+    if grid.sampling == "mean" and isinstance(job.targets, CurvilinearGrid):
+        raise InputError(
+            "needs a regular grid, and that of grid.like is curvilinear. Remove it", "grid.sampling"
+        )
     return job

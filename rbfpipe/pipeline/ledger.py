@@ -24,8 +24,11 @@ _FREE_TO_CHANGE = {
     "input": {"path", "format", "columns", "nodata", "delimiter", "decimal", "date_order", "encoding"},
     "grid": {"like", "points"},  # the nodes themselves are compared
     "method": set(),
-    "output": {"path", "mode", "attrs", "max_rmse"},
+    "output": {"path", "mode", "attrs", "max_rmse", "outliers"},
 }
+
+# What a key amounts to in a store that does not state it, as none from before the key existed does.
+_IF_ABSENT = {("input", "outliers"): "keep", ("grid", "sampling"): "point", ("method", "transform"): "none"}
 
 
 @dataclass
@@ -38,6 +41,7 @@ class Ledger:
     methods: dict[str, dict[str, Any]] = field(default_factory=dict)
     std_factors: dict[str, float] = field(default_factory=dict)
     recipe: str = ""  # of the settings under which the files were read
+    axis_scale: list[float] | None = None  # as the first run tuned it
 
     def to_json(self) -> dict[str, Any]:
         extent = self.extent and {key: np.asarray(item).tolist() for key, item in vars(self.extent).items()}
@@ -53,7 +57,8 @@ class Ledger:
             key: np.array(item) if isinstance(item, list) else item
             for key, item in json.loads(saved["extent"]).items()
         }
-        return cls(files, Extent(**extent), saved["methods"], saved["std_factors"], saved.get("recipe", ""))
+        later = saved.get("recipe", ""), saved.get("axis_scale")  # older ledgers lack these
+        return cls(files, Extent(**extent), saved["methods"], saved["std_factors"], *later)
 
     def changed(self, files: Sequence[SourceFile]) -> list[SourceFile]:
         return [file for file in files if self.files.get(file.name, ("",))[0] != file.stamp]
@@ -106,7 +111,11 @@ def _check_settings(config: Config, published: Published) -> None:
     before, now = json.loads(published.attrs["rbfpipe_config"]), config.public()
     for section, free in _FREE_TO_CHANGE.items():
         for key in sorted((before[section].keys() | now[section].keys()) - free):
-            if (old := before[section].get(key)) != (new := now[section].get(key)):
+            old, new = (
+                settings[section].get(key, _IF_ABSENT.get((section, key))) for settings in (before, now)
+            )
+            fits_alike = key == "outliers" and "drop" not in (old, new)
+            if old != new and not fits_alike:
                 raise InputError(
                     f"cannot append to {published.folder}: it was made with {json.dumps(old)} here, not "
                     f"{json.dumps(new)}. Restore that, choose another output.path, or use mode: replace",

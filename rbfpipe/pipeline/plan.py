@@ -17,11 +17,13 @@ from rbfpipe.config.secrets import redact
 from rbfpipe.config.units import show_bytes
 from rbfpipe.errors import InputError
 from rbfpipe.pipeline import budget
+from rbfpipe.pipeline.findings.suspect_list import read_suspect_list
 from rbfpipe.pipeline.inputs import FileInput
 from rbfpipe.pipeline.job import Job, fingerprint, grid_files, input_files, prepare, scratch_url
 from rbfpipe.pipeline.journal import Progress
 from rbfpipe.pipeline.ledger import ledger_to_append_to
 from rbfpipe.pipeline.output import MOST_STEPS, make_layout, tile_shape, time_axis
+from rbfpipe.pipeline.stages.scan import check_values
 from rbfpipe.sources import NO_TIME, Batch, SourceFile
 from rbfpipe.space import Extent, check_overlap
 from rbfpipe.store import Layout, Published, check_appendable
@@ -51,6 +53,7 @@ def plan_job(config: Config, overwrite: bool = False, progress: Progress | None 
         output.path, output.storage_options, scratch_url(config), overwrite, [file.url for file in sources]
     )
     earlier = ledger_to_append_to(config, published)
+    read_suspect_list(config)
     job = prepare(config, FileInput(config.input, files))
     must_read = job.targets is None or config.input.time is not None
     seen = _read_points(job, progress) if must_read or job.source.rows <= QUICK_ROWS else None
@@ -82,6 +85,7 @@ def _read_points(job: Job, progress: Progress | None) -> _Seen:
     )
     for piece, name in enumerate(names):
         for batch in job.source.read(piece):
+            check_values(config, job.config.transforms, batch)
             try:
                 _see(job, batch, seen)
             except InputError as error:
@@ -172,7 +176,11 @@ def _cluster(config: Config, layout: Layout) -> dict[str, Any]:
 
 def _point_bytes(job: Job) -> int:
     """A point is its fit coordinates, its variance and its values, in float64."""
-    return SCRATCH_COPIES * 8 * (job.space.fit_dim + 1 + len(job.config.input.values))
+    return (
+        SCRATCH_COPIES
+        * 8
+        * (job.space.fit_dim + 1 + sum(transform.width for transform in job.config.transforms))
+    )
 
 
 def _store_bytes(layout: Layout) -> int:

@@ -3,28 +3,48 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rbfpipe.errors import InputError
+from rbfpipe.pipeline.findings.lines import describe_lines
+from rbfpipe.pipeline.findings.settings import warn_of_aliasing, warn_of_numbers
+from rbfpipe.pipeline.findings.steps import describe_steps
+from rbfpipe.pipeline.findings.suspects import Worst, describe_suspects
+from rbfpipe.pipeline.findings.wording import rounded, some_of
 from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.output import show_time
+from rbfpipe.pipeline.stages.cell_means import Aliasing
+from rbfpipe.pipeline.stages.check import Errors
 from rbfpipe.pipeline.stages.index.stored import StoredIndex
+from rbfpipe.pipeline.stages.level import Levelled, line_names
+from rbfpipe.pipeline.stages.outliers import Tested
+from rbfpipe.pipeline.stages.runs import value_ranges
 from rbfpipe.pipeline.stages.scan import Scanned
 from rbfpipe.pipeline.stages.tiles import Tally
+from rbfpipe.rbf.cleaning.outliers import Suspects
+from rbfpipe.rbf.kernels import NEAREST
 from rbfpipe.rbf.tuning.choose import Choice, open_settings
 from rbfpipe.rbf.tuning.cross_validation import Validation
+from rbfpipe.space import Extent
 
 _CANDIDATES_KEPT = 12
 _RESIDUALS_KEPT = 1000
 _COVERAGE_KEPT = 25_000
-_TIMES_SHOWN = 5
 
 
-def _number(number: float) -> float | None:
-    """JSON has no NaN."""
-    return float(f"{number:.6g}") if math.isfinite(number) else None
+class Analysis(NamedTuple):
+    """What the stages before the tiles gave."""
+
+    scanned: Sequence[Scanned]
+    extent: Extent
+    levelled: list[Levelled]
+    indexes: list[StoredIndex]
+    tested: list[Tested]
+    choices: dict[int, Choice]
+    errors: dict[int, dict[int, Errors]]  # by value and time
+    aliasing: dict[int, Aliasing]
 
 
 def _present(scanned: Sequence[Scanned], value: int) -> int:
@@ -60,67 +80,80 @@ def _no_points(job: Job, name: str, rows: Counter[str]) -> InputError:
     )
 
 
-def _rows(job: Job, scanned: Sequence[Scanned], indexes: Sequence[StoredIndex], value: int) -> dict[str, int]:
-    """read = filtered + missing + unprojectable + merged + used, and in an append also + unchanged."""
-    rows, present = _counts(scanned), _present(scanned, value)
-    mine = [stored for stored in indexes for field in stored.fields if field.value == value]
+def _rows(job: Job, analysis: Analysis, value: int, suspects: int) -> dict[str, int]:
+    """`read` is the sum of the others."""
+    rows, present = _counts(analysis.scanned), _present(analysis.scanned, value)
+    mine = [stored for stored in analysis.indexes for field in stored.fields if field.value == value]
     indexed, used = sum(stored.scanned for stored in mine), sum(stored.points for stored in mine)
+    dropped = {"outliers": suspects} if job.config.input.outliers == "drop" else {}
     return {
         "read": rows["read"],
         "filtered": rows["filtered"],
         "missing": rows["no_position"] + rows["placed"] - present,
         "unprojectable": rows["unprojectable"],
         **({"unchanged": present - indexed} if job.config.output.mode == "append" else {}),
-        "merged": indexed - used,
+        "merged": indexed - used - sum(dropped.values()),
+        **dropped,
         "used": used,
     }
 
 
-def _errors(job: Job, validation: Validation) -> dict[str, Any]:
-    residuals = validation.predicted - validation.observed
-    if not len(residuals):
-        return {"holes": 0, "rmse": None}
-    return {
-        "holes": len(residuals),
-        "rmse": _number(validation.rmse),
-        "mae": _number(np.abs(residuals).mean()),
-        "bias": _number(residuals.mean()),
-        "value_std": _number(validation.observed.std()),
-        "median_gap": _number(job.space.from_chord(np.median(validation.gaps))),
-    }
+def _validation(job: Job, analysis: Analysis, value: int) -> dict[str, Any]:
+    """The errors over all steps, and the candidates' in proportion."""
+    name, choice, steps = job.config.input.values[value], analysis.choices[value], analysis.errors[value]
+    errors = Errors.pooled(list(steps.values()), job.config.transforms[value])
+    entry: dict[str, Any] = {"holes": errors.holes, "rmse": rounded(errors.rmse)}
+    if errors.holes:
+        gaps, misses = choice.validation.gaps, choice.validation.predicted != choice.validation.observed
+        entry |= {
+            "mae": rounded(errors.absolute),
+            "bias": rounded(errors.bias),
+            "value_std": rounded(math.sqrt(errors.variance)),
+            "median_gap": rounded(job.space.from_chord(np.median(gaps))) if len(gaps) else None,
+        }
+        entry |= {"wrong": rounded(misses.mean())} if choice.method.kernel == NEAREST and len(gaps) else {}
+    if job.config.input.time:
+        entry |= describe_steps(job, name, steps, errors)
+    if aliasing := analysis.aliasing.get(value):
+        warn_of_aliasing(job, name, aliasing, errors.rmse)
+    candidates = [
+        {"method": m.settings(), "rmse": rounded(errors.rmse * ratio)} for m, ratio in choice.candidates
+    ]
+    return {"validation": entry, "candidates": candidates}
 
 
 def method_block(job: Job, methods: dict[str, dict[str, Any]]) -> dict[str, Any]:
     """A `method` section that gives these methods with nothing left to tune."""
     config, blocks = job.config.method, {}
     for name, settings in methods.items():
-        clip = config.for_value(name).clip
-        blocks[name] = settings | ({"clip": clip.model_dump(exclude_none=True)} if clip else {})
+        blocks[name] = settings | config.for_value(name).model_dump(
+            include={"clip", "transform"}, exclude_none=True
+        )
     first = next(iter(blocks.values()))
     block = first if all(other == first for other in blocks.values()) else {"per_value": blocks}
-    return block | ({"axis_scale": config.axis_scale} if config.axis_scale else {})
+    return block | ({"axis_scale": list(job.space.axis_scale)} if config.axis_scale else {})
 
 
-def summarise_values(
-    job: Job,
-    scanned: Sequence[Scanned],
-    indexes: Sequence[StoredIndex],
-    choices: dict[int, Choice],
-    methods: dict[str, dict[str, Any]],
-) -> dict[str, Any]:
+def _summarise_value(job: Job, analysis: Analysis, value: int, method: dict[str, Any]) -> dict[str, Any]:
+    config, name, worst = (
+        job.config,
+        job.config.input.values[value],
+        Worst.of(analysis.tested, value),
+    )
+    rows = _rows(job, analysis, value, worst.total if worst else 0)
+    fixed = config.method.for_value(name).fixed(name in config.input.sigma)
+    entry = {"rows": rows, "method": method, "tuned": open_settings(fixed)}
+    if levelled := [field for field in analysis.levelled if field.value == value]:
+        entry["lines"] = describe_lines(job, name, levelled, line_names(job, analysis.scanned))
+    if worst:
+        entry["suspects"] = describe_suspects(job, analysis.extent, name, worst, rows["used"])
+    return entry | (_validation(job, analysis, value) if value in analysis.choices else {})
+
+
+def summarise_values(job: Job, analysis: Analysis, methods: dict[str, dict[str, Any]]) -> dict[str, Any]:
     """What is known once the methods are chosen. The top-level `rows` are those of the best-filled value."""
-    config = job.config
-    values: dict[str, dict[str, Any]] = {}
-    for value, name in enumerate(config.input.values):
-        fixed = config.method.for_value(name).fixed(name in config.input.sigma)
-        values[name] = {
-            "rows": _rows(job, scanned, indexes, value),
-            "method": methods[name],
-            "tuned": open_settings(fixed),
-        }
-        if choice := choices.get(value):
-            candidates = [{"method": m.settings(), "rmse": _number(rmse)} for m, rmse in choice.candidates]
-            values[name] |= {"validation": _errors(job, choice.validation), "candidates": candidates}
+    names = job.config.input.values
+    values = {name: _summarise_value(job, analysis, value, methods[name]) for value, name in enumerate(names)}
     rows = max((mine["rows"] for mine in values.values()), key=lambda rows: rows["used"])
     if rows["unprojectable"]:
         job.warn(
@@ -130,16 +163,17 @@ def summarise_values(
     return {"rows": rows, "method": method_block(job, methods), "values": values}
 
 
-def errors_of(summary: dict[str, Any]) -> dict[str, float | None]:
-    return {
-        name: mine["validation"]["rmse"] for name, mine in summary["values"].items() if "validation" in mine
-    }
-
-
-def add_tallies(job: Job, summary: dict[str, Any], tallies: dict[int, Tally]) -> None:
+def add_tallies(
+    job: Job, summary: dict[str, Any], analysis: Analysis, tallies: dict[int, Tally], nodes: int
+) -> None:
+    ranges = value_ranges(run for piece in analysis.scanned for run in piece.runs)
     for value, (name, mine) in enumerate(summary["values"].items()):
         tally = tallies.get(value, Tally())
         mine |= {"fallbacks": tally.fallbacks._asdict(), "filled": tally.filled, "clipped": tally.clipped}
+        if times := analysis.errors.get(value):
+            mine["masked_share"] = rounded(1 - (tally.filled + tally.lost) / (nodes * len(times)))
+            spans = np.array([ranges[time, value] for time in times])
+            warn_of_numbers(job, value, (spans.min(), spans.max()), tally)
         del mine.get("candidates", [])[_CANDIDATES_KEPT:]
         for message in tally.fallbacks.warnings():
             job.warn(f'"{name}": {message}')
@@ -154,10 +188,10 @@ def add_tallies(job: Job, summary: dict[str, Any], tallies: dict[int, Tally]) ->
 
 
 def warn_of_empty_steps(job: Job, indexes: Sequence[StoredIndex], times: Sequence[int]) -> None:
-    filled = {field for stored in indexes for field in stored.fields}
+    filled = {(field.time, field.value) for stored in indexes for field in stored.fields}
     for value, name in enumerate(job.config.input.values):
         if empty := [time for time in times if (time, value) not in filled]:
-            shown = ", ".join(map(show_time, empty[:_TIMES_SHOWN])) + ", …" * (len(empty) > _TIMES_SHOWN)
+            shown = some_of([show_time(time) for time in empty])
             job.warn(f'"{name}" has no data in {len(empty):,} time step(s), which are NaN: {shown}')
 
 
@@ -169,17 +203,25 @@ def _residual_sample(job: Job, validation: Validation, std_factor: float) -> dic
     }
 
 
-def report_samples(
-    job: Job, scanned: Sequence[Scanned], choices: dict[int, Choice], std_factors: dict[str, float]
-) -> dict[str, Any]:
-    """Samples of the points' grid coordinates and of the validation, too long for an attribute."""
-    samples = (sample for piece in scanned for sample in piece.coverage)
+def _suspect_sample(job: Job, suspects: Suspects) -> dict[str, list[float]]:
+    grid = job.space.unembed(suspects.positions)
+    return {axis: column.tolist() for axis, column in zip(job.space.axis_names, grid, strict=True)}
+
+
+def report_samples(job: Job, analysis: Analysis, std_factors: dict[str, float]) -> dict[str, Any]:
+    """Samples of the points, the suspects and the validation, too long for an attribute."""
+    samples = (sample for piece in analysis.scanned for sample in piece.coverage)
     coverage = np.concatenate([np.empty((0, job.space.dim)), *samples])
     coverage, names = coverage[:: 1 + len(coverage) // _COVERAGE_KEPT], job.config.input.values
     return {
         "coverage": dict(zip(job.space.axis_names, coverage.T.tolist(), strict=True)),
         "validation": {
             names[value]: _residual_sample(job, choice.validation, std_factors[names[value]])
-            for value, choice in choices.items()
+            for value, choice in analysis.choices.items()
+        },
+        "suspects": {
+            name: _suspect_sample(job, worst.suspects)
+            for value, name in enumerate(names)
+            if (worst := Worst.of(analysis.tested, value)) and worst.total
         },
     }

@@ -14,7 +14,7 @@ from rbfpipe.rbf.fit.memory import POINTS_PER_TERM
 from rbfpipe.rbf.fit.patch import Model
 from rbfpipe.rbf.fit.polynomial import monomial_table
 from rbfpipe.rbf.fit.radial import make_radial
-from rbfpipe.rbf.kernels import Anisotropy, has_shape, monomial_count
+from rbfpipe.rbf.kernels import NEAREST, Anisotropy, has_shape, monomial_count
 
 K = TypeVar("K", bound=Hashable)
 
@@ -42,10 +42,12 @@ class Method:
 
     @property
     def cover(self) -> Cover:
-        return Cover(self.patch_points, self.overlap, self.degree > 1)
+        return Cover(self.patch_points, self.overlap, self.degree > 1 or self.kernel == NEAREST)
 
     def settings(self) -> dict[str, Any]:
         """The keys of a `method` section that give exactly this method."""
+        if self.kernel == NEAREST:
+            return {"kernel": NEAREST}
         settings = asdict(self) | {"anisotropy": "none"}
         if self.anisotropy:
             unset = Anisotropy._field_defaults

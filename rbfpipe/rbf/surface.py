@@ -12,13 +12,16 @@ from rbfpipe.rbf.cover.find import anchor_patches, find_patches
 from rbfpipe.rbf.cover.rules import cover_rule
 from rbfpipe.rbf.fit.blend import Sums, blend
 from rbfpipe.rbf.fit.patch import Model, new_patch
+from rbfpipe.rbf.kernels import NEAREST
 from rbfpipe.rbf.method import Method
-from rbfpipe.rbf.points.density import typical_variance
+from rbfpipe.rbf.nearest import nearest_in_index
+from rbfpipe.rbf.points.density import typical_spacing, typical_variance
 from rbfpipe.rbf.points.index import Index, TooManyPoints
 from rbfpipe.rbf.points.lattice import Lattice, bounds, lattice_order
 from rbfpipe.rbf.points.tree import build_tree
+from rbfpipe.rbf.transforms import Transform
 
-_TARGET_LEAF = 24  # targets cost nothing to list, so their tree can be shallow
+TARGET_LEAF = 24  # targets cost nothing to list, so their tree can be shallow
 _PIECE_NUMBERS = 1 << 22  # sums held at once; with the patch lists, about 100 MB
 _PIECE_TARGETS = 1 << 18
 
@@ -115,11 +118,44 @@ def fit_patches(
     return Surface(value, std, slope, Fallbacks().plus(counts.tolist()))
 
 
+def copied(
+    distances: Floats, rows: Floats, dim: int, columns: Ints, spacing: float, layers: Layers
+) -> Surface:
+    """The surface that repeats these nearest rows. Its error grows as that of a random walk does."""
+    value = rows[:, dim + 1 + columns]
+    std = np.sqrt(1 + distances / spacing)[:, None].repeat(len(columns), axis=1)
+    gradient = np.zeros((len(rows) * layers.gradient, dim, len(columns)))
+    return Surface(value, std[: len(rows) * layers.std], gradient, Fallbacks())
+
+
+def in_user_units(surface: Surface, transform: Transform) -> Surface:
+    """The surface with one column for each value, on the scale of the input."""
+    if transform.name == "none":
+        return surface
+    value, std, gradient = (
+        layer.reshape(*layer.shape[:-1], layer.shape[-1] // transform.width, transform.width)
+        for layer in (surface.value, surface.std, surface.gradient)
+    )
+    gradient = (gradient * transform.slopes(value[: len(gradient)])[:, None]).sum(axis=-1)
+    return Surface(transform.back(value), transform.std(value[: len(std)], std), gradient, surface.fallbacks)
+
+
 def order_targets(targets: Floats) -> tuple[Ints, Ints]:
     """An order in which neighbouring targets follow one another, and their keys in that order."""
     keys = Lattice.around(*bounds(targets, targets.shape[1])).keys(targets)
     order = lattice_order(keys, targets)
     return order, keys.take(order)
+
+
+def evaluate_anywhere(
+    index: Index, method: Method, sphere_radius: float, columns: Ints, targets: Floats, layers: Layers
+) -> Surface:
+    """The surface at targets in any order."""
+    order, keys = order_targets(targets)
+    surface = evaluate(index, method, sphere_radius, columns, targets.take(order, axis=0), keys, layers)
+    for layer in (surface.value, surface.std, surface.gradient):
+        layer[order[: len(layer)]] = layer.copy()
+    return surface
 
 
 def evaluate(
@@ -136,6 +172,9 @@ def evaluate(
     Each target sums the same patches in the same order however the work is cut, so its bits never change.
     """
     count, dim = targets.shape
+    if method.kernel == NEAREST:
+        spacing = typical_spacing(index, dim - bool(sphere_radius))
+        return copied(*nearest_in_index(index, spacing, targets), dim, columns, spacing, layers)
     model = method.model(dim, sphere_radius, typical_variance(index))
     numbers = len(columns) * (1 + layers.std + dim * layers.gradient)
     size = max(min(_PIECE_NUMBERS // numbers, _PIECE_TARGETS >> max(dim - 3, 0)), 64)
@@ -144,7 +183,7 @@ def evaluate(
     while pieces:
         piece = pieces.pop()
         start, stop = piece.start, piece.stop
-        tree = build_tree(targets[piece], keys[piece], dim, summarised=False, leaf=_TARGET_LEAF)
+        tree = build_tree(targets[piece], keys[piece], dim, summarised=False, leaf=TARGET_LEAF)
         try:
             patches = find_patches(index, rule, tree, no_holes, stop - start > 1)
             anchor_patches(index, method.cover, rule, patches, no_holes, stop - start > 1)

@@ -11,6 +11,7 @@ import xarray
 from matplotlib.figure import Figure
 
 INK, ACCENT, MUTED, BLANK = "#23303b", "#1f6f8b", "#8a96a0", "#eef1f3"
+ALARM = "#d1382c"
 FULL_WIDTH, HALF_WIDTH = 10.0, 5.0  # inches
 LONGEST_LABEL = 48
 _STYLE = {

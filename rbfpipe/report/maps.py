@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from rbfpipe.rbf.compiled.arrays import Floats
-from rbfpipe.report.drawing import ACCENT, BLANK, HALF_WIDTH, INK, MUTED, label, printable
+from rbfpipe.report.drawing import ACCENT, ALARM, BLANK, HALF_WIDTH, INK, MUTED, label, printable
 from rbfpipe.report.view import View, span
 
 COLOURED_PERCENTILES = (0.2, 99.8)  # so that one blunder does not flatten the picture
@@ -83,6 +83,26 @@ def coverage_map(view: View, coverage: dict[str, list[float]]) -> Figure:
         panel.set(xlim=span(view.x), ylim=span(view.y))
     _frame(panel, view, ticks=3)
     panel.set_facecolor("white")
+    return figure
+
+
+def suspect_map(view: View, coverage: dict[str, list[float]], suspects: dict[str, list[float]]) -> Figure:
+    """The suspects, marked on the sampled points."""
+    figure = coverage_map(view, coverage)
+    panel, (x, *north) = figure.axes[0], view.locate(suspects)
+    panel.set(xlim=panel.get_xlim(), ylim=panel.get_ylim())
+    for points in panel.collections:
+        points.set_color(MUTED)
+    size = np.clip(3000 / len(x), 5, 50)
+    panel.scatter(
+        x,
+        north[0] if north else np.zeros(len(x)),
+        size,
+        ALARM,
+        edgecolors="white",
+        linewidths=0.4,
+        clip_on=bool(north),
+    )
     return figure
 
 

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from rbfpipe.config.secrets import redact
 from rbfpipe.errors import InputError, RbfpipeError, suggest
 from rbfpipe.report import drawing
-from rbfpipe.report.maps import coverage_map, variable_map
+from rbfpipe.report.maps import coverage_map, suspect_map, variable_map
 from rbfpipe.report.residuals import residual_figure
 from rbfpipe.report.view import View, around_points, axis_names, choose_view
 from rbfpipe.report.wording import as_yaml, describe_method
@@ -105,6 +105,7 @@ def _doubt_layer(dataset: xarray.Dataset, value: str) -> str | None:
 
 def _section(dataset: xarray.Dataset, view: View, name: str, samples: dict[str, Any]) -> dict[str, Any]:
     layer, validation = _doubt_layer(dataset, name), samples.get("validation", {}).get(name)
+    suspects = samples.get("suspects", {}).get(name)
     width = drawing.HALF_WIDTH if len(view.slices) == 1 else drawing.FULL_WIDTH
     return {
         "name": name,
@@ -112,6 +113,7 @@ def _section(dataset: xarray.Dataset, view: View, name: str, samples: dict[str, 
         "map": _image(variable_map(view, dataset[name], drawing.FULL_WIDTH)),
         "layer": layer,
         "doubt": _image(variable_map(view, dataset[layer], width, "magma_r")) if layer else None,
+        "suspects": _image(suspect_map(view, samples["coverage"], suspects)) if suspects else None,
         "residuals": _image(residual_figure(validation, view.distance_unit)) if validation else None,
     }
 

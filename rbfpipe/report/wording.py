@@ -9,6 +9,8 @@ _PLAIN = re.compile(r"(?!(?i:true|false|null)$)[A-Za-z_]\w*")
 
 def describe_method(method: dict[str, Any]) -> str:
     """One line with the settings in which candidates differ."""
+    if "degree" not in method:
+        return method["kernel"]
     parts = [
         method["kernel"] + (f" {method['power']:g}" if "power" in method else ""),
         f"degree {method['degree']}",

@@ -1,6 +1,7 @@
 """From the rows that a reader found to a batch: `where`, `nodata` and conversion, alike for every format."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
@@ -12,17 +13,28 @@ from rbfpipe.errors import InputError
 from rbfpipe.sources.arrow import distinct, is_text, matching, plain, take
 from rbfpipe.sources.columns import measured, normal, wanted
 from rbfpipe.sources.dates import parse_date
-from rbfpipe.sources.model import NO_TIME, Batch, Block, CellError, Column, Floats, Spelling
+from rbfpipe.sources.model import (
+    MOST_LINES,
+    NO_TIME,
+    Batch,
+    Block,
+    CellError,
+    Column,
+    Floats,
+    Labels,
+    Spelling,
+)
 from rbfpipe.sources.numbers import parse_number, parse_numbers
 from rbfpipe.sources.times import as_times
 
 Kept = Sequence[bool | int | float | str]
 NUMERAL = r"^\s*-?[\d.,]+\s*$"
+_NO_NAMES = ("nan", "nat", "na", "n/a", "null", "none", "<na>")
 FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
 def make_batch(block: Block, config: InputConfig) -> Batch:
-    columns = {name: plain(column) for name, column in block.columns.items()}
+    columns, locate = {name: plain(column) for name, column in block.columns.items()}, block.locate
     count = len(next(iter(columns.values())))
     keep = np.ones(count if config.where else 0, bool)
     for name, condition in config.where.items():
@@ -33,7 +45,7 @@ def make_batch(block: Block, config: InputConfig) -> Batch:
     def kept(name: str) -> Column:
         return columns[name] if rows is None else take(columns[name], rows)
 
-    keys, numbers, time = wanted(config), {}, None
+    keys, numbers, time, lines = wanted(config), {}, None, None
     for name in measured(config):
         with _blame(block, name, keys[name], rows):
             found = _as_numbers(kept(name), block.spelling, config.nodata)
@@ -41,6 +53,9 @@ def make_batch(block: Block, config: InputConfig) -> Batch:
     if config.time:
         with _blame(block, config.time, "input.time", rows):
             time = _as_times(kept(config.time), block.spelling, config.nodata)
+    if config.line:
+        with _blame(block, config.line, "input.line", rows):
+            lines = _as_labels(kept(config.line))
     return Batch(
         coords=[numbers[name] for name in config.coords],
         values=[numbers[name] for name in config.values],
@@ -48,6 +63,8 @@ def make_batch(block: Block, config: InputConfig) -> Batch:
         time=time,
         read=count,
         filtered=0 if rows is None else count - len(rows),
+        locate=lambda row: locate(row if rows is None else int(rows[row])),
+        lines=lines,
     )
 
 
@@ -76,6 +93,23 @@ def _as_numbers(column: Column, spelling: Spelling, nodata: Sequence[float]) -> 
     for code in nodata:
         missing |= _equals(column, code)
     return np.where(missing, np.nan, column) if missing.any() else column
+
+
+def _as_labels(column: Column) -> Labels:
+    """A whole number has one name however it is stored: 7, 7.0 and "7.0" are "7"."""
+    _require_simple(column)
+    codes: NDArray[np.integer]
+    if isinstance(column, np.ndarray):
+        numbers, codes = np.unique(column, return_inverse=True)
+        texts = [str(number) for number in numbers]
+    else:
+        texts, codes = distinct(column)
+    if len(texts) > MOST_LINES:
+        raise CellError(
+            0, f"it holds over {MOST_LINES:,} different names. Choose a column that is constant along a line."
+        )
+    names = (re.sub(r"^(-?\d+)[.,]0?0?$", r"\1", normal(text)) for text in texts)
+    return Labels(["" if name.lower() in _NO_NAMES else name for name in names], codes)
 
 
 def _equals(column: NDArray, number: float) -> NDArray[np.bool_]:

@@ -19,6 +19,7 @@ def wanted(config: InputConfig) -> dict[str, str]:
         "input.values": config.values,
         "input.sigma": list(config.sigma.values()),
         "input.time": [config.time] if config.time else [],
+        "input.line": [config.line] if config.line else [],
         "input.where": list(config.where),
     }
     keys: dict[str, str] = {}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ Attrs = dict[str, dict[str, str]]
 Column = Any  # a 1-D NumPy array of numbers or datetimes, or an Arrow array of any type
 
 NO_TIME = np.iinfo(np.int64).min  # NumPy's NaT
+MOST_LINES = 200_000  # their names and offsets are held by the driver, and published
 KEPT_ATTRS = ("units", "long_name", "standard_name")
 
 
@@ -55,11 +56,19 @@ class Survey:
         return sum(piece.rows for piece in self.pieces)
 
 
+class Labels(NamedTuple):
+    """A column of names. A missing one is empty."""
+
+    names: list[str]
+    codes: NDArray[np.integer]  # each row's place among them
+
+
 @dataclass
 class Batch:
     """Points that passed `where`, as contiguous float64 arrays with NaN for whatever is missing.
 
     `time` is in nanoseconds since 1970 UTC, or `NO_TIME`. `read` counts the rows before `where`.
+    `locate` says where a row is in its file.
     """
 
     coords: list[Floats]
@@ -68,6 +77,8 @@ class Batch:
     time: NDArray[np.int64] | None
     read: int
     filtered: int
+    locate: Callable[[int], str]
+    lines: Labels | None = None
 
 
 @dataclass(frozen=True)

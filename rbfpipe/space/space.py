@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pyproj import CRS
 
 BLOCK = 2**14  # points placed on the sphere at a time, so that the temporaries stay in cache
+_DEGREE_DIGITS = 11  # a micrometre; further ones are rounding
 # "x" and "y" are left out, since surveyors in many countries call the northing x.
 _EAST_NAME = re.compile(r"(lon|long|lng|longitude|easting)(?![a-z])", re.IGNORECASE)
 _NORTH_NAME = re.compile(r"(lat|latitude|northing)(?![a-z])", re.IGNORECASE)
@@ -74,12 +75,34 @@ class Space:
             np.multiply(columns[axis], self.axis_scale[axis], out=fit[:, axis + self.sphere])
         return fit
 
+    def unembed(self, positions: np.ndarray) -> list[np.ndarray]:
+        """Fit to grid coordinates, with longitudes from −180 to 180."""
+        grid = list((positions[:, int(self.sphere) :] / np.array(self.axis_scale)).T)
+        if self.sphere:
+            x, y, z = positions[:, :3].T
+            grid[:2] = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).round(_DEGREE_DIGITS)
+        return grid
+
+    def to_input(self, grid: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Grid to input coordinates."""
+        if self.project_from and self.crs_wkt:
+            return [*crs.project(self.crs_wkt, self.project_from, grid[0], grid[1]), *grid[2:]]
+        return list(grid)
+
+    def fit_lengths(self, lengths: Sequence[float]) -> np.ndarray:
+        """Lengths along the grid's axes, in fit units. Degrees count as they do on the equator."""
+        scale = np.array(self.axis_scale)
+        scale[: 2 * self.sphere] = math.radians(self.radius)
+        return scale * lengths
+
+    def onto_sphere(self, positions: np.ndarray, chosen: np.ndarray) -> None:
+        """Lift the chosen positions back to the surface, since the mean of several lies underground."""
+        if self.sphere:
+            positions[chosen, :3] *= self.radius / np.linalg.norm(positions[chosen, :3], axis=1)[:, None]
+
     def show(self, position: np.ndarray) -> str:
         """A position in fit coordinates, as text in grid coordinates."""
-        grid = position[int(self.sphere) :] / np.array(self.axis_scale)
-        if self.sphere:
-            x, y, z = position[:3]
-            grid[:2] = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+        grid = [column[0] for column in self.unembed(position[None])]
         return ", ".join(
             f"{name} = {number:.10g}" for name, number in zip(self.axis_names, grid, strict=True)
         )
@@ -127,7 +150,7 @@ class Space:
 def make_space(config: Config, file_crs: str | None = None, like_crs: str | None = None) -> Space:
     """The job's space, given the CRSs that the input files and `grid.like` declare."""
     names = tuple(config.input.coords)
-    space = Space(names, tuple(config.method.axis_scale or [1.0] * len(names)))
+    space = Space(names, tuple(config.method.stated_scale(len(names))))
     systems = _choose_systems(config, file_crs, like_crs)
     if systems is None:
         return space

@@ -110,7 +110,8 @@ def test_reduce_on_the_sphere_stays_on_it(tmp_path):
     box = {"spacing": 1, "bounds": [[-179, -170], [0, 10]]}
     grid = Job(tmp_path, frame, input=source, grid=box, output={"layers": ["distance"]}).run()
     middle = grid.sel(x=-179, y=5)
-    assert middle.z_distance < 1e-3 and middle.z == pytest.approx(2)
+    assert middle.z == pytest.approx(2, abs=1e-9)
+    assert middle.z_distance == pytest.approx(4 * 111_195, rel=1e-4)  # to a measured point
 
 
 def test_a_vertical_axis_on_the_sphere(tmp_path):

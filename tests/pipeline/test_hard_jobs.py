@@ -75,7 +75,8 @@ def test_few_points_on_a_line_get_a_reduced_fit(tmp_path, count, kernel):
     along = np.arange(count) * 0.1
     frame = table(np.column_stack([along, along]), 1 + along)
     grid = Job(tmp_path, frame, method={"kernel": kernel}, output={"layers": ["std", "gradient"]}).run()
-    assert np.isfinite(grid.z).all() and warned(grid, "reduced")
+    assert np.isfinite(grid.z).all()
+    assert bool(warned(grid, "reduced")) == (bool(kernel) or count <= 2)  # so few are tuned to no slope
     np.testing.assert_allclose(np.diag(grid.z)[: 4 * count : 4], frame.z, atol=1e-9)
 
 

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from rbfpipe import InputError, Interpolator, RbfpipeWarning
@@ -65,7 +67,7 @@ def test_no_usable_point_is_an_error(points, values):
         Interpolator(points, values)
 
 
-@pytest.mark.parametrize("kernel", ["thin_plate_spline", "quintic", "auto"])
+@pytest.mark.parametrize("kernel", ["thin_plate_spline", "quintic"])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_one_point_gives_a_constant_and_two_a_ramp(kernel, dim):
     with pytest.warns(RbfpipeWarning, match="reduced polynomial"):
@@ -76,6 +78,16 @@ def test_one_point_gives_a_constant_and_two_a_ramp(kernel, dim):
             np.outer(along, [1] * dim)
         )
     assert_allclose(found, 1 + 2 * along)
+
+
+@given(count=st.integers(1, 11), dim=st.integers(1, 3), seed=st.integers(0, 1000))
+def test_too_few_points_to_tune_stay_near_their_range(count, dim, seed):
+    random = np.random.default_rng(seed)
+    points, values = random.random((count, dim)), random.normal(size=count)
+    surface = Interpolator(points, values, kernel="auto")
+    found, margin = surface(random.uniform(-2, 3, (200, dim))), np.ptp(values) / 2 + 1e-9
+    assert values.min() - margin <= found.min() and found.max() <= values.max() + margin
+    assert_allclose(surface(points), values, atol=1e-9)
 
 
 @may_fall_back

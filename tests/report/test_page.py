@@ -12,8 +12,10 @@ import xarray as xr
 from PIL import Image
 
 import rbfpipe
+from examples.surveys import flight_lines
 from rbfpipe.report import page as report
 from rbfpipe.store.format.published import LEDGER
+from tests.pipeline.jobs import Job
 
 HOSTILE = '<img src=x onerror="alert(1)"> $^^$ {{ 7*7 }} 深度'
 
@@ -110,6 +112,20 @@ def test_the_users_text_stays_text(tmp_path):
     assert f"Map of {name}" in page.images and len(page.images) == 3
     assert name in page.text and "<script>alert(2)</script>" in page.text
     assert "script" not in page.tags
+
+
+def test_suspects_offsets_and_worst_steps_are_shown(tmp_path):
+    frame = flight_lines()[0].replace("L3", HOSTILE).reset_index(drop=True)
+    frame.loc[frame.line == HOSTILE, "mag"] += 100
+    frame.loc[5000, "mag"] = 77_777
+    days = pd.concat(frame.assign(t=pd.Timestamp(2024, 1, day)) for day in (1, 2))
+    source = {"values": ["mag"], "line": "line", "time": "t", "outliers": "drop"}
+    job = Job(tmp_path, days, input=source, grid={"spacing": 200, "bounds": None})
+    job.execute()
+    page = Page(job.store)
+    assert "Suspects" in page.images and "2 of 17,526 tested" in page.text and "left out" in page.text
+    assert f"offset taken off {HOSTILE}" in page.text
+    assert "worst time steps hidden points RMSE 2024-01-0" in page.text
 
 
 def test_many_values_are_all_listed_but_few_are_mapped(tmp_path, monkeypatch):

@@ -33,7 +33,7 @@ spec:
             fsGroup: 1000
           containers:
             - name: rbfpipe
-              image: registry.example.org/rbfpipe:0.1.0
+              image: registry.example.org/rbfpipe:0.2.0
               command: [rbfpipe, run, /etc/rbfpipe/daily.yaml]
               env:
                 - {name: RBFPIPE_DATA, value: /data}

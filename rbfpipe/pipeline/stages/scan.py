@@ -1,10 +1,7 @@
-"""The scan stage: read each piece once, clean and transform its points, and write them to scratch.
-
-A scratch file holds one batch: the positions as rows, then each value and each variance as a column, with the
-rows of a time step together.
-"""
+"""The scan stage: read each piece once, clean and transform its points, and write them to scratch."""
 
 import functools
+import hashlib
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -18,37 +15,16 @@ from rbfpipe.errors import InputError
 from rbfpipe.pipeline.inputs import Input
 from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.journal import Journal
+from rbfpipe.pipeline.stages.runs import Run, Table, describe
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
-from rbfpipe.rbf.points.lattice import bounds
+from rbfpipe.rbf.transforms import Transform
 from rbfpipe.sources import NO_TIME, Batch
+from rbfpipe.sources.model import Labels
 from rbfpipe.space import Extent, Space
 from rbfpipe.store import Folder
 
 _MOST_STEPS_IN_BATCH = 20_000  # more distinct times than this are time stamps, not steps
 _COVERAGE_POINTS = 20_000  # kept for the report's map of the data
-_MIX = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, the usual multiplier for hashing
-
-
-class Support(NamedTuple):
-    """The rows of a run in which one value is present."""
-
-    points: int
-    low: Floats
-    high: Floats
-    digest: int  # of their positions and variances, whatever their order
-    twin: int  # the first value with the same rows and variances
-
-
-class Run(NamedTuple):
-    """Consecutive rows of one scratch file and one time step."""
-
-    file: str
-    file_rows: int
-    start: int
-    rows: int
-    time: int  # 0 with no time axis
-    supports: list[Support | None]  # by value
-    digest: int  # of everything in the rows
 
 
 @dataclass
@@ -60,32 +36,20 @@ class Scanned:
     rows: Counter[str] = field(default_factory=Counter)
     extent: Extent | None = None
     coverage: list[Floats] = field(default_factory=list)
-
-
-class _Table(NamedTuple):
-    positions: Floats
-    values: list[Floats]
-    present: list[Flags]
-    variances: dict[int, Floats]  # of the values that have a sigma
-
-    def part(self, rows: slice) -> "_Table":
-        return _Table(
-            self.positions[rows],
-            [column[rows] for column in self.values],
-            [flags[rows] for flags in self.present],
-            {k: column[rows] for k, column in self.variances.items()},
-        )
+    lines: dict[float, str] = field(default_factory=dict)  # the names behind the lines' numbers
 
 
 class _Scanner(NamedTuple):
     config: InputConfig
+    transforms: list[Transform]
     space: Space
     source: Input
     folder: Folder
+    stage: str
 
 
 def scan(job: Job, journal: Journal, pieces: Sequence[int], stage: str = "scan") -> list[Scanned]:
-    scanner = _Scanner(job.config.input, job.space, job.source, journal.points)
+    scanner = _Scanner(job.config.input, job.config.transforms, job.space, job.source, journal.points, stage)
     with journal.timed("scan"):
         return journal.map(
             stage, _scan_piece, pieces, lambda piece: f"reading {job.source.names[piece]}", scanner
@@ -100,11 +64,24 @@ def extent_of(scanned: Sequence[Scanned]) -> Extent | None:
 def _scan_piece(scanner: _Scanner, piece: int) -> Scanned:
     scanned = Scanned(scanner.source.names[piece])
     for number, batch in enumerate(scanner.source.read(piece)):
+        check_values(scanner.config, scanner.transforms, batch)
         try:
-            _scan_batch(scanner, batch, f"scan-{piece}-{number}", scanned)
+            _scan_batch(scanner, batch, f"{scanner.stage}-{piece}-{number}", scanned)
         except InputError as error:
             raise InputError(f"{scanned.file}: {error.message}", error.key) from None
     return scanned
+
+
+def check_values(config: InputConfig, transforms: Sequence[Transform], batch: Batch) -> None:
+    """Refuse the first value that its transform cannot take."""
+    for name, transform, column in zip(config.values, transforms, batch.values, strict=True):
+        if (refused := transform.refuses(column)).any():
+            row = int(np.argmax(refused))
+            raise InputError(
+                f'{batch.locate(row)}, column "{name}": it holds {column[row]:g}, but transform: '
+                f"{transform.name} needs {transform.needs}",
+                "method.transform",
+            )
 
 
 def _finite(columns: Sequence[Floats]) -> Flags:
@@ -135,21 +112,37 @@ def _scan_batch(scanner: _Scanner, batch: Batch, file: str, scanned: Scanned) ->
     if not placed.any():
         return
     rows, steps = _by_step(config, batch.time, placed)
-    grid, variances = [column[rows] for column in grid], _variances(config, batch, rows)
+    grid, variances = [column[rows] for column in grid], _variances(scanner, batch, rows)
     values = [column[rows] for column in batch.values]
     for k, variance in variances.items():
         values[k] = np.where(np.isfinite(variance), values[k], np.nan)
     positions = space.embed(grid)
     if config.reduce:
         positions = np.hstack([_blocks(grid, config.reduce.spacing, space.sphere), positions])
-    scanner.folder.write(file, positions, *values, *variances.values(), durable=False)
-    table = _Table(positions, values, [np.isfinite(column) for column in values], variances)
+    lines = [_line_numbers(batch.lines, scanned.lines)[rows]] if batch.lines else []
+    fitted = [
+        part
+        for transform, column in zip(scanner.transforms, values, strict=True)
+        for part in transform.forward(column)
+    ]
+    scanner.folder.write(file, positions, *fitted, *variances.values(), *lines, durable=False)
+    table = Table(positions, values, variances, lines)
     for time, part in steps:
-        described = _describe(config, table.part(part))
+        described = describe(table.part(part), bool(config.time))
         scanned.runs.append(Run(file, len(positions), part.start, part.stop - part.start, time, *described))
-    used = functools.reduce(np.logical_or, table.present)
+    used = functools.reduce(np.logical_or, map(np.isfinite, values))
     if used.any():
         _note_places(scanner, grid if used.all() else [column[used] for column in grid], scanned)
+
+
+def _line_numbers(labels: Labels, names: dict[float, str]) -> Floats:
+    """For each row a number that depends on its line's name alone, so that pieces agree. Adds to `names`."""
+    numbers = [
+        float(int.from_bytes(hashlib.sha256(name.encode()).digest()[:6])) if name else 0.0
+        for name in labels.names
+    ]
+    names.update(zip(numbers, labels.names, strict=True))
+    return np.array(numbers)[labels.codes]
 
 
 def _note_places(scanner: _Scanner, grid: list[Floats], scanned: Scanned) -> None:
@@ -183,8 +176,8 @@ def _by_step(
     ]
 
 
-def _variances(config: InputConfig, batch: Batch, rows: Ints | slice) -> dict[int, Floats]:
-    variances = {}
+def _variances(scanner: _Scanner, batch: Batch, rows: Ints | slice) -> dict[int, Floats]:
+    config, variances = scanner.config, {}
     for k, name in enumerate(config.values):
         if name in batch.sigma:
             sigma = batch.sigma[name][rows]
@@ -194,7 +187,7 @@ def _variances(config: InputConfig, batch: Batch, rows: Ints | slice) -> dict[in
                     "negative. If that marks a missing one, list it in input.nodata",
                     f"input.sigma.{name}",
                 )
-            variances[k] = sigma * sigma
+            variances[k] = scanner.transforms[k].variance(batch.values[k][rows], sigma)
     return variances
 
 
@@ -203,29 +196,3 @@ def _blocks(grid: list[Floats], spacing: float | list[float], sphere: bool) -> F
     columns = [grid[0] % 360, *grid[1:]] if sphere else grid
     # A point on a border belongs to the upper block, even if its quotient rounds down (0.3 / 0.1).
     return np.floor(np.column_stack(columns) / np.array(spacing) + 1e-9) + 0.0
-
-
-def _mixed(digests: np.ndarray, column: Floats) -> np.ndarray:
-    digests = (digests ^ (column + 0.0).view(np.uint64)) * _MIX
-    return (digests ^ digests >> np.uint64(29)) * _MIX ^ digests >> np.uint64(47)
-
-
-def _describe(config: InputConfig, table: _Table) -> tuple[list[Support | None], int]:
-    """Each value's support in one run, and the run's digest. A job with one field needs no digests."""
-    positions, values, present, variances = table
-    digests = np.zeros(len(positions), np.uint64)
-    if config.time or len(values) > 1:
-        digests = functools.reduce(_mixed, positions.T, digests)
-    supports: list[Support | None] = []
-    twins: dict[tuple[bytes, str | None], int] = {}
-    for k, flags in enumerate(present):
-        twin = twins.setdefault((np.packbits(flags).tobytes(), config.sigma.get(config.values[k])), k)
-        if twin < k or not flags.any():
-            supports.append(supports[twin] if twin < k else None)
-            continue
-        rows = slice(None) if flags.all() else flags
-        mine = _mixed(digests[rows], variances[k][rows]) if k in variances else digests[rows]
-        supports.append(Support(len(mine), *bounds(positions[rows], positions.shape[1]), int(mine.sum()), k))
-    if config.time:
-        digests = functools.reduce(_mixed, map(np.nan_to_num, [*values, *variances.values()]), digests)
-    return supports, int(digests.sum()) + sum(support.digest for support in supports if support)

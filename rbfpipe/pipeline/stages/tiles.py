@@ -13,12 +13,14 @@ from rbfpipe.pipeline.budget import TILE_NODES, loaded_points
 from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.journal import Journal
 from rbfpipe.pipeline.output import Region, show_time, tile_regions, tile_shape
+from rbfpipe.pipeline.stages.cell_means import cell_means
 from rbfpipe.pipeline.stages.index.groups import Field
 from rbfpipe.pipeline.stages.index.stored import StoredIndex
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.method import Method, group_columns
 from rbfpipe.rbf.points.index import Index
-from rbfpipe.rbf.surface import Fallbacks, Layers, Surface, evaluate, order_targets
+from rbfpipe.rbf.surface import Fallbacks, Layers, Surface, evaluate, in_user_units, order_targets
+from rbfpipe.rbf.transforms import Transform
 from rbfpipe.space import RegularGrid, Space, Targets
 from rbfpipe.store import Layout, Writer
 
@@ -31,6 +33,7 @@ class Fitted(NamedTuple):
     """How one value is gridded."""
 
     method: Method
+    transform: Transform
     std_factor: float
 
 
@@ -41,10 +44,14 @@ class Tally(NamedTuple):
     filled: int = 0
     clipped: int = 0
     lost: int = 0  # unmasked targets that no patch gave a value
+    negative: int = 0
+    least: float = math.inf
 
     def plus(self, other: "Tally") -> "Tally":
-        counts = self.filled + other.filled, self.clipped + other.clipped, self.lost + other.lost
-        return Tally(self.fallbacks.plus(other.fallbacks), *counts)
+        counts = (mine + theirs for mine, theirs in zip(self[1:-1], other[1:-1], strict=True))
+        return Tally(self.fallbacks.plus(other.fallbacks), *counts)._replace(
+            least=min(self.least, other.least)
+        )
 
 
 class _Tiler(NamedTuple):
@@ -55,9 +62,9 @@ class _Tiler(NamedTuple):
     steps: dict[int, int] | None
     writer: Writer
     memory: tuple[int, int]  # bytes for each thread, and threads in a process
+    cells: RegularGrid | None  # the whole grid, if its nodes get their cells' means
 
-    def open(self, group: int) -> Index:
-        stored = self.indexes[group]
+    def open(self, stored: StoredIndex) -> Index:
         return stored.open(loaded_points(*self.memory, stored.top.rows.shape[1]))
 
 
@@ -70,32 +77,42 @@ class _Task(NamedTuple):
 class _Tile:
     """One task's unmasked targets in lattice order, with their `places` among all its targets."""
 
-    def __init__(self, tiler: _Tiler, task: _Task, index: Index) -> None:
-        self._tiler, self._task = tiler, task
+    def __init__(self, tiler: _Tiler, task: _Task) -> None:
+        self._tiler, self._task, self._stored = tiler, task, tiler.indexes[task.group]
+        self._index = tiler.open(self._stored)
         self.positions = tiler.space.embed(task.targets.columns())
         self.places: Ints = np.arange(len(self.positions))
         self.keys, self.distances = self.places, np.empty(0)
         if not isinstance(task.targets, RegularGrid):
             self._keep(np.flatnonzero(np.isfinite(self.positions).all(axis=1)))
-        if hull := tiler.indexes[task.group].hull:
+        if hull := self._stored.hull:
             self._keep(np.flatnonzero(hull.contains(self.positions)))
         if len(self.places):
             order, self.keys = order_targets(self.positions)
             self._keep(order)
-            self._measure(index)
+            self._measure()
 
-    def _measure(self, index: Index) -> None:
+    def _measure(self) -> None:
         """Find the distances to the data if they are wanted, and apply their mask."""
         config, space = self._tiler.config, self._tiler.space
         limit, exact = config.grid.max_distance, "distance" in config.output.layers
         if limit or exact:
             chord = float(space.to_chord(limit)) if limit else math.inf
+            index = self._tiler.open(self._stored.measured) if self._stored.measured else self._index
             distances = index.distances(self.positions, chord, exact)
             self._keep(near := np.flatnonzero(distances < math.inf))
             self.keys, self.distances = self.keys[near], space.from_chord(distances[near])
 
     def _keep(self, chosen: Ints) -> None:
         self.places, self.positions = self.places.take(chosen), self.positions.take(chosen, axis=0)
+
+    def evaluate(self, method: Method, columns: Ints, layers: Layers) -> Surface:
+        space, grid = self._tiler.space, self._tiler.cells
+        if grid is None:
+            return evaluate(self._index, method, space.radius, columns, self.positions, self.keys, layers)
+        return cell_means(
+            self._index, method, space, columns, grid, self._task.targets.take(self.places), layers
+        )
 
     def write(self, variable: str, time: int, numbers: Floats) -> None:
         targets, steps = self._task.targets, self._tiler.steps
@@ -123,27 +140,31 @@ class _Tile:
             for axis, slope in zip(space.axis_names, slopes.T, strict=True):
                 self.write(f"{name}_d{axis}", field.time, np.where(clipped, 0.0, slope))
         lost = int(np.count_nonzero(np.isnan(value)))
-        return Tally(surface.fallbacks, len(value) - lost, int(np.count_nonzero(clipped)), lost)
+        counts = len(value) - lost, int(np.count_nonzero(clipped)), lost, int(np.count_nonzero(value < 0))
+        return Tally(surface.fallbacks, *counts, float(np.fmin.reduce(value, initial=math.inf)))
 
 
-def _shared_fits(tiler: _Tiler, fields: Sequence[Field], most: int) -> Iterator[tuple[Method, Ints]]:
-    """The columns that have the same method, at most `most` at a time."""
-    for method, columns in group_columns(tiler.fitted[field.value].method for field in fields).items():
-        for some in np.array_split(columns, math.ceil(len(columns) / max(most, 1))):
-            yield method, some
+def _shared_fits(tiler: _Tiler, fields: Sequence[Field], most: int) -> Iterator[list[Field]]:
+    """The fields that have the same method and transform, with at most about `most` columns at a time."""
+    kinds = ((tiler.fitted[field.value].method, tiler.fitted[field.value].transform.name) for field in fields)
+    for places in group_columns(kinds).values():
+        at_once = max(most // fields[places[0]].width, 1)
+        for some in np.array_split(places, math.ceil(len(places) / at_once)):
+            yield [fields[place] for place in some]
 
 
 def _grid_tile(tiler: _Tiler, task: _Task) -> dict[int, Tally]:
-    fields, index = tiler.indexes[task.group].fields, tiler.open(task.group)
-    tile, wanted = _Tile(tiler, task, index), tiler.config.output.layers
+    tile, wanted = _Tile(tiler, task), tiler.config.output.layers
     if not len(tile.places):
         return {}
     layers = Layers("std" in wanted, "gradient" in wanted)
     numbers = len(tile.places) * (1 + layers.std + tiler.space.fit_dim * layers.gradient)
     tallies: dict[int, Tally] = {}
-    for method, columns in _shared_fits(tiler, fields, _MOST_NUMBERS // numbers):
-        surface = evaluate(index, method, tiler.space.radius, columns, tile.positions, tile.keys, layers)
-        for k, field in enumerate(fields[column] for column in columns):
+    for fields in _shared_fits(tiler, tiler.indexes[task.group].fields, _MOST_NUMBERS // numbers):
+        method, transform, _ = tiler.fitted[fields[0].value]
+        columns = np.concatenate([field.columns for field in fields])
+        surface = in_user_units(tile.evaluate(method, columns, layers), transform)
+        for k, field in enumerate(fields):
             tallies[field.value] = tile.write_field(field, surface, k).plus(tallies.get(field.value, Tally()))
     return tallies
 
@@ -164,7 +185,8 @@ def _tile_balls(grid: RegularGrid, space: Space, tile: Sequence[int]) -> tuple[F
 
 def _near_tiles(shared: tuple[_Tiler, Floats, float], group: int) -> Ints:
     tiler, centres, reach = shared
-    return np.flatnonzero(tiler.open(group).distances(centres, reach, False) < math.inf)
+    stored = tiler.indexes[group]
+    return np.flatnonzero(tiler.open(stored.measured or stored).distances(centres, reach, False) < math.inf)
 
 
 def _tasks(journal: Journal, tiler: _Tiler, targets: Targets, layout: Layout) -> list[_Task]:
@@ -202,7 +224,8 @@ def grid_tiles(
     """Write every field, and return what happened to each value."""
     steps = None if layout.times is None else {time: step for step, time in enumerate(layout.times.tolist())}
     memory = journal.runner.memory_per_thread, journal.runner.slots if journal.runner.in_process else 1
-    tiler = _Tiler(job.config, job.space, indexes, fitted, steps, writer, memory)
+    cells = targets if job.config.grid.sampling == "mean" and isinstance(targets, RegularGrid) else None
+    tiler = _Tiler(job.config, job.space, indexes, fitted, steps, writer, memory, cells)
     tallies: dict[int, Tally] = defaultdict(Tally)
     with journal.timed("tiles"):
         tasks = _tasks(journal, tiler, targets, layout)

@@ -8,69 +8,109 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rbfpipe.config.schema import Config
-from rbfpipe.errors import QualityError
 from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.journal import Journal
+from rbfpipe.pipeline.stages.index.groups import Field
 from rbfpipe.pipeline.stages.index.stored import StoredIndex
-from rbfpipe.rbf.compiled.arrays import Floats
+from rbfpipe.pipeline.stages.runs import Run, value_ranges
+from rbfpipe.rbf.compiled.arrays import Floats, Ints
+from rbfpipe.rbf.transforms import Transform
 from rbfpipe.rbf.tuning.choose import CHECKING_HOLES, TUNING_HOLES, Choice, choose_methods, open_settings
 from rbfpipe.rbf.tuning.cross_validation import Sample
 from rbfpipe.rbf.tuning.holes import TARGET_SAMPLE, draw_holes
-from rbfpipe.space import RegularGrid, Targets
+from rbfpipe.space import RegularGrid, Space, Targets
 
-_MOST_GROUPS = 3  # of a value's groups of time steps; the holes are shared among them
+_MOST_STEPS = 24  # of one value; the holes are shared among them
+_FEWEST_GROUPS, _POINTS_IN_GROUPS = 3, 3_000_000  # more groups are sampled only while they are small
 _MOST_LOADED = 4_000_000
 
 
-class _Tuner(NamedTuple):
+class Sampler(NamedTuple):
+    """Draws holes in the indexes, as wide as the gaps that a sample of the `targets` faces."""
+
     indexes: Sequence[StoredIndex]
     targets: Floats
     limit: float
     sphere_radius: float
 
+    @classmethod
+    def of(cls, job: Job, indexes: Sequence[StoredIndex], targets: Targets) -> "Sampler":
+        limit = float(job.space.to_chord(job.config.grid.max_distance or 0.0)) or math.inf
+        return cls(indexes, _sample_targets(job.space, targets), limit, job.space.radius)
 
-class _Task(NamedTuple):
-    values: list[int]
-    settings: list[dict[str, Any]]
-    columns: dict[int, list[list[int]]]  # for each group that is sampled, each value's columns
-    holes: int
-
-
-def _tune(tuner: _Tuner, task: _Task) -> list[Choice]:
-    samples = []
-    for group, columns in task.columns.items():
-        stored = tuner.indexes[group]
-        index, targets = stored.open(_MOST_LOADED), tuner.targets
-        targets = targets[stored.hull.contains(targets)] if stored.hull else targets
-        holes, rows = draw_holes(
-            index, targets, tuner.limit, task.holes // len(task.columns), bool(tuner.sphere_radius)
+    def sample(self, group: int, holes: int, columns: Ints, seed: int) -> Sample:
+        stored = self.indexes[group]
+        index = stored.open(_MOST_LOADED)
+        targets = self.targets[stored.hull.contains(self.targets)] if stored.hull else self.targets
+        return Sample(
+            index, *draw_holes(index, targets, self.limit, holes, bool(self.sphere_radius), seed), columns
         )
-        samples.append(Sample(index, holes, rows, np.array(columns).T))
-    return choose_methods(samples, tuner.sphere_radius, task.settings)
 
 
-def _sample_targets(job: Job, targets: Targets) -> Floats:
-    chosen = np.random.default_rng(0).choice(targets.size, min(targets.size, TARGET_SAMPLE), replace=False)
-    positions = job.space.embed(targets.take(chosen))
+def sample_nodes(targets: Targets) -> list[Floats]:
+    """The grid coordinates of some targets, in random order."""
+    return targets.take(
+        np.random.default_rng(0).choice(targets.size, min(targets.size, TARGET_SAMPLE), replace=False)
+    )
+
+
+def _sample_targets(space: Space, targets: Targets) -> Floats:
+    positions = space.embed(sample_nodes(targets))
     usable = np.isfinite(positions).all(axis=1)
-    if job.space.sphere and isinstance(targets, RegularGrid):  # by area, or the poles would have most say
+    if space.sphere and isinstance(targets, RegularGrid):  # by area, or the poles would have most say
         widths = np.hypot(positions[:, 0], positions[:, 1])
         usable &= np.random.default_rng(1).random(len(widths)) * widths.max() <= widths
     return positions[usable]
 
 
-def _sampled_columns(indexes: Sequence[StoredIndex]) -> dict[int, dict[int, list[int]]]:
-    """For each value, its columns in a few well-filled groups spread over time."""
-    places: dict[int, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
+class _Task(NamedTuple):
+    values: list[int]
+    settings: list[dict[str, Any]]
+    fields: dict[int, list[list[Field]]]  # for each group that is sampled, each value's steps
+    holes: int
+    transform: Transform
+    shun_suspects: bool
+
+
+def _tune(sampler: Sampler, task: _Task) -> list[Choice]:
+    samples, drawn, steps = [], 0, sum(len(fields[0]) for fields in task.fields.values())
+    for group, fields in task.fields.items():
+        columns = np.hstack([[field.columns for field in own] for own in fields])
+        samples.append(sampler.sample(group, task.holes * len(columns) // steps, columns, drawn))
+        drawn += len(samples[-1].holes)
+    return choose_methods(samples, sampler.sphere_radius, task.settings, task.transform, task.shun_suspects)
+
+
+def fields_by_value(indexes: Sequence[StoredIndex]) -> dict[int, list[tuple[int, Field]]]:
+    """Each value's fields in time order, with the numbers of their groups."""
+    found = defaultdict(list)
     for group, stored in enumerate(indexes):
-        for column, field in enumerate(stored.fields):
-            places[field.value][group].append(column)
-    for value, columns in places.items():
-        most = max(indexes[group].points for group in columns)
-        filled = [group for group in columns if 2 * indexes[group].points >= most]
-        chosen = np.linspace(0, len(filled) - 1, _MOST_GROUPS).round().astype(int)
-        places[value] = {filled[k]: columns[filled[k]] for k in chosen}
-    return places
+        for field in stored.fields:
+            found[field.value].append((group, field))
+    return {value: sorted(found[value], key=lambda pair: pair[1].time) for value in sorted(found)}
+
+
+def _sampled_steps(
+    indexes: Sequence[StoredIndex],
+    steps: list[tuple[int, Field]],
+    ranges: dict[tuple[int, int], tuple[float, float]],
+) -> dict[int, list[Field]]:
+    """Some of one value's steps, by group: well filled, and spread over time.
+
+    They are likelier the more they vary, since a dry day says nothing about the method.
+    """
+    spreads = np.array([np.ptp(ranges[field.time, field.value]) for _, field in steps])
+    spreads = spreads if spreads.any() else np.ones(len(steps))
+    points = np.array([indexes[group].points for group, _ in steps]) * (spreads > 0)
+    weights = np.sqrt(np.minimum(spreads, np.quantile(spreads[spreads > 0], 0.9))) * (
+        2 * points >= points.max()
+    )
+    count = min(max(_POINTS_IN_GROUPS // points.max(), _FEWEST_GROUPS), _MOST_STEPS)
+    chosen = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum())
+    by_group = defaultdict(list)
+    for group, field in (steps[k] for k in np.unique(chosen)):
+        by_group[group].append(field)
+    return by_group
 
 
 def fixed_settings(job: Job) -> list[dict[str, Any]]:
@@ -79,54 +119,44 @@ def fixed_settings(job: Job) -> list[dict[str, Any]]:
 
 
 def _tasks(
-    config: Config, indexes: Sequence[StoredIndex], settings: Sequence[dict[str, Any]], thorough: bool
+    config: Config,
+    indexes: Sequence[StoredIndex],
+    runs: Sequence[Run],
+    settings: Sequence[dict[str, Any]],
+    thorough: bool,
 ) -> list[_Task]:
     """Values with the same points are tuned in one task."""
     tasks: dict[tuple, _Task] = {}
+    ranges, transforms, shun = value_ranges(runs), config.transforms, config.input.outliers == "warn"
     thorough |= "std" in config.output.layers
-    for value, columns in sorted(_sampled_columns(indexes).items()):
+    for value, steps in fields_by_value(indexes).items():
         relied_on = thorough or config.input.values[value] in config.output.max_rmse
         holes = TUNING_HOLES if relied_on or open_settings(settings[value]) else CHECKING_HOLES
-        kind = (holes, *((group, len(mine)) for group, mine in columns.items()))
-        task = tasks.setdefault(kind, _Task([], [], {group: [] for group in columns}, holes))
+        sampled, transform = _sampled_steps(indexes, steps, ranges), transforms[value]
+        kind = (holes, transform.name, *((group, len(fields)) for group, fields in sampled.items()))
+        task = tasks.setdefault(kind, _Task([], [], {group: [] for group in sampled}, holes, transform, shun))
         task.values.append(value)
         task.settings.append(settings[value])
-        for group, mine in columns.items():
-            task.columns[group].append(mine)
+        for group, fields in sampled.items():
+            task.fields[group].append(fields)
     return list(tasks.values())
 
 
 def tune(
     job: Job,
     journal: Journal,
-    indexes: Sequence[StoredIndex],
-    targets: Targets,
+    sampler: Sampler,
+    runs: Sequence[Run],
     settings: Sequence[dict[str, Any]],
     thorough: bool = False,
 ) -> dict[int, Choice]:
     """A choice for each value that has points. `thorough` checks a fixed method as closely as a tuned one."""
-    config, names = job.config, job.config.input.values
-    limit = float(job.space.to_chord(config.grid.max_distance)) if config.grid.max_distance else math.inf
+    names = job.config.input.values
     with journal.timed("tune"):
-        tuner = _Tuner(indexes, _sample_targets(job, targets), limit, job.space.radius)
-        tasks = _tasks(config, indexes, settings, thorough)
-        results = journal.map("tune", _tune, tasks, lambda task: f'tuning "{names[task.values[0]]}"', tuner)
+        tasks = _tasks(job.config, sampler.indexes, runs, settings, thorough)
+        results = journal.map("tune", _tune, tasks, lambda task: f'tuning "{names[task.values[0]]}"', sampler)
     return {
         value: choice
         for task, choices in zip(tasks, results, strict=True)
         for value, choice in zip(task.values, choices, strict=True)
     }
-
-
-def check_errors(config: Config, errors: dict[str, float | None]) -> None:
-    """Enforce `output.max_rmse`. An error of None could not be measured."""
-    for name, rmse in errors.items():
-        if (most := config.output.max_rmse.get(name)) and (rmse is None or rmse > most):
-            found = (
-                "cannot be measured on so few points" if rmse is None else f"is {rmse:.4g}, above {most:g}"
-            )
-            raise QualityError(
-                f'the cross-validated RMSE of "{name}" {found}, so nothing is published. '
-                "Check the input for blunders, or compare methods with rbfpipe validate",
-                f"output.max_rmse.{name}",
-            )

@@ -22,7 +22,7 @@ class Cover(NamedTuple):
 
     patch_points: int
     overlap: float
-    high_order: bool  # far anchors would ruin the conditioning of a degree above 1
+    high_order: bool  # keeps anchors near, and real points: far ones would ruin a degree above 1
 
     @property
     def weight_reach(self) -> float:

@@ -128,6 +128,19 @@ class Index:
     def count(self) -> int:
         return int(self.top.nodes[0, COUNT])
 
+    @property
+    def loaded(self) -> Floats:
+        """The points in memory: whole blocks, each in lattice order."""
+        return self.tree.rows[len(self.top.rows) if self._read else 0 : self._rows]
+
+    def rows(self, start: int, stop: int) -> Floats:
+        """The points with these numbers in lattice order. They do not join the tree."""
+        if not self._read:
+            return self.top.rows[start:stop]
+        rows = np.empty((stop - start, self.top.rows.shape[1]))
+        self._read(np.array([start]), np.array([stop - start]), rows)
+        return rows
+
     def unload(self) -> None:
         """Forget the loaded blocks."""
         if self._read:
@@ -145,10 +158,17 @@ class Index:
                 return result
             self._load(wanted[np.argsort(self.tree.nodes[wanted, FIRST])], self._read, bounded)
 
-    def nearest(self, targets: Floats) -> tuple[Floats, Floats]:
-        """The distance to the nearest point, and its row, for a few targets."""
+    def nearest(self, targets: Floats, bounded: bool = False) -> tuple[Floats, Floats]:
+        """The distance to the nearest point, and its row. Many targets should be `bounded`, and in order."""
         rows = np.empty((len(targets), self.top.rows.shape[1]))
-        return self._nearest(targets, -1.0, np.inf, rows, False), rows
+        try:
+            return self._nearest(targets, -1.0, np.inf, rows, bounded and len(targets) > 1), rows
+        except TooManyPoints:
+            self.unload()
+            distances, found = zip(
+                *(self.nearest(half, True) for half in np.array_split(targets, 2)), strict=True
+            )
+            return np.concatenate(distances), np.concatenate(found)
 
     def distances(self, targets: Floats, limit: float, exact: bool) -> Floats:
         """Distances to the data, infinite above `limit`. Unless `exact`, the finite ones are upper bounds."""
@@ -191,11 +211,13 @@ class Index:
         self._rows, self._nodes = stop, size
 
 
-def index_in_memory(rows: Floats, dim: int, merge_distance: float | None = None) -> Index:
+def index_in_memory(
+    rows: Floats, dim: int, merge_distance: float | None = None, classes: Sequence[int] = ()
+) -> Index:
     """Sort and merge a table of points, and index all of it. A `merge_distance` of None is automatic."""
     lattice = Lattice.around(*bounds(rows, dim))
     rows, keys = in_lattice_order(lattice, rows)
     leaders = find_merges(rows, keys, lattice, merge_distance, 0, lattice.key_count).leaders
     if leaders is not None:
-        rows, keys = in_lattice_order(lattice, merge_rows(rows, leaders, dim, median=False))
+        rows, keys = in_lattice_order(lattice, merge_rows(rows, leaders, dim, False, classes))
     return Index(build_tree(rows, keys, dim), lattice)

@@ -5,6 +5,7 @@ share of a *stride*: one of the longest steps among the points just before, or j
 On even data a stride is about four times the spacing.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -139,8 +140,19 @@ def _medians(column: Floats, groups: Ints, starts: Ints, sizes: Ints) -> Floats:
     return (ordered[starts + (sizes - 1) // 2] + ordered[starts + sizes // 2]) / 2
 
 
-def merge_rows(rows: Floats, leaders: Ints, dim: int, median: bool) -> Floats:
-    """One row for each leader, weighted by inverse variance. Points with no variance outweigh all others."""
+def _modes(column: Floats, groups: Ints) -> Floats:
+    """The commonest number in each group, and the lowest of those that tie."""
+    ordered = column[np.lexsort((column, groups))]
+    runs = np.flatnonzero(np.append(True, (np.diff(ordered) != 0) | (np.diff(groups) != 0)))
+    runs = runs[np.lexsort((-np.diff(runs, append=len(ordered)), groups[runs]))]
+    return ordered[runs[np.unique(groups[runs], return_index=True)[1]]]
+
+
+def merge_rows(rows: Floats, leaders: Ints, dim: int, median: bool, classes: Sequence[int] = ()) -> Floats:
+    """One row for each leader, weighted by inverse variance. Points with no variance outweigh all others.
+
+    The columns `classes` of the rows take their commonest number, since a mean of classes is no class.
+    """
     counts = np.bincount(leaders, minlength=len(rows))
     merged = rows[counts > 0]
     shared = np.flatnonzero(counts[leaders] > 1)
@@ -158,6 +170,8 @@ def merge_rows(rows: Floats, leaders: Ints, dim: int, median: bool) -> Floats:
     if median:
         for column in range(dim + 1, rows.shape[1]):
             result[:, column] = _medians(members[:, column], groups, starts, sizes)
+    for column in classes:
+        result[:, column] = _modes(members[:, column], groups)
     result[:, dim] = least / totals
     merged[counts[counts > 0] > 1] = result
     return merged

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from rbfpipe.rbf.fit.memory import POINTS_PER_TERM
-from rbfpipe.rbf.kernels import KERNELS, Anisotropy, has_shape, least_degree, monomial_count
+from rbfpipe.rbf.kernels import KERNELS, NEAREST, Anisotropy, has_shape, least_degree, monomial_count
 from rbfpipe.rbf.method import Method, default_overlap, default_patch_points
 
+FEWEST_TO_TUNE = 12  # points; with fewer, any evidence is chance
 _MOST_TERMS = 60  # in a tuned polynomial; patches must be four times as large
 _WHOLE_FIT = 200  # up to this many points, one patch holds them all
 _WHOLE_FIT_HIGH = 3000  # the same above 4-D, where a target lies under dozens of patches
@@ -49,8 +50,12 @@ class Candidates:
     variance: float = 1.0  # of a typical point
 
     def first(self) -> Candidate:
-        """Where the search starts: the named kernel, or the usual one for the degree."""
-        usual = {-1: "matern32", 0: "linear"}.get(self.fixed.get("degree", 1), "thin_plate_spline")
+        """Where the search starts: the named kernel, or the usual one for the degree.
+
+        Too few points to tune get degree 0, which stays near their range where a slope would run away.
+        """
+        degree = self.fixed.get("degree", int(self.points >= FEWEST_TO_TUNE))
+        usual = {-1: "matern32", 0: "linear"}.get(degree, "thin_plate_spline")
         kernel, power = self.fixed.get("kernel", usual), self.fixed.get("power")
         degree = max(least_degree(kernel, power), 0)
         return Candidate(kernel, power, degree, anisotropy=self.fixed.get("anisotropy"))
@@ -80,6 +85,8 @@ class Candidates:
 
     def _epsilon_and_smoothing(self, candidate: Candidate) -> tuple[float, float]:
         kernel, stretch = candidate.kernel, candidate.anisotropy
+        if kernel == NEAREST:
+            return 1.0, 0.0
         gap = self.gap * ((stretch.ratio * stretch.vertical_ratio) ** (1 / self.dim) if stretch else 1.0)
         if has_shape(kernel):
             epsilon = self.fixed.get("epsilon", _rounded(2 ** (candidate.sharpness / 2) / (8 * gap)))

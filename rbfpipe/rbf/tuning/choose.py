@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rbfpipe.rbf.cleaning.outliers import OutlierTest, can_test, spikes
 from rbfpipe.rbf.kernels import has_shape
 from rbfpipe.rbf.method import Method, group_columns
-from rbfpipe.rbf.tuning.candidates import Candidates
+from rbfpipe.rbf.transforms import PLAIN, Quantity, Transform
+from rbfpipe.rbf.tuning.candidates import FEWEST_TO_TUNE, Candidates
 from rbfpipe.rbf.tuning.comparison import Comparison
 from rbfpipe.rbf.tuning.cross_validation import CrossValidation, Sample, Validation
 from rbfpipe.rbf.tuning.search import Search
@@ -16,7 +18,7 @@ from rbfpipe.rbf.tuning.steps import tune
 TUNING_HOLES = 2400  # tells methods 1% apart on most data, in about two seconds
 CHECKING_HOLES = 400  # gives a fixed method's error to about a tenth
 _CUBIC_WORK, _FEWEST_HOLES = 10**10, 4  # patches of more than about 160 points get fewer holes
-_FEWEST_TO_TUNE = 12  # points; with fewer, any evidence is chance
+_TESTED_PER_HOLE = 32  # a sample with no more points than this for each hole is searched whole for suspects
 
 _TUNABLE = ("kernel", "degree", "epsilon", "smoothing", "anisotropy", "local_anisotropy")
 
@@ -24,7 +26,7 @@ _TUNABLE = ("kernel", "degree", "epsilon", "smoothing", "anisotropy", "local_ani
 class Choice(NamedTuple):
     method: Method
     validation: Validation
-    candidates: list[tuple[Method, float]]  # with their RMSE, best first
+    candidates: list[tuple[Method, float]]  # with their error over the chosen method's, best first
 
 
 def open_settings(fixed: dict[str, Any]) -> list[str]:
@@ -39,31 +41,57 @@ def untuned_method(fixed: dict[str, Any], dim: int, points: int) -> Method:
     return candidates.method(candidates.first())
 
 
+def affordable(sample: Sample, patch_points: int) -> Sample:
+    """With fewer holes, if the patches are very large."""
+    most = max(_CUBIC_WORK // min(patch_points, sample.index.count) ** 3, _FEWEST_HOLES)
+    return sample._replace(holes=sample.holes[:most], rows=sample.rows[:most])
+
+
 def choose_methods(
-    samples: Sequence[Sample], sphere_radius: float, settings: Sequence[dict[str, Any]]
+    samples: Sequence[Sample],
+    sphere_radius: float,
+    settings: Sequence[dict[str, Any]],
+    transform: Transform = PLAIN,
+    shun_suspects: bool = False,
 ) -> list[Choice]:
-    """One choice for each value of the samples, given the `Method` fields that are fixed for it."""
+    """One choice for each value of the samples, given the `Method` fields that are fixed for it.
+
+    With `shun_suspects`, they have no say in the choice. They do count in its validation.
+    """
     dim, points = samples[0].index.lattice.dim - bool(sphere_radius), max(s.index.count for s in samples)
-    largest = min(max(untuned_method(fixed, dim, points).patch_points for fixed in settings), points)
-    most = max(_CUBIC_WORK // largest**3, _FEWEST_HOLES)
-    validator = CrossValidation(
-        [s._replace(holes=s.holes[:most], rows=s.rows[:most]) for s in samples], sphere_radius
-    )
-    comparison = Comparison(validator)
-    searches = [Search(fixed, comparison, column) for column, fixed in enumerate(settings)]
-    methods = [
-        tune(search)
-        if open_settings(fixed) and validator.points >= _FEWEST_TO_TUNE
-        else search.method(search.candidates.first())
-        for search, fixed in zip(searches, settings, strict=True)
-    ]
+    largest = max(untuned_method(fixed, dim, points).patch_points for fixed in settings)
+    samples = [affordable(sample, largest) for sample in samples]
+    validator = CrossValidation(samples, sphere_radius, transform)
+    shared, searches, methods = Comparison(validator), [], []
+    for value, fixed in enumerate(settings):
+        is_tuned, search = open_settings(fixed) and points >= FEWEST_TO_TUNE, Search(fixed, shared, value)
+        if is_tuned and shun_suspects:
+            own = [s._replace(columns=s.columns[:, transform.columns([value])]) for s in samples]
+            own = [_without_suspects(sample, sphere_radius, transform) for sample in own]
+            if any(sample.left_out for sample in own):
+                search = Search(fixed, Comparison(CrossValidation(own, sphere_radius, transform)), 0)
+        searches.append(search)
+        methods.append(tune(search) if is_tuned else search.method(search.candidates.first()))
     choices: dict[int, Choice] = {}
-    for method, columns in group_columns(methods).items():
-        for column, validation in zip(columns, validator.validate(method, np.array(columns)), strict=True):
-            scores = {
-                tried: validation.rmse * comparison.relative_loss(tried, method, column) ** 0.5
-                for tried in searches[column].tried
-            }
-            ranked = sorted((scores | {method: validation.rmse}).items(), key=lambda pair: pair[1])
-            choices[column] = Choice(method, validation, ranked)
-    return [choices[column] for column in range(len(settings))]
+    for method, values in group_columns(methods).items():
+        for value, validation in zip(values, validator.validate(method, values), strict=True):
+            choices[value] = Choice(method, validation, searches[value].ranking(method))
+    return [choices[value] for value in range(len(settings))]
+
+
+def _without_suspects(sample: Sample, sphere_radius: float, transform: Transform) -> Sample:
+    """The sample of one value, less the points that are suspect at any of its steps."""
+    index, quantities = sample.index, [Quantity(columns, transform) for columns in sample.columns]
+    if not can_test(index.count, index.lattice.dim - bool(sphere_radius)):
+        return sample
+    if index.count <= _TESTED_PER_HOLE * len(sample.holes):
+        places = index.rows(0, index.count)
+    else:
+        gross = spikes(index.loaded, index.lattice.dim, quantities, len(sample.holes) // len(quantities))
+        places = np.concatenate([sample.rows, index.loaded[gross]])
+    test = OutlierTest(index, sphere_radius, quantities)
+    suspects = test.suspects(places, test.floors())
+    sound = ~np.isin(index.lattice.keys(sample.rows), index.lattice.keys(suspects.positions))
+    if not len(suspects.scores) or not sound.any():
+        return sample
+    return Sample(index, sample.holes[sound], sample.rows[sound], sample.columns, suspects)

@@ -5,15 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfpipe.rbf.compiled.arrays import Floats, Ints
+from rbfpipe.rbf.cleaning.outliers import Suspects
+from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.cover.cells import START, STOP, TARGET_START, Patches
 from rbfpipe.rbf.cover.find import anchor_patches, find_patches
 from rbfpipe.rbf.cover.rules import Cover, cover_rule
+from rbfpipe.rbf.kernels import NEAREST
 from rbfpipe.rbf.method import Method
+from rbfpipe.rbf.nearest import nearest_in_patches
 from rbfpipe.rbf.points.density import typical_spacing, typical_variance
 from rbfpipe.rbf.points.index import Index, ranges
-from rbfpipe.rbf.points.tree import empty_tree
-from rbfpipe.rbf.surface import Layers, Surface, fit_patches
+from rbfpipe.rbf.points.tree import COUNT, MEAN, empty_tree
+from rbfpipe.rbf.surface import Layers, Surface, copied, fit_patches, in_user_units
+from rbfpipe.rbf.transforms import PLAIN, Transform
 
 _LEAST_WEIGHT = 0.3  # of a target's largest weight; lighter patches change too little to be worth fitting
 _NORMAL_95 = 1.96
@@ -25,11 +29,12 @@ class Sample(NamedTuple):
     index: Index  # type: ignore[assignment]
     holes: Floats
     rows: Floats  # the hidden point at the centre of each
-    columns: Ints  # (steps, values): each hole takes its values from one of the steps
+    columns: Ints  # (steps, columns of the values): each hole takes its values from one of the steps
+    left_out: Suspects | None = None  # points that no fit may use
 
 
 class Validation(NamedTuple):
-    """One method's predictions of the hidden points, for one value."""
+    """One method's predictions of the hidden points, for one value and in its own units."""
 
     observed: Floats
     predicted: Floats
@@ -49,10 +54,13 @@ class Validation(NamedTuple):
 
 
 class CrossValidation:
-    """The holes of several samples, interleaved so that any leading part is a fair subset."""
+    """The holes of several samples, interleaved so that any leading part is a fair subset.
 
-    def __init__(self, samples: Sequence[Sample], sphere_radius: float) -> None:
-        self._samples, self.sphere_radius = samples, sphere_radius
+    All their values have one `transform`. `steps` numbers the time step of each hole.
+    """
+
+    def __init__(self, samples: Sequence[Sample], sphere_radius: float, transform: Transform = PLAIN) -> None:
+        self._samples, self.sphere_radius, self.transform = samples, sphere_radius, transform
         self.dim = dim = samples[0].index.lattice.dim
         self.points = max(sample.index.count for sample in samples)
         self._noise = typical_variance(samples[0].index)
@@ -65,6 +73,8 @@ class CrossValidation:
         self.targets = np.ascontiguousarray(hidden[:, :dim])
         self.variances, self.observed = hidden[:, dim], hidden[:, dim + 1 :]
         self.gaps = np.concatenate([sample.holes[:, dim] for sample in samples])[order]
+        steps = [k + len(samples) * (np.arange(len(s.holes)) % len(s.columns)) for k, s in enumerate(samples)]
+        self.steps = np.unique(np.concatenate(steps)[order], return_inverse=True)[1]
         self.distinct = len(np.unique(hidden[:, :dim], axis=0))
         self._packed: dict[Cover, tuple[Floats, Patches]] = {}
 
@@ -75,9 +85,13 @@ class CrossValidation:
         rows, patches = self._packed[method.cover]
         chosen = slice(*np.searchsorted(patches.spans[:, TARGET_START], [start, stop]))
         patches = patches._replace(balls=patches.balls[chosen], spans=patches.spans[chosen])
-        model = method.model(self.dim, self.sphere_radius, self._noise)
-        no_summaries = np.empty((0, 2, rows.shape[1]))
-        surface = fit_patches(rows, no_summaries, columns, patches, self.targets, model, Layers(std=std))
+        if method.kernel == NEAREST:
+            nearest = nearest_in_patches(rows, patches, self.targets)
+            surface = copied(*nearest, self.dim, columns, self.spacing, Layers(std=std))
+        else:
+            model = method.model(self.dim, self.sphere_radius, self._noise)
+            no_summaries = np.empty((0, 2, rows.shape[1]))
+            surface = fit_patches(rows, no_summaries, columns, patches, self.targets, model, Layers(std=std))
         return Surface(
             surface.value[start:stop], surface.std[start:stop], surface.gradient, surface.fallbacks
         )
@@ -88,12 +102,14 @@ class CrossValidation:
         sizes = (spans[:, STOP] - spans[:, START])[spans[:, TARGET_START] < stop].astype(float)
         return float(np.sum(sizes**2 + sizes**3 / 200)) * (2 if method.local_anisotropy > 1 else 1)
 
-    def validate(self, method: Method, columns: Ints) -> list[Validation]:
-        surface, results = self.predict(method, columns, 0, len(self.gaps), std=True), []
-        for predicted, std, column in zip(surface.value.T, surface.std.T, columns, strict=True):
-            kept = np.isfinite(predicted)
+    def validate(self, method: Method, values: list[int]) -> list[Validation]:
+        transform, columns, results = self.transform, self.transform.columns(values), []
+        surface = in_user_units(self.predict(method, columns, 0, len(self.gaps), std=True), transform)
+        for predicted, std, value in zip(surface.value.T, surface.std.T, values, strict=True):
+            kept, fitted = np.isfinite(predicted), self.observed[:, transform.columns([value])]
+            observed = transform.near(transform.back(fitted[kept]), transform.back(fitted.mean(axis=0)))
             results.append(
-                Validation(self.observed[kept, column], predicted[kept], std[kept], self.gaps[kept])
+                Validation(observed, transform.near(predicted[kept], observed), std[kept], self.gaps[kept])
             )
         return results
 
@@ -132,4 +148,23 @@ class CrossValidation:
         members = found.members[ranges(spans[:, START], sizes)]
         rows = tree.rows.take(np.maximum(members, 0), axis=0)
         rows[members < 0] = tree.summaries.reshape(-1, rows.shape[1]).take(-1 - members[members < 0], axis=0)
-        return self._with_own_step(sample, rows, np.repeat(holes, sizes)), found.balls, spans, places[holes]
+        owners = np.repeat(holes, sizes)
+        if sample.left_out:
+            usable = ~_tainted(sample.index, sample.left_out, members, rows)
+            borders = spans[:, : STOP + 1] + (np.cumsum(sizes) - spans[:, STOP])[:, None]
+            rows, owners, spans = rows[usable], owners[usable], np.append(0, np.cumsum(usable))[borders]
+        return self._with_own_step(sample, rows, owners), found.balls, spans[:, : STOP + 1], places[holes]
+
+
+def _tainted(index: Index, suspects: Suspects, members: Ints, rows: Floats) -> Flags:
+    """The members that are suspects, or means which suspects shift by more than a typical residual."""
+    lattice, tree = index.lattice, index.tree
+    order = np.argsort(keys := lattice.keys(suspects.positions))
+    tainted = np.isin(lattice.keys(rows), keys)
+    nodes, kinds = np.divmod(-1 - members, 2)
+    means = np.flatnonzero((members < 0) & (kinds == MEAN))
+    low, high = (lattice.keys(tree.boxes[nodes[means], side]) for side in (0, 1))
+    totals = np.append(0, np.cumsum(suspects.scores[order]))
+    inside = totals[np.searchsorted(keys[order], high, "right")] - totals[np.searchsorted(keys[order], low)]
+    tainted[means] = inside > tree.nodes[nodes[means], COUNT]
+    return tainted

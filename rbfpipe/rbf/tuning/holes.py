@@ -37,12 +37,15 @@ def draw_holes(
     limit: float,
     count: int,
     sphere: bool,
+    seed: int = 0,
 ) -> tuple[Floats, Floats]:
     """Up to `count` holes, and the row of the point to predict in each.
 
-    `targets` is a sample in random order. Those farther than `limit` from the data are masked.
+    `targets` is a sample in random order. Those farther than `limit` from the data are masked. Another
+    `seed` gives other holes.
     """
-    random, dim = np.random.default_rng(0), index.lattice.dim
+    random, dim = np.random.default_rng(seed), index.lattice.dim
+    targets = np.roll(targets, -seed, axis=0)
     count, limit = min(count, 2 * index.count), min(limit, _WIDEST_GAP * index.lattice.side)
     wanted = count
     if index.count > _MOST_LOADED:

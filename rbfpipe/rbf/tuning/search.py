@@ -11,10 +11,10 @@ from rbfpipe.rbf.tuning.comparison import Comparison, Evidence
 
 
 class Search:
-    """Compares candidates on one `column` of the holes' values, and remembers which it has `tried`."""
+    """Compares candidates on one `value` of the holes, and remembers which it has `tried`."""
 
-    def __init__(self, fixed: dict[str, Any], comparison: Comparison, column: int) -> None:
-        holes, self._comparison, self._column = comparison.validator, comparison, column
+    def __init__(self, fixed: dict[str, Any], comparison: Comparison, value: int) -> None:
+        holes, self._comparison, self._value = comparison.validator, comparison, value
         sphere = bool(holes.sphere_radius)
         gap = max(float(np.median(holes.gaps)), holes.spacing / 4)
         variance = float(np.median(holes.variances)) or float(holes.variances.max()) or 1.0
@@ -27,21 +27,28 @@ class Search:
     def balance(self, candidate: Candidate) -> None:
         """Weigh the holes by this candidate's errors from now on."""
         self.tried.append(self.method(candidate))
-        self._comparison.balance(self.method(candidate), self._column)
+        self._comparison.balance(self.method(candidate), self._value)
 
     def rough_loss(self, candidate: Candidate) -> float:
         """The mean weighted loss on the holes of the first two rounds."""
-        return float(self._comparison.weighted(self.method(candidate), self._column, 1).mean())
+        return float(self._comparison.weighted(self.method(candidate), self._value, 1).mean())
+
+    def ranking(self, chosen: Method) -> list[tuple[Method, float]]:
+        """The methods that were tried, each with its error over the chosen one's, best first."""
+        errors = {
+            tried: self._comparison.relative_loss(tried, chosen, self._value) ** 0.5 for tried in self.tried
+        }
+        return sorted((errors | {chosen: 1.0}).items(), key=lambda pair: pair[1])
 
     def wins(self, challenger: Candidate, incumbent: Candidate, evidence: Evidence) -> bool:
         """False also if the incumbent is exact already, or the work allowed is used up."""
         new, old, comparison = self.method(challenger), self.method(incumbent), self._comparison
-        if new == old or comparison.is_exact(old, self._column):
+        if new == old or comparison.is_exact(old, self._value):
             return False
-        if not comparison.can_afford(new, old, self._column):
+        if not comparison.can_afford(new, old, self._value):
             return False
         self.tried.append(new)
-        return comparison.beats(new, old, self._column, evidence)
+        return comparison.beats(new, old, self._value, evidence)
 
     def last_winner(self, best: Candidate, challengers: Iterable[Candidate], evidence: Evidence) -> Candidate:
         """Take challengers in turn for as long as they win."""

@@ -7,6 +7,7 @@ from distributed import Client
 from scipy.spatial import KDTree
 
 import rbfpipe
+from examples.surveys import flight_lines
 from rbfpipe.pipeline.stages.index import shuffle
 from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.points.lattice import Lattice
@@ -138,6 +139,24 @@ def survey(tmp_path_factory):
 def test_any_cluster_gives_the_same_bits(survey, tmp_path, cluster):
     job, _, expected = survey
     assert_same_bits(job.run(cluster=cluster, output={"path": str(tmp_path / "a.zarr")}), expected)
+
+
+def test_every_optional_stage_runs_in_other_processes_and_resumes(tmp_path):
+    frame = flight_lines()[0].rename(columns={"mag": "z"}).assign(z=lambda f: np.exp(f.z / 100))
+    frame.iloc[::500, -1] *= 9
+    job = Job(
+        tmp_path,
+        frame,
+        input={"line": "line", "outliers": "drop"},
+        grid={"spacing": 400, "bounds": None, "sampling": "mean"},
+        method={"transform": "log", "axis_scale": "auto"},
+    )
+    here = job.run()
+    assert summary(here)["rows"]["outliers"] >= 18
+    output = {"path": str(tmp_path / "other.zarr")}
+    for stage in ("shift", "outliers"):
+        job.interrupt(stage, 1, output=output)
+    assert_same_bits(job.run(output=output, cluster={"processes": True, "workers": 1}), here)
 
 
 def test_a_callers_client_gives_the_same_bits_and_stays_open(survey, tmp_path):

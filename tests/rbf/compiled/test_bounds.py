@@ -23,6 +23,11 @@ def around_multiples(most):
     return st.builds(lambda k, off: max(LANES * k + off, 1), st.integers(0, most), st.integers(-2, 2))
 
 
+def arranged(random, count, dim, arrangement):
+    points = random.random((count, 1 if arrangement == "line" else dim)) * np.ones(dim)
+    return 0.01 * points + random.integers(0, 2, (count, dim)) if arrangement == "clusters" else points
+
+
 @settings(max_examples=300)
 @given(
     dim=st.integers(1, 5),
@@ -36,11 +41,8 @@ def around_multiples(most):
 )
 def test_random_shapes(dim, count, targets, columns, degree, patch_points, local_anisotropy, arrangement):
     random = np.random.default_rng(count)
-    points = random.random((count, 1 if arrangement == "line" else dim)) * np.ones(dim)
-    if arrangement == "clusters":
-        points = 0.01 * points + random.integers(0, 2, (count, dim))
     fitted = Interpolator(
-        points,
+        arranged(random, count, dim, arrangement),
         random.random((count, columns)),
         kernel="matern32" if degree < 1 else "thin_plate_spline",
         epsilon=3,
@@ -52,6 +54,20 @@ def test_random_shapes(dim, count, targets, columns, degree, patch_points, local
     assert np.isfinite(fitted(places)).all()
     assert np.isfinite(fitted.gradient(places)).all()
     assert fitted.std(places).shape == (targets, columns)
+
+
+@settings(max_examples=100)
+@given(
+    dim=st.integers(1, 4),
+    count=around_multiples(30),
+    columns=around_multiples(2),
+    arrangement=st.sampled_from(["even", "line", "clusters"]),
+)
+def test_random_shapes_with_outliers(dim, count, columns, arrangement):
+    random = np.random.default_rng(count)
+    values = random.standard_cauchy((count, columns))
+    fitted = Interpolator(arranged(random, count, dim, arrangement), values, kernel="linear", outliers="drop")
+    assert fitted.dropped <= count / 3 and np.isfinite(fitted(random.random((3, dim)))).all()
 
 
 @pytest.mark.parametrize("crs", [None, "EPSG:4326"])

@@ -3,6 +3,7 @@
 import copy
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,19 @@ from rbfpipe.config.schema import Config
 from rbfpipe.errors import InputError, RunError
 from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.journal import Journal
-from rbfpipe.pipeline.stages.index.groups import Group, group_fields, read_segments
+from rbfpipe.pipeline.stages.index.groups import (
+    Field,
+    Group,
+    ScanSegment,
+    Segment,
+    class_columns,
+    group_fields,
+    read_segments,
+)
 from rbfpipe.pipeline.stages.index.reduce import reduce_groups
 from rbfpipe.pipeline.stages.index.shuffle import Bucket, into_buckets
 from rbfpipe.pipeline.stages.index.stored import StoredIndex
-from rbfpipe.pipeline.stages.scan import Run
+from rbfpipe.pipeline.stages.runs import Run
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.points.index import Blocks, block_points, blocks_of, tree_of_blocks
 from rbfpipe.rbf.points.lattice import Lattice, in_lattice_order, lattice_order
@@ -33,11 +42,13 @@ class _Builder(NamedTuple):
     folder: Folder
     config: Config
     space: Space
+    duplicates: str
 
 
 class _PartTask(NamedTuple):
     file: str
     bucket: Bucket
+    fields: list[Field]
     reach: float | None  # the merge distance; None is automatic
     block: int
     settled: Floats | None = None  # replaces the merged points along the bucket's border
@@ -70,19 +81,22 @@ def _joined(folder: Folder, bucket: Bucket) -> tuple[Floats, Ints]:
     return np.hstack(tables) if len(tables) > 1 else tables[0], keys.take(order)
 
 
-def _merged(builder: _Builder, rows: Floats, leaders: Ints | None) -> Floats:
+def _merged(builder: _Builder, fields: list[Field], rows: Floats, leaders: Ints | None) -> Floats:
     if leaders is None:
         return rows
-    dim, rule = builder.space.fit_dim, builder.config.input.duplicates
-    if rule == "error":
+    dim = builder.space.fit_dim
+    if builder.duplicates == "error":
         row = int(np.argmax(leaders != np.arange(len(rows))))
+        values = builder.config.transforms[fields[0].value].back(
+            rows[[leaders[row], row]][:, dim + 1 + fields[0].columns]
+        )
         raise InputError(
             f"two points share the position {builder.space.show(rows[row, :dim])}, with values "
-            f"{rows[leaders[row], dim + 1]:g} and {rows[row, dim + 1]:g}. "
-            'Remove one, or choose "mean" or "median"',
+            f'{values[0]:g} and {values[1]:g}. Remove one, or choose "mean" or "median"',
             "input.duplicates",
         )
-    return merge_rows(rows, leaders, dim, rule == "median")
+    classes = [dim + 1 + column for column in class_columns(fields, builder.config)]
+    return merge_rows(rows, leaders, dim, builder.duplicates == "median", classes)
 
 
 def _within(bucket: Bucket, rows: Floats) -> Flags:
@@ -102,7 +116,7 @@ def _build_part(builder: _Builder, task: _PartTask) -> _Part:
     bucket, lattice = task.bucket, task.bucket.lattice
     raw, keys = _joined(builder.folder, bucket)
     leaders, near, reaches = find_merges(raw, keys, lattice, task.reach, bucket.first_key, bucket.stop_key)
-    rows = _merged(builder, raw, leaders)
+    rows = _merged(builder, task.fields, raw, leaders)
     raw_on_border, on_border = _on_border(near, leaders)
     unmerged = np.column_stack([raw[raw_on_border], reaches[raw_on_border]])
     border = rows[on_border]
@@ -128,19 +142,14 @@ def _mend_borders(builder: _Builder, tasks: Sequence[_PartTask], parts: Sequence
     rows, keys = in_lattice_order(lattice, np.concatenate([part.border for part in parts]))
     if not len(rows):
         return []
-    merged = _merged(builder, rows[:, :-1].copy(), find_leaders(rows, keys, lattice, rows[:, -1].copy()))
+    leaders = find_leaders(rows, keys, lattice, rows[:, -1].copy())
+    merged = _merged(builder, tasks[0].fields, rows[:, :-1].copy(), leaders)
     shares = (merged[_within(task.bucket, merged)] for task in tasks)
     return [
         task._replace(file=task.file + _MENDED, settled=share)
         for task, part, share in zip(tasks, parts, shares, strict=True)
         if not np.array_equal(share, part.merged_border)
     ]
-
-
-def _part_task(job: Job, number: int, bucket: Bucket, group: Group) -> _PartTask:
-    distance = job.config.input.merge_distance
-    reach = None if distance == "auto" else float(job.space.to_chord(distance))
-    return _PartTask(f"part-{number}", bucket, reach, block_points(group.points))
 
 
 def _assemble(builder: _Builder, group: Group, lattice: Lattice, parts: Sequence[_Part]) -> StoredIndex:
@@ -152,31 +161,76 @@ def _assemble(builder: _Builder, group: Group, lattice: Lattice, parts: Sequence
     return StoredIndex(group.fields, group.points, lattice, top, builder.folder, list(files), starts, hull)
 
 
-def _build_parts(journal: Journal, builder: _Builder, groups: list[list[_PartTask]]) -> dict[str, _Part]:
+def _build_parts(
+    journal: Journal, builder: _Builder, groups: list[list[_PartTask]], name: str
+) -> dict[str, _Part]:
     """Each task's part, by the task's file name."""
     tasks = [task for group in groups for task in group]
-    built = journal.map("index", _build_part, tasks, lambda _: "indexing points", builder)
+    built = journal.map(f"index{name}", _build_part, tasks, lambda _: "indexing points", builder)
     parts = {part.file: part for part in built}
     again = [
         task for group in groups for task in _mend_borders(builder, group, [parts[t.file] for t in group])
     ]
-    mended = journal.map("mend", _build_part, again, lambda _: "merging points", builder)
+    mended = journal.map(f"mend{name}", _build_part, again, lambda _: "merging points", builder)
     return parts | {part.file.removesuffix(_MENDED): part for part in mended}
+
+
+def _index_groups(
+    journal: Journal, builder: _Builder, groups: Sequence[Group], reach: float | None, name: str
+) -> list[StoredIndex]:
+    """`name` sets these stages and files apart from those of the run's other indexes."""
+    buckets = into_buckets(journal, groups, f"sort{name}")
+    tasks = (
+        _PartTask(
+            f"part{name.replace(' ', '-')}-{k}", bucket, group.fields, reach, block_points(group.points)
+        )
+        for k, bucket in enumerate(buckets)
+        for group in [groups[bucket.group]]
+    )
+    by_group = [list(mine) for _, mine in itertools.groupby(tasks, lambda task: task.bucket.group)]
+    parts = _build_parts(journal, builder, by_group, name)
+    return [
+        _assemble(builder, group, mine[0].bucket.lattice, [parts[task.file] for task in mine])
+        for group, mine in zip(groups, by_group, strict=True)
+    ]
+
+
+def index_as_they_are(job: Job, journal: Journal, groups: Sequence[Group], name: str) -> list[StoredIndex]:
+    """Further indexes, for points that need no merging."""
+    return _index_groups(
+        journal, _Builder(journal.points, job.config, job.space, "mean"), groups, 0.0, f" {name}"
+    )
 
 
 def build_indexes(job: Job, journal: Journal, runs: Sequence[Run]) -> list[StoredIndex]:
     """One index for each group of fields."""
-    config, space = job.config.input, job.space
-    builder = _Builder(journal.points, job.config, space)
+    config, source = job.config, job.config.input
+    builder = _Builder(journal.points, config, job.space, source.duplicates)
+    reach = None if source.merge_distance == "auto" else float(job.space.to_chord(source.merge_distance))
     with journal.timed("index"):
-        warm()  # here, so that Ctrl-C can stop a first compilation and worker processes find it cached
-        scanned = group_fields(runs, config, space.dim if config.reduce else space.fit_dim)
-        groups = reduce_groups(journal, scanned, config.reduce, space) if config.reduce else scanned
-        buckets = into_buckets(journal, groups, "sort")
-        tasks = (_part_task(job, k, bucket, groups[bucket.group]) for k, bucket in enumerate(buckets))
-        by_group = [list(mine) for _, mine in itertools.groupby(tasks, lambda task: task.bucket.group)]
-        parts = _build_parts(journal, builder, by_group)
-        return [
-            _assemble(builder, group, mine[0].bucket.lattice, [parts[task.file] for task in mine])
-            for group, mine in zip(scanned, by_group, strict=True)
+        # Here, so that Ctrl-C can stop a first compilation and worker processes find it cached.
+        warm(outlier_test=source.outliers != "keep")
+        scanned = group_fields(job, runs)
+        if not source.reduce:
+            return _index_groups(journal, builder, scanned, reach, "")
+        groups = reduce_groups(job, journal, group_fields(job, runs, by_block=True), source.reduce)
+        indexes = _index_groups(journal, builder, groups, reach, "")
+        indexes = [
+            replace(stored, scanned=group.points) for stored, group in zip(indexes, scanned, strict=True)
         ]
+        if config.grid.max_distance or config.grid.hull or "distance" in config.output.layers:
+            measured = index_as_they_are(job, journal, [_one_field(group) for group in scanned], "mask")
+            indexes = [
+                replace(stored, hull=raw.hull, measured=raw)
+                for stored, raw in zip(indexes, measured, strict=True)
+            ]
+        return indexes
+
+
+def _one_field(group: Group) -> Group:
+    """The same points with only their first field, since the others would only take room."""
+    width = group.fields[0].width
+    segments: list[Segment] = [
+        s._replace(values=s.values[:width]) for s in group.strands[0] if isinstance(s, ScanSegment)
+    ]
+    return replace(group, fields=group.fields[:1], strands=[segments])

@@ -1,7 +1,7 @@
 """Fields that can share one index and its factorisations.
 
 A *field* is one value at one time step. Each is fitted as if it were alone, but fields with the very same
-points form a *group*, whose table of points has one column for each.
+points form a *group*, whose table of points has a column for each, or two for an angle.
 """
 
 from collections import defaultdict
@@ -11,9 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfpipe.config.schema import InputConfig
-from rbfpipe.pipeline.stages.scan import Run
-from rbfpipe.rbf.compiled.arrays import Floats
+from rbfpipe.config.schema import Config
+from rbfpipe.pipeline.job import Job
+from rbfpipe.pipeline.stages.runs import FileColumns, Run
+from rbfpipe.rbf.compiled.arrays import Floats, Ints
+from rbfpipe.rbf.kernels import NEAREST
+from rbfpipe.rbf.points.lattice import bounds
+from rbfpipe.rbf.transforms import Quantity, Transform
 from rbfpipe.store import Folder
 
 MOST_FIELDS = 32  # in a group; more would save little time, and cost memory
@@ -22,6 +26,30 @@ MOST_FIELDS = 32  # in a group; more would save little time, and cost memory
 class Field(NamedTuple):
     time: int
     value: int
+    first: int  # of its columns in the group's table, counted from the first value column
+    width: int
+
+    @property
+    def columns(self) -> Ints:
+        return np.arange(self.first, self.first + self.width)
+
+
+def side_by_side(fields: Iterable[Field]) -> list[Field]:
+    """The fields, placed one after another in a table."""
+    placed: list[Field] = []
+    for field in fields:
+        placed.append(field._replace(first=placed[-1].first + placed[-1].width if placed else 0))
+    return placed
+
+
+def quantities_of(fields: Iterable[Field], transforms: Sequence[Transform]) -> list[Quantity]:
+    return [Quantity(field.columns, transforms[field.value]) for field in fields]
+
+
+def class_columns(fields: Iterable[Field], config: Config) -> list[int]:
+    """The columns of the fields that hold classes."""
+    is_class = [config.method.for_value(name).kernel == NEAREST for name in config.input.values]
+    return [field.first for field in fields if is_class[field.value]]
 
 
 class ScanSegment(NamedTuple):
@@ -32,8 +60,8 @@ class ScanSegment(NamedTuple):
     start: int
     rows: int
     points: int
-    dim: int  # columns of the positions, which begin with `key_dim` that order the points
-    key_dim: int
+    dim: int  # columns of the positions
+    keys: range  # those of them that order the points; any later ones follow the variance
     values: tuple[int, ...]  # places among the file's columns
     variance: int | None
 
@@ -46,7 +74,12 @@ class ScanSegment(NamedTuple):
         positions, rest = flat[: sizes[0]].reshape(self.rows, -1).T, flat[sizes[0] :].reshape(-1, self.rows)
         variance = np.broadcast_to(1.0, self.rows) if self.variance is None else rest[-1]
         table = np.column_stack(
-            [*positions[: self.key_dim], variance, *positions[self.key_dim :], *rest[: len(self.values)]]
+            [
+                *positions[self.keys.start : self.keys.stop],
+                variance,
+                *positions[self.keys.stop :],
+                *rest[: len(self.values)],
+            ]
         )
         return table if self.points == self.rows else table[np.isfinite(rest[0])]
 
@@ -79,6 +112,26 @@ class Group:
     high: Floats
 
 
+class Written(NamedTuple):
+    """Some of a new group's points, as a task left them in scratch."""
+
+    segments: list[Segment]  # one for each strand
+    low: Floats
+    high: Floats
+
+
+def write_table(folder: Folder, file: str, table: Floats, dim: int) -> Written:
+    folder.write(file, table, durable=False)
+    return Written([TableSegment(file, 0, *table.shape)], *bounds(table, dim))
+
+
+def group_of(fields: Iterable[Field], written: Sequence[Written]) -> Group:
+    segments, lows, highs = zip(*written, strict=True)
+    strands = [list(strand) for strand in zip(*segments, strict=True)]
+    points = sum(segment.points for segment in strands[0])
+    return Group(side_by_side(fields), strands, points, np.min(lows, axis=0), np.max(highs, axis=0))
+
+
 def read_segments(folder: Folder, segments: Sequence[Segment]) -> Floats:
     tables = [segment.read(folder) for segment in segments]
     return tables[0] if len(tables) == 1 else np.concatenate(tables)
@@ -94,34 +147,40 @@ def _values_with_same_rows(runs: Sequence[Run]) -> Iterator[tuple[int, ...]]:
             yield tuple(values[first : first + MOST_FIELDS])
 
 
-def _strands(runs: Sequence[Run], config: InputConfig, key_dim: int) -> Iterator[tuple[tuple, Group]]:
+def _strands(runs: Sequence[Run], layout: FileColumns, keys: range) -> Iterator[tuple[tuple, Group]]:
     """One time step's groups, each of one strand, with what identifies its points."""
-    with_sigma = [k for k, name in enumerate(config.values) if name in config.sigma]
     for values in _values_with_same_rows(runs):
         found = [(run, support) for run in runs if (support := run.supports[values[0]])]
         if not found:
             continue
         low, high = np.min([s.low for _, s in found], axis=0), np.max([s.high for _, s in found], axis=0)
         points, digest = sum(s.points for _, s in found), sum(s.digest for _, s in found) % 2**64
-        variance = len(config.values) + with_sigma.index(values[0]) if values[0] in with_sigma else None
+        columns, variance = (
+            tuple(k for value in values for k in layout.values[value]),
+            layout.variances.get(values[0]),
+        )
         segments: list[Segment] = [
-            ScanSegment(*run[:4], s.points, len(low), key_dim, values, variance) for run, s in found
+            ScanSegment(*run[:4], s.points, len(low), keys, columns, variance) for run, s in found
         ]
-        fields = [Field(runs[0].time, value) for value in values]
-        yield (points, digest, *low, *high), Group(fields, [segments], points, low[:key_dim], high[:key_dim])
+        fields = side_by_side(Field(runs[0].time, value, 0, len(layout.values[value])) for value in values)
+        yield (points, digest, *low, *high), Group(fields, [segments], points, low[keys], high[keys])
 
 
-def group_fields(runs: Iterable[Run], config: InputConfig, key_dim: int) -> list[Group]:
-    steps = defaultdict(list)
+def group_fields(
+    job: Job, runs: Iterable[Run], by_block: bool = False, across_steps: bool = True
+) -> list[Group]:
+    """The groups, with their points ordered by position, or else by their block of `input.reduce`."""
+    blocks, layout = job.space.dim if job.config.input.reduce else 0, FileColumns.of(job.config)
+    keys, steps = range(blocks) if by_block else range(blocks, blocks + job.space.fit_dim), defaultdict(list)
     for run in runs:
         steps[run.time].append(run)
     groups: list[Group] = []
     open_groups: dict[tuple, Group] = {}
     for time in sorted(steps):
-        for identity, strand in _strands(steps[time], config, key_dim):
-            group = open_groups.get(identity)
+        for identity, strand in _strands(steps[time], layout, keys):
+            group = open_groups.get(identity) if across_steps else None
             if group and len(group.fields) + len(strand.fields) <= MOST_FIELDS:
-                group.fields.extend(strand.fields)
+                group.fields[:] = side_by_side(group.fields + strand.fields)
                 group.strands.extend(strand.strands)
             else:
                 groups.append(strand)

@@ -10,8 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.config.schema import Reduce
+from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.journal import Journal
-from rbfpipe.pipeline.stages.index.groups import Group, Segment, TableSegment, read_segments
+from rbfpipe.pipeline.stages.index.groups import (
+    Group,
+    Segment,
+    TableSegment,
+    Written,
+    class_columns,
+    group_of,
+    read_segments,
+)
 from rbfpipe.pipeline.stages.index.shuffle import Bucket, into_buckets
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.points.lattice import bounds, in_lattice_order
@@ -26,54 +35,48 @@ class _Reducer(NamedTuple):
     space: Space
 
 
-class _Reduced(NamedTuple):
-    segments: list[Segment]  # one for each strand
-    low: Floats
-    high: Floats
+def _merge_blocks(
+    reducer: _Reducer, bucket: Bucket, strand: list[Segment], classes: Ints
+) -> tuple[Floats, Ints]:
+    """For each block its variance, position and values, and how many points it held.
 
-
-def _merge_blocks(reducer: _Reducer, bucket: Bucket, strand: list[Segment]) -> tuple[Floats, Ints]:
-    """For each block its variance, position and values, and how many points it held."""
+    `classes` are counted from the strand's first value column, and those of other strands are passed over.
+    """
     rows, _ = in_lattice_order(bucket.lattice, read_segments(reducer.folder, strand))
-    dim = bucket.lattice.dim
+    dim, first_value = bucket.lattice.dim, bucket.lattice.dim + 1 + reducer.space.fit_dim
     starts = np.flatnonzero(np.append(True, (rows[1:, :dim] != rows[:-1, :dim]).any(axis=1)))
     sizes = np.diff(starts, append=len(rows))
-    return merge_rows(rows, np.repeat(starts, sizes), dim, reducer.median)[:, dim:], sizes
+    own = [column for column in first_value + classes if first_value <= column < rows.shape[1]]
+    return merge_rows(rows, np.repeat(starts, sizes), dim, reducer.median, own)[:, dim:], sizes
 
 
 def _places(space: Space, merged: Floats, sizes: Ints) -> Floats:
     """The position and variance of each block's point."""
     # It is as uncertain as a typical one of the block's points: reducing exists to even out weight.
     places = np.column_stack([merged[:, 1 : 1 + space.fit_dim], merged[:, 0] * sizes])
-    if space.sphere:  # the middle of several points lies underground
-        several = sizes > 1
-        places[several, :3] *= space.radius / np.linalg.norm(places[several, :3], axis=1)[:, None]
+    space.onto_sphere(places, sizes > 1)
     return places
 
 
-def _reduce(reducer: _Reducer, task: tuple[int, Bucket]) -> _Reduced:
-    (number, bucket), fit_dim = task, reducer.space.fit_dim
+def _reduce(reducer: _Reducer, task: tuple[int, Bucket, Ints]) -> Written:
+    (number, bucket, classes), fit_dim = task, reducer.space.fit_dim
     segments: list[Segment] = []
     for k, strand in enumerate(bucket.strands):
-        merged, sizes = _merge_blocks(reducer, bucket, strand)
+        merged, sizes = _merge_blocks(reducer, bucket, strand, classes)
+        classes = classes - (merged.shape[1] - 1 - fit_dim)
         if k == 0:  # the strands must agree to the last bit
             places = _places(reducer.space, merged, sizes)
         table = np.hstack([places, merged[:, 1 + fit_dim :]])
         segments.append(TableSegment(f"reduced-{number}-{k}", 0, *table.shape))
         reducer.folder.write(segments[-1].file, table, durable=False)
-    return _Reduced(segments, *bounds(places, fit_dim))
+    return Written(segments, *bounds(places, fit_dim))
 
 
-def _regrouped(group: Group, buckets: Sequence[_Reduced]) -> Group:
-    segments, lows, highs = zip(*buckets, strict=True)
-    strands = [list(strand) for strand in zip(*segments, strict=True)]
-    points = sum(segment.points for segment in strands[0])
-    return Group(group.fields, strands, points, np.min(lows, axis=0), np.max(highs, axis=0))
-
-
-def reduce_groups(journal: Journal, groups: Sequence[Group], config: Reduce, space: Space) -> list[Group]:
-    reducer = _Reducer(journal.points, config.statistic == "median", space)
+def reduce_groups(job: Job, journal: Journal, groups: Sequence[Group], config: Reduce) -> list[Group]:
+    reducer = _Reducer(journal.points, config.statistic == "median", job.space)
     buckets = into_buckets(journal, groups, "gather")
-    results = journal.map("reduce", _reduce, list(enumerate(buckets)), lambda _: "reducing points", reducer)
+    classes = [np.array(class_columns(group.fields, job.config), int) for group in groups]
+    tasks = [(number, bucket, classes[bucket.group]) for number, bucket in enumerate(buckets)]
+    results = journal.map("reduce", _reduce, tasks, lambda _: "reducing points", reducer)
     by_group = itertools.groupby(zip(buckets, results, strict=True), lambda pair: pair[0].group)
-    return [_regrouped(groups[number], [result for _, result in pairs]) for number, pairs in by_group]
+    return [group_of(groups[number].fields, [result for _, result in pairs]) for number, pairs in by_group]

@@ -118,7 +118,10 @@ def _round(journal: Journal, buckets: Sequence[Bucket], stage: str) -> Iterator[
 
 def _whole(number: int, group: Group) -> Bucket:
     lattice = Lattice.around(group.low, group.high, "input.coords")
-    most, keys = BUCKET_BYTES // (8 * (lattice.dim + 1 + len(group.fields))), range(lattice.key_count)
+    most, keys = (
+        BUCKET_BYTES // (8 * (lattice.dim + 1 + sum(field.width for field in group.fields))),
+        range(lattice.key_count),
+    )
     return Bucket(number, lattice, keys.start, keys.stop, keys, group.points, most, group.strands)
 
 

@@ -1,5 +1,7 @@
 """What the index stage gives to the later ones."""
 
+import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,16 +27,32 @@ class StoredIndex:
     files: list[str]
     starts: Ints  # the number of each file's first point, and the total
     hull: Hull | None
+    measured: "StoredIndex | None" = None  # where these points stand for blocks: those that masks go by
 
     @property
     def points(self) -> int:
         return int(self.starts[-1])
+
+    def spans(self, most: int) -> list[range]:
+        """The points' numbers, cut into even runs of at most `most`."""
+        borders = np.linspace(0, self.points, math.ceil(self.points / most) + 1).astype(int)
+        return [range(*pair) for pair in itertools.pairwise(borders.tolist())]
+
+    def rows(self, span: range) -> Floats:
+        """The points with these numbers."""
+        rows = np.empty((len(span), self.top.rows.shape[1]))
+        self._read(np.array([span.start]), np.array([len(span)]), rows)
+        return rows
 
     def open(self, most: int) -> Index:
         """An index for one thread, which holds at most about `most` points at a time."""
         return Index(self.top, self.lattice, self._read, most)
 
     def _read(self, starts: Ints, counts: Ints, out: Floats) -> None:
+        """Fill `out` with ascending blocks, or with one run of points, which may span several files."""
+        if len(starts) == 1:
+            borders = np.unique(np.clip(self.starts, starts[0], starts[0] + counts[0]))
+            starts, counts = borders[:-1], np.diff(borders)
         parts, places = np.searchsorted(self.starts, starts, side="right") - 1, np.cumsum(counts) - counts
         for part in np.unique(parts):
             mine = parts == part
