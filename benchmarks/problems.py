@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 AXES = "xyz"
-BATCH = 1_000_000
+BATCH, LINE_POINTS = 1_000_000, 10_000
 
 
 def franke(x, y, z=None):
@@ -35,6 +35,11 @@ def positions(layout, dim, random):
         lines = middle + along * np.array([np.cos(angle), np.sin(angle)])
         inside = lines[:, ((lines >= 0) & (lines <= 1)).all(axis=0)]
         return inside[:, np.linspace(0, inside.shape[1] - 1, BATCH).astype(int)]
+    if layout == "lines":  # every tenth is a tie line
+        along, places = np.linspace(0, 1, LINE_POINTS), random.random((BATCH // LINE_POINTS, 1))
+        lines = np.stack(np.broadcast_arrays(along, places + 1e-4 * np.sin(50 * (along + places))))
+        lines[:, ::10] = lines[::-1, ::10].copy()
+        return lines.reshape(2, BATCH)
     return random.random((dim, BATCH))
 
 
@@ -49,11 +54,14 @@ def write_parquet(folder: Path, millions, layout="uniform", dim=2, values=1, ste
     if path.exists():
         return path
     writer, partial = None, path.with_suffix(".partial")
-    for points in batches(millions, layout, dim):
+    for number, points in enumerate(batches(millions, layout, dim)):
         for step in range(max(steps, 1)):
             some = points[:, : BATCH // 10] if steps else points
             columns = dict(zip(AXES, some, strict=False))
             columns |= {f"v{k}": franke(*some) + (k + step) * some[0] ** 2 for k in range(values)}
+            if layout == "lines":  # a third of them have no offset, so the median is 0
+                columns["line"] = (number * BATCH + np.arange(BATCH)) // LINE_POINTS
+                columns["v0"] += 0.01 * (columns["line"] % 3 - 1)
             if steps:
                 columns["time"] = np.full(some.shape[1], np.datetime64("2020-01-01", "s") + 86400 * step)
             table = pa.table(columns)

@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [CASE ...] [--folder DIR] [--repeat N]
 
-With no CASE all but `huge` run. Inputs are kept in the folder; `huge` needs 15 GB there.
+With no CASE all but `huge` and `lines` run. Inputs are kept in the folder; those two need 20 GB there.
 """
 
 import argparse
@@ -22,7 +22,19 @@ import problems
 import xarray as xr
 
 HERE = Path(__file__).parent
-CASES = ("million", "large", "uneven", "threads", "columns", "volume", "tuning", "start", "others", "huge")
+CASES = (
+    "million",
+    "large",
+    "uneven",
+    "threads",
+    "columns",
+    "volume",
+    "tuning",
+    "cleaning",
+    "start",
+    "others",
+)
+HUGE_CASES = ("huge", "lines")
 # A child's peak memory starts from its parent's, so a small parent stands between.
 LAUNCHER = (
     "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
@@ -81,6 +93,7 @@ class Bench:
         steps=0,
         threads="auto",
         kernel="thin_plate_spline",
+        change=None,
     ):
         store, config = self.folder / "grid.zarr", self.folder / "job.yaml"
         data = problems.write_parquet(self.folder, millions, layout, dim, values, steps)
@@ -99,11 +112,13 @@ class Bench:
         }
         config.write_text(json.dumps(settings))
         command = [sys.executable, "-m", "rbfpipe", "run", config, "--quiet", "--json"]
+        command += ["--set", change] if change else []
         seconds, megabytes, output = self.fastest(command)
         grid = xr.open_zarr(store, chunks=None)["v0"]
         label = f"rbfpipe {millions / (10 if steps else 1):g}M {layout} -> {nodes}^{dim}"
         label += f", {values} values" * (values > 1) + f", {steps} steps" * (steps > 0)
         label += f", {threads} thread" * (threads != "auto") + ", auto" * (kernel == "auto")
+        label += f", {change}" * bool(change)
         rmse = problems.grid_rmse(grid[0] if steps else grid)
         return shown(label, Result(seconds, megabytes, rmse, json.loads(output)["seconds"]))
 
@@ -194,6 +209,21 @@ class Bench:
                 "at most 3 for 1M",
             )
 
+    def cleaning(self):
+        plain = self.rbfpipe(10, 4001, change="input.outliers=keep")
+        for rule, most in (("warn", 1.05), ("drop", 2.5)):
+            seconds = self.rbfpipe(10, 4001, change=f"input.outliers={rule}").seconds
+            ratio(f"{rule} over keep", seconds / plain.seconds, f"at most {most}")
+        few, many = (self.rbfpipe(millions, 201, change="grid.sampling=mean") for millions in (1, 10))
+        ratio("tiles of cell means, 10M over 1M", many.stages["tiles"] / few.stages["tiles"], "about 1")
+
+    def lines(self):
+        few, many = (
+            self.rbfpipe(millions, 1001, "lines", change="input.line=line") for millions in (10, 100)
+        )
+        ratio("levelling 10,000 lines over 1,000", many.stages["level"] / few.stages["level"], "at most 15")
+        ratio("RMSE over the offsets' size", many.rmse / 0.01, "at most 0.05")
+
     def start(self):
         ratio("seconds for --help", measure([sys.executable, "-m", "rbfpipe", "--help"])[0], "at most 0.5")
         with tempfile.TemporaryDirectory() as cache:
@@ -212,18 +242,18 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES + HUGE_CASES))
     parser.add_argument("--folder", type=Path, default=Path("output/benchmarks"))
     parser.add_argument(
         "--repeat", type=int, default=1, help="keep the fastest of this many rbfpipe and GMT runs"
     )
     options = parser.parse_args()
-    if unknown := set(options.cases) - set(CASES):
+    if unknown := set(options.cases) - {*CASES, *HUGE_CASES}:
         parser.error(f"no such case: {', '.join(unknown)}")
     options.folder.mkdir(parents=True, exist_ok=True)
     subprocess.run([sys.executable, "-m", "rbfpipe.rbf.warm"], check=True)
     bench = Bench(options.folder.resolve(), options.repeat)
-    for case in options.cases or CASES[:-1]:
+    for case in options.cases or CASES:
         print(case)
         getattr(bench, case)()
 

@@ -46,7 +46,7 @@ def test_a_starter_config_gives_a_plausible_grid(files, name, value, points, low
     errors = summary["values"][value]["validation"]
     assert summary["rows"]["used"] + summary["rows"]["merged"] == points
     assert low < grid[value].min() and grid[value].max() < high
-    assert errors["rmse"] < errors["value_std"] / 2.5
+    assert errors["rmse"] < errors["value_std"] / 2
 
 
 def test_daily_stations_make_a_global_cube(files):

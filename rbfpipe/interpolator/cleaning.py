@@ -45,7 +45,7 @@ def find_suspects(index: Index, quantities: list[Quantity], everywhere: bool) ->
 def suspects_warning(suspects: Suspects, scale: Floats) -> str:
     worst = suspects.worst(_NAMED)
     shown = [
-        f"{observed:g} for {predicted:.4g} at ({', '.join(f'{x:.10g}' for x in position / scale)})"
+        f"{observed:g} for {predicted:g} at ({', '.join(f'{x:.10g}' for x in position / scale)})"
         for position, _, observed, predicted, _ in zip(*worst, strict=True)
     ]
     return (

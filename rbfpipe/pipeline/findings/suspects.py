@@ -60,4 +60,4 @@ def _show_suspect(entry: dict[str, Any]) -> str:
         *(f"{x:.10g}" for x in entry["position"].values()),
         *([entry["time"]] if "time" in entry else []),
     ]
-    return f"{entry['value']:g} for {entry['predicted']:.4g} at ({', '.join(place)})"
+    return f"{entry['value']:g} for {entry['predicted']:g} at ({', '.join(place)})"

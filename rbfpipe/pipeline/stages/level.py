@@ -1,7 +1,7 @@
 """The level stage, for `input.line`: find each line's offset, and take it off the scanned values."""
 
 import itertools
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -47,14 +47,12 @@ def _with_lines(group: Group, column: int) -> Group:
     return replace(group, strands=[segments])
 
 
-def _meet(folder: Folder, bucket: Bucket) -> tuple[Meetings, Floats]:
-    """The meetings in one bucket, and all its lines."""
-    rows, dim = (
-        in_lattice_order(bucket.lattice, read_segments(folder, bucket.strands[0]))[0],
-        bucket.lattice.dim,
-    )
+def _meet(folder: Folder, task: tuple[Bucket, int]) -> tuple[Meetings, Floats]:
+    """The meetings in one of so many buckets, and all its lines."""
+    (bucket, buckets), dim = task, task[0].lattice.dim
+    rows = in_lattice_order(bucket.lattice, read_segments(folder, bucket.strands[0]))[0]
     rows = rows[rows[:, -1] != 0]
-    return find_meetings(rows[:, :dim], rows[:, -1], rows[:, dim + 1 : -1]), np.unique(rows[:, -1])
+    return find_meetings(rows[:, :dim], rows[:, -1], rows[:, dim + 1 : -1], buckets), np.unique(rows[:, -1])
 
 
 class _Shifter(NamedTuple):
@@ -87,7 +85,9 @@ def _solve(job: Job, journal: Journal, runs: Sequence[Run]) -> list[Levelled]:
     line_column, found = FileColumns.of(job.config).line, []
     groups = [_with_lines(group, line_column) for group in group_fields(job, runs, across_steps=False)]
     buckets = into_buckets(journal, groups, "sort lines")
-    results = journal.map("level", _meet, buckets, lambda _: "finding where lines meet", journal.points)
+    counts = Counter(bucket.group for bucket in buckets)
+    tasks = [(bucket, counts[bucket.group]) for bucket in buckets]
+    results = journal.map("level", _meet, tasks, lambda _: "finding where lines meet", journal.points)
     for number, pairs in itertools.groupby(zip(buckets, results, strict=True), lambda pair: pair[0].group):
         parts, lines = zip(*(result for _, result in pairs), strict=True)
         meetings = Meetings.joined(parts)

@@ -18,13 +18,13 @@ from rbfpipe.rbf.fit.frame import localise
 from rbfpipe.rbf.fit.patch import Model, Patch, gather, in_strips
 from rbfpipe.rbf.fit.solve import FAILED, Fit, solve
 
-LEAST_SCORE = 8.0  # of a suspect. Real surfaces have far heavier tails than a normal distribution
+LEAST_SCORE = 6.0  # of a suspect. Real surfaces have far heavier tails than a normal distribution
 FEWEST_POINTS = 12  # in a patch; fewer cannot outvote one of their number
 MEDIAN_TO_STD = 1.48  # for the absolute values of a normal distribution
 # Points at a cliff or on a sharp bend are badly predicted too, but they do not stand out from all around
-# them. A point stays if two of its nearest twelve are as high and two as low, within this share of its
-# residual.
-_NEIGHBOURS, _AGREEMENT = 12, 0.5
+# them. A point stays if one of its nearest eight and two of its nearest twelve are as high, and as many as
+# low, within this share of its residual.
+_FIRST_AMONG, _SECOND_AMONG, AGREEMENT = 8, 12, 0.5
 _MOST_REMOVED = 0.15  # of a patch; where more points disagree, the surface is sharper than the test expects
 
 ROW, COLUMN, RESIDUAL, SCORE = range(4)  # the columns of `Findings.suspects`
@@ -137,17 +137,18 @@ def _distance(patch: Patch, axes: int, one: int, other: int) -> float:
 @inner
 def _is_confirmed(patch: Patch, n: int, axes: int, point: int, residual: float) -> bool:
     """Whether a member's neighbours reach its value from both sides, but for a share of its residual."""
-    slack = _AGREEMENT * abs(residual)
+    slack = AGREEMENT * abs(residual)
     for sign in (-1.0, 1.0):
         nearest = second = np.inf
         for i in range(n):
             if i != point and sign * (patch.values[i, 0] - patch.values[point, 0]) > -slack:
                 distance = _distance(patch, axes, i, point)
                 nearest, second = min(nearest, distance), min(second, max(nearest, distance))
-        nearer = 0
+        first_rank = second_rank = 0
         for i in range(n):
-            nearer += _distance(patch, axes, i, point) < second
-        if second == np.inf or nearer > _NEIGHBOURS:
+            first_rank += _distance(patch, axes, i, point) < nearest
+            second_rank += _distance(patch, axes, i, point) < second
+        if second == np.inf or first_rank > _FIRST_AMONG or second_rank > _SECOND_AMONG:
             return False
     return True
 
@@ -188,6 +189,7 @@ def screen_patches(
 
     With no `floors`, only measure each patch's typical quotient.
     """
+    axes = model.metric.shape[0] - (model.sphere_radius > 0)
     for p in range(len(patches.spans)):
         members, ball = patches.members[patches.spans[p, START] : patches.spans[p, STOP]], patches.balls[p]
         half_side, owned = ball[-1] / radius_per_half_side, False
@@ -212,9 +214,7 @@ def screen_patches(
                 if _fill_quotients(patch, non_literal(0), n, scale, work) <= LEAST_SCORE * floors[column]:
                     break
                 typical = max(_typical(work.quotients, n), floors[column])
-                k = _worst(
-                    patch, n, model.metric.shape[0] - (model.sphere_radius > 0), LEAST_SCORE * typical, work
-                )
+                k = _worst(patch, n, axes, LEAST_SCORE * typical, work)
                 if k < 0:
                     break
                 if _in_cell(rows, work.members[patch.order[k]], ball, half_side):

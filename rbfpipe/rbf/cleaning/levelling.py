@@ -17,8 +17,8 @@ _NEAREST, _FEWEST = 5, 3  # points of each line at a meeting
 # Between parallel lines a step looks like a slope. The ridge on the slopes gives such a step a large
 # variance, in units of the noise: 0.4 at a crossing, and this much for lines about one point spacing apart.
 _RIDGE, _MOST_VARIANCE = 0.2, 2.0
-# Meetings to try in one table: so many for each line, or more if the lines are few.
-_PER_LINE, _IN_ALL = 32, 20_000
+# Meetings to try: so many for each line, or more if the lines are few, and never fewer in one region.
+_PER_LINE, _IN_ALL, _IN_REGION = 32, 20_000, 6
 _ROUNDS = 12  # of reweighting
 _CAUCHY = 2.4 * MEDIAN_TO_STD  # the usual width of Cauchy's weight, in median absolute residuals
 
@@ -52,7 +52,7 @@ def _ranks(groups: Ints) -> Ints:
     return ranks
 
 
-def _candidates(positions: Floats, lines: Ints) -> Ints:
+def _candidates(positions: Floats, lines: Ints, regions: int) -> Ints:
     """(pairs, 2): neighbours in lattice order that lie on different lines.
 
     Each line keeps its closest pair with each partner, then its second closest, and so on up to its share.
@@ -63,25 +63,26 @@ def _candidates(positions: Floats, lines: Ints) -> Ints:
     ]
     pairs = np.column_stack([firsts, firsts + 1])
     pairs = pairs[np.argsort(_ranks(np.sort(lines[pairs], axis=1) @ [count, 1]), kind="stable")]
-    return pairs[_ranks(lines[pairs].ravel()).reshape(-1, 2).min(axis=1) < max(_PER_LINE, _IN_ALL // count)]
+    share = max(_PER_LINE, _IN_ALL // count) / regions**0.5  # a line crosses about that many of the regions
+    return pairs[_ranks(lines[pairs].ravel()).reshape(-1, 2).min(axis=1) < max(share, _IN_REGION)]
 
 
-def find_meetings(positions: Floats, numbers: Floats, values: Floats) -> Meetings:
-    """For points in lattice order, with the numbers of their lines."""
+def find_meetings(positions: Floats, numbers: Floats, values: Floats, regions: int = 1) -> Meetings:
+    """For points in lattice order, with the numbers of their lines, in one of so many `regions`."""
     from scipy.spatial import KDTree
 
-    names, lines = np.unique(numbers, return_inverse=True)
+    names = np.unique(numbers)
+    lines = np.searchsorted(names, numbers)
     if len(names) < 2:
         return Meetings(np.empty((0, 2)), values[:0], np.empty(0), values[:0])
-    # A further coordinate puts the lines far apart, so that one tree finds the nearest points of a given
-    # line.
-    apart = 4 * np.linalg.norm(np.ptp(positions, axis=0)) or 1.0
-    tree = KDTree(np.column_stack([positions, lines * apart]), balanced_tree=False, compact_nodes=False)
+    # A further coordinate puts the lines far apart, so one tree finds the nearest points of any given line.
+    apart = 4 * np.linalg.norm([np.ptp(column) for column in positions.T]) or 1.0
+    tree = KDTree(np.column_stack([positions, lines * apart]), 32, balanced_tree=False)
 
     def nearest(places: Floats, on: Ints, count: int) -> Ints:
         return tree.query(np.column_stack([places, lines[on] * apart]), count)[1]
 
-    one, other = _candidates(positions, lines).T
+    one, other = _candidates(positions, lines, regions).T
     for _ in range(3):  # walk to where the lines are closest
         other = nearest(positions[one], other, 1)
         one = nearest(positions[other], one, 1)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.rbf.cleaning.leave_one_out import (
+    AGREEMENT,
     COLUMN,
     FEWEST_POINTS,
     RESIDUAL,
@@ -21,23 +22,24 @@ from rbfpipe.rbf.cleaning.leave_one_out import (
     screen_patches,
 )
 from rbfpipe.rbf.compiled.arrays import LANES, Flags, Floats, Ints
-from rbfpipe.rbf.cover.cells import START, STOP, Patches
+from rbfpipe.rbf.cover.cells import START, STOP, TARGET_START, Patches
 from rbfpipe.rbf.cover.find import anchor_patches, find_patches
 from rbfpipe.rbf.cover.rules import Cover, cover_rule
 from rbfpipe.rbf.fit.patch import new_patch
 from rbfpipe.rbf.kernels import MOST_TESTED_DIMENSIONS
 from rbfpipe.rbf.method import Method, default_overlap, default_patch_points, group_columns
 from rbfpipe.rbf.points.density import typical_variance
-from rbfpipe.rbf.points.index import Index
+from rbfpipe.rbf.points.index import Index, ranges
 from rbfpipe.rbf.points.lattice import Lattice
 from rbfpipe.rbf.points.tree import Tree, build_tree, empty_tree
 from rbfpipe.rbf.surface import TARGET_LEAF, Layers, fit_patches, order_targets
 from rbfpipe.rbf.transforms import Quantity
 
-_NUGGET = (
-    0.3  # the test fits the kernel −r, with as much noise as points this many patch radii apart differ by
-)
-_FLOOR_QUANTILE = 0.75  # of the patches' typical residuals
+# The test fits the kernel −r, with as much noise as points this many patch radii apart differ by.
+_NUGGET = 0.3
+# The floor is the larger of these shares of these quantiles of the patches' typical residuals. The second
+# matters where most of a field is almost constant.
+_FLOOR_SHARES, _FLOOR_QUANTILES = (1.0, 0.1), (0.75, 0.99)
 _ROUNDING = 1e-9  # of the values' size: a typical residual below this is no variation at all
 _MOST_SCORE = 1e6  # keeps sums of scores exact enough to subtract
 # The rough kernel misses the top of a sharp, smooth peak. A suspect is cleared if an exact cubic fit to the
@@ -111,6 +113,28 @@ def worth_a_look(rows: Floats, dim: int, quantities: Sequence[Quantity], numbers
     )
 
 
+def _without_allies(
+    patches: Patches, rows: Floats, column: int, points: Floats, residuals: Floats
+) -> Patches:
+    """Each patch of one of the `points`, less its nearest member that errs as far in the same direction.
+
+    Otherwise two blunders side by side would clear each other.
+    """
+    sizes = patches.spans[:, STOP] - patches.spans[:, START]
+    members, stops = patches.members[ranges(patches.spans[:, START], sizes)], np.cumsum(sizes)
+    owners = np.repeat(np.arange(len(sizes)), sizes)
+    point = patches.targets[patches.spans[owners, TARGET_START]]
+    is_ally = (rows[members, column] - points[point, -1]) / residuals[point] > -AGREEMENT
+    is_ally &= members >= 0  # the others are anchors, and no rows
+    distances = np.linalg.norm(rows[members, : points.shape[1] - 1] - points[point, :-1], axis=1)
+    nearest = np.lexsort((distances, ~is_ally, owners))[(stops - sizes)[sizes > 0]]
+    kept = np.ones(len(members), bool)
+    kept[nearest] = ~is_ally[nearest]
+    spans = patches.spans.copy()
+    spans[:, [START, STOP]] = np.append(0, np.cumsum(kept))[np.column_stack([stops - sizes, stops])]
+    return patches._replace(spans=spans, members=members[kept])
+
+
 class OutlierTest:
     """The test of some quantities in one index. Its methods load all the points that they need at once."""
 
@@ -145,7 +169,7 @@ class OutlierTest:
         )
         for owner, residuals, size in zip(self._owners, typical.T, sizes, strict=True):
             if len(varying := residuals[residuals > _ROUNDING * size]):
-                floors[owner] = max(floors[owner], np.quantile(varying, _FLOOR_QUANTILE))
+                floors[owner] = max(floors[owner], *np.quantile(varying, _FLOOR_QUANTILES) * _FLOOR_SHARES)
         return np.where(floors > 0, floors, np.inf)
 
     def suspects(self, places: Floats, floors: Floats) -> Suspects:
@@ -159,10 +183,7 @@ class OutlierTest:
         if not len(found := findings.suspects[: findings.total[0]]):
             return Suspects.none(self._dim)
         rows = self._index.tree.rows[found[:, ROW].astype(int)]
-        stand = ~(
-            np.abs(self._smooth_residuals(rows, found[:, COLUMN].astype(int)))
-            < _CLEARED * np.abs(found[:, RESIDUAL])
-        )
+        stand = ~self._is_cleared(rows, found[:, COLUMN].astype(int), found[:, RESIDUAL])
         return Suspects.joined(
             [self._of_quantity(k, rows[stand], found[stand]) for k in range(len(self._quantities))]
         )
@@ -192,21 +213,19 @@ class OutlierTest:
         anchor_patches(self._index, self._cover, self._rule, patches, holes, False)
         return patches
 
-    def _smooth_residuals(self, rows: Floats, tested: Ints) -> Floats:
-        """Each row's leave-one-out residual in its own column, under an exact cubic fit."""
-        model = replace(self._method, kernel="cubic", smoothing=0.0).model(
-            self._dim, self._sphere_radius, 0.0
-        )
-        residuals = np.empty(len(rows))
+    def _is_cleared(self, rows: Floats, tested: Ints, residuals: Floats) -> Flags:
+        """Whether an exact cubic fit predicts each row in its own column."""
+        cubic, dim = replace(self._method, kernel="cubic", degree=2, smoothing=0.0), self._dim
+        model, left = cubic.model(dim, self._sphere_radius, 0.0), np.empty(len(rows))
         for k, mine in group_columns(tested.tolist()).items():
-            targets, column = rows[mine, : self._dim].copy(), self._columns[k : k + 1].copy()
-            patches = self._anchored(
-                empty_tree(targets, 0, self._dim), np.column_stack([targets, np.zeros(len(mine))])
-            )
-            tree = self._index.tree
+            targets, column = rows[mine, :dim].copy(), self._columns[k : k + 1].copy()
+            holes = np.column_stack([targets, np.zeros(len(mine))])
+            patches, tree = self._anchored(empty_tree(targets, 0, dim), holes), self._index.tree
+            points = np.column_stack([targets, rows[mine, dim + 1 + column[0]]])
+            patches = _without_allies(patches, tree.rows, dim + 1 + column[0], points, residuals[mine])
             surface = fit_patches(tree.rows, tree.summaries, column, patches, targets, model, Layers())
-            residuals[mine] = rows[mine, self._dim + 1 + column[0]] - surface.value[:, 0]
-        return residuals
+            left[mine] = points[:, -1] - surface.value[:, 0]
+        return np.abs(left) < _CLEARED * np.abs(residuals)
 
     def _screen(self, patches: Patches, floors: Floats, room: int) -> Findings:
         spans, (rows, _, _, summaries), width = patches.spans, self._index.tree, len(self._columns)

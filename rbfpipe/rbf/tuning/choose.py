@@ -19,6 +19,9 @@ TUNING_HOLES = 2400  # tells methods 1% apart on most data, in about two seconds
 CHECKING_HOLES = 400  # gives a fixed method's error to about a tenth
 _CUBIC_WORK, _FEWEST_HOLES = 10**10, 4  # patches of more than about 160 points get fewer holes
 _TESTED_PER_HOLE = 32  # a sample with no more points than this for each hole is searched whole for suspects
+# Suspects that raise the mean squared error by less than this factor move the smoothing by one step at most.
+# They are then taken for part of the noise, which the method should suit, since they stay in the fit.
+_SWAYING = 3.0
 
 _TUNABLE = ("kernel", "degree", "epsilon", "smoothing", "anisotropy", "local_anisotropy")
 
@@ -56,7 +59,7 @@ def choose_methods(
 ) -> list[Choice]:
     """One choice for each value of the samples, given the `Method` fields that are fixed for it.
 
-    With `shun_suspects`, they have no say in the choice. They do count in its validation.
+    With `shun_suspects`, they have no say in the choice if they would sway it. They do count in its validation.
     """
     dim, points = samples[0].index.lattice.dim - bool(sphere_radius), max(s.index.count for s in samples)
     largest = max(untuned_method(fixed, dim, points).patch_points for fixed in settings)
@@ -69,7 +72,8 @@ def choose_methods(
             own = [s._replace(columns=s.columns[:, transform.columns([value])]) for s in samples]
             own = [_without_suspects(sample, sphere_radius, transform) for sample in own]
             if any(sample.left_out for sample in own):
-                search = Search(fixed, Comparison(CrossValidation(own, sphere_radius, transform)), 0)
+                sound = Search(fixed, Comparison(CrossValidation(own, sphere_radius, transform)), 0)
+                search = sound if search.first_loss() > _SWAYING * sound.first_loss() else search
         searches.append(search)
         methods.append(tune(search) if is_tuned else search.method(search.candidates.first()))
     choices: dict[int, Choice] = {}

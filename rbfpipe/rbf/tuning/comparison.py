@@ -88,7 +88,7 @@ class Comparison:
         weights = (means + 0.01 * losses.mean())[classes] ** -0.5 if losses.any() else np.ones(len(gaps))
         self._weights[value] = restraint * weights / weights.mean()
 
-    def weighted(self, method: Method, value: int, last_round: int) -> Floats:
+    def weighted(self, method: Method, value: int, last_round: int = len(_ROUNDS) - 1) -> Floats:
         losses = self.losses(method, value, last_round)
         return losses * self._weights[value][: len(losses)]
 

@@ -29,6 +29,11 @@ class Search:
         self.tried.append(self.method(candidate))
         self._comparison.balance(self.method(candidate), self._value)
 
+    def first_loss(self) -> float:
+        """The mean weighted loss of the first candidate, on all the holes."""
+        self.balance(first := self.candidates.first())
+        return float(self._comparison.weighted(self.method(first), self._value).mean())
+
     def rough_loss(self, candidate: Candidate) -> float:
         """The mean weighted loss on the holes of the first two rounds."""
         return float(self._comparison.weighted(self.method(candidate), self._value, 1).mean())

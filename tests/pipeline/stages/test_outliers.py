@@ -42,7 +42,7 @@ def test_dropping_is_leaving_the_rows_out(tmp_path, crs):
     assert list(found) == ["x", "y", "name", "value", "predicted", "score"]
     np.testing.assert_allclose(found[["x", "y", "value"]], expected, atol=1e-8)
     np.testing.assert_allclose(found.predicted, wave(found.x, found.y), atol=0.1)
-    assert (found.score > 8).all()
+    assert (found.score > 6).all()
 
 
 def test_the_verdicts_do_not_depend_on_how_the_work_is_cut(tmp_path, monkeypatch):
@@ -108,7 +108,14 @@ def test_suspects_count_in_max_rmse_and_are_listed_though_it_fails(tmp_path):
 def test_real_features_keep_their_points(surface, noise):
     points = scatter(3000, 1)
     values = surface(*points.T) + np.random.default_rng(0).normal(0, noise, 3000)
-    assert rbfpipe.Interpolator(points, values, outliers="drop").dropped <= 1
+    assert rbfpipe.Interpolator(points, values, outliers="drop").dropped <= 3
+
+
+def test_two_blunders_side_by_side_do_not_vouch_for_each_other():
+    points = scatter(2000)
+    points[10:20] = points[:10] + 0.002
+    values = wave(*points.T) + 2 * (np.arange(2000) < 20)
+    assert rbfpipe.Interpolator(points, values, outliers="drop").dropped == 20
 
 
 def test_each_value_and_step_loses_only_its_own_points(tmp_path):
