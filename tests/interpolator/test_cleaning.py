@@ -14,6 +14,7 @@ from tests.pipeline.jobs import nodes, scatter, wave
 TARGETS = scatter(100, 9)
 
 
+@pytest.mark.filterwarnings("ignore:3 values are left out")
 @pytest.mark.parametrize("dim", [1, 2, 3, 4])
 def test_each_column_drops_its_own_blunders(dim):
     points, targets = scatter(1500, 0, dim), scatter(50, 1, dim)

@@ -31,7 +31,7 @@ ROW, COLUMN, RESIDUAL, SCORE = range(4)  # the columns of `Findings.suspects`
 
 
 class Findings(NamedTuple):
-    typical: Floats  # (patches, columns): each patch's typical quotient; filled only if there are no floors
+    typical: Floats  # (patches, columns): each patch's typical quotient, if the floors are 0
     suspects: Floats  # (room, 4)
     total: Ints  # (1,): the suspects found, which may be more than there is room for
 
@@ -187,7 +187,7 @@ def screen_patches(
 ) -> None:
     """List the suspects in the patches' cells. `floors` holds the least typical quotient for each column.
 
-    With no `floors`, only measure each patch's typical quotient.
+    Floors of 0 serve to measure each patch's typical quotient, once its suspects are out.
     """
     axes = model.metric.shape[0] - (model.sphere_radius > 0)
     for p in range(len(patches.spans)):
@@ -201,9 +201,8 @@ def screen_patches(
         scale = _fit(rows, summaries, columns, n, ball[-1], model, patch, work)
         for column in range(len(columns)):
             most = _fill_quotients(patch, column, n, scale, work)
-            work.doubtful[column] = len(floors) > 0 and most > LEAST_SCORE * floors[column]
-            if not len(floors):
-                out.typical[p, column] = _typical(work.quotients, n)
+            out.typical[p, column] = floors[column] or _typical(work.quotients, n)
+            work.doubtful[column] = most > LEAST_SCORE * out.typical[p, column]
         for column in range(len(columns)):
             n, is_fitted = _start(members, work), len(columns) == 1
             while work.doubtful[column] and n >= (1 - _MOST_REMOVED) * len(members):
@@ -213,7 +212,7 @@ def screen_patches(
                     )
                 if _fill_quotients(patch, non_literal(0), n, scale, work) <= LEAST_SCORE * floors[column]:
                     break
-                typical = max(_typical(work.quotients, n), floors[column])
+                out.typical[p, column] = typical = max(_typical(work.quotients, n), floors[column])
                 k = _worst(patch, n, axes, LEAST_SCORE * typical, work)
                 if k < 0:
                     break
@@ -221,7 +220,7 @@ def screen_patches(
                     found = out.suspects[min(out.total[0], len(out.suspects) - 1)]
                     found[ROW], found[COLUMN] = work.members[patch.order[k]], column
                     found[RESIDUAL] = _coefficient(patch, k, 0) / work.diagonal[k]
-                    found[SCORE] = work.quotients[k] / typical
+                    found[SCORE] = work.quotients[k] / max(typical, 1e-300)
                     out.total[0] += 1
                 n, is_fitted = n - 1, False
                 work.members[patch.order[k]] = work.members[n]

@@ -124,9 +124,9 @@ def _without_allies(
     members, stops = patches.members[ranges(patches.spans[:, START], sizes)], np.cumsum(sizes)
     owners = np.repeat(np.arange(len(sizes)), sizes)
     point = patches.targets[patches.spans[owners, TARGET_START]]
-    is_ally = (rows[members, column] - points[point, -1]) / residuals[point] > -AGREEMENT
-    is_ally &= members >= 0  # the others are anchors, and no rows
-    distances = np.linalg.norm(rows[members, : points.shape[1] - 1] - points[point, :-1], axis=1)
+    offsets = rows[np.maximum(members, 0)][:, [*range(points.shape[1] - 1), column]] - points[point]
+    is_ally = (members >= 0) & (offsets[:, -1] / residuals[point] > -AGREEMENT)  # anchors are no rows
+    distances = np.linalg.norm(offsets[:, :-1], axis=1)
     nearest = np.lexsort((distances, ~is_ally, owners))[(stops - sizes)[sizes > 0]]
     kept = np.ones(len(members), bool)
     kept[nearest] = ~is_ally[nearest]
@@ -162,7 +162,7 @@ class OutlierTest:
         rows = np.concatenate(
             [self._index.rows(run.start, run.stop) for run in sample_runs(self._index.count)]
         )
-        typical = self._screen(self._patches(rows), np.empty(0), 1).typical
+        typical = self._screen(self._patches(rows), np.zeros(len(self._columns)), 1).typical
         sizes, floors = (
             np.median(np.abs(rows[:, self._dim + 1 + self._columns]), axis=0),
             np.zeros(len(self._quantities)),
@@ -223,9 +223,12 @@ class OutlierTest:
             patches, tree = self._anchored(empty_tree(targets, 0, dim), holes), self._index.tree
             points = np.column_stack([targets, rows[mine, dim + 1 + column[0]]])
             patches = _without_allies(patches, tree.rows, dim + 1 + column[0], points, residuals[mine])
-            surface = fit_patches(tree.rows, tree.summaries, column, patches, targets, model, Layers())
-            left[mine] = points[:, -1] - surface.value[:, 0]
-        return np.abs(left) < _CLEARED * np.abs(residuals)
+            surface = fit_patches(
+                tree.rows, tree.summaries, column, patches, targets, model, Layers(std=True)
+            )
+            # A fit that other blunders shake could hit the value by chance, but has a large std.
+            left[mine] = np.maximum(np.abs(points[:, -1] - surface.value[:, 0]) / _CLEARED, surface.std[:, 0])
+        return left < np.abs(residuals)
 
     def _screen(self, patches: Patches, floors: Floats, room: int) -> Findings:
         spans, (rows, _, _, summaries), width = patches.spans, self._index.tree, len(self._columns)

@@ -59,7 +59,7 @@ def choose_methods(
 ) -> list[Choice]:
     """One choice for each value of the samples, given the `Method` fields that are fixed for it.
 
-    With `shun_suspects`, they have no say in the choice if they would sway it. They do count in its validation.
+    With `shun_suspects`, those that would sway the choice have no say in it, but count in its validation.
     """
     dim, points = samples[0].index.lattice.dim - bool(sphere_radius), max(s.index.count for s in samples)
     largest = max(untuned_method(fixed, dim, points).patch_points for fixed in settings)

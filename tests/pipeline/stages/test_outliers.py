@@ -118,6 +118,13 @@ def test_two_blunders_side_by_side_do_not_vouch_for_each_other():
     assert rbfpipe.Interpolator(points, values, outliers="drop").dropped == 20
 
 
+@pytest.mark.parametrize("code", [-9999, 1e30])
+def test_gross_blunders_hide_no_lesser_ones(code):
+    frame, bad = spoilt()
+    frame.loc[bad + 1, "z"] = code
+    assert rbfpipe.Interpolator(frame[["x", "y"]], frame.z, outliers="drop").dropped == 40
+
+
 def test_each_value_and_step_loses_only_its_own_points(tmp_path):
     frame = spoilt(500, 500)[0].drop(0).assign(w=lambda f: f.z + 1)
     days = pd.concat([frame.assign(t=pd.Timestamp(2024, 1, day)) for day in (1, 2, 3)], ignore_index=True)
