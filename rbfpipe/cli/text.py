@@ -76,6 +76,7 @@ def run_text(summary: dict[str, Any], path: str) -> str:
     return "\n".join(
         [
             *lines,
+            *(f'"{column}" is stored as "{name}"' for column, name in summary.get("renamed", {}).items()),
             f"Grid: {summary['grid']}{steps}",
             f"Wrote {path} in {summary['seconds']['total']:.1f} s ({stages})",
         ]

@@ -26,6 +26,7 @@ def _check_agreement(config: Config) -> None:
     """Raise an InputError for the first two settings that disagree."""
     dim = len(config.input.coords)
     _check_input(config.input, dim)
+    _check_column_names(config.input)
     _check_sizing(config.grid)
     _check_axes(config.grid, dim)
     _check_value_names(config.method.per_value, config, "method.per_value")
@@ -67,11 +68,11 @@ def _check_input(source: InputConfig, dim: int) -> None:
     for name in source.values:
         if name in source.coords:
             raise InputError(f'"{name}" is also in input.coords. List it in only one', "input.values")
-    if source.time in (*source.coords, *source.values):
-        raise InputError(f'"{source.time}" is also a coordinate or value. List it only once', "input.time")
+    for name in set(source.time_columns) & {*source.coords, *source.values}:
+        raise InputError(f'"{name}" is also a coordinate or value. List it only once', "input.time")
     if source.line in (*source.coords, *source.values, *source.sigma.values()):
         raise InputError(f'"{source.line}" is also a coordinate or value. List it only once', "input.line")
-    if source.line and source.line == source.time:
+    if [source.line] == source.time_columns:
         raise InputError(
             "is also input.time, so each step would hold a single line. Remove one", "input.line"
         )
@@ -81,6 +82,21 @@ def _check_input(source: InputConfig, dim: int) -> None:
         raise InputError("cannot be the decimal mark too", "input.delimiter")
     if source.reduce and isinstance(source.reduce.spacing, list):
         check_length(source.reduce.spacing, dim, "input.reduce.spacing")
+
+
+def _check_column_names(source: InputConfig) -> None:
+    """A setting for a column that is not read would be ignored, as after a slip in its name."""
+    read = [*source.coords, *source.values, *source.sigma.values(), *source.time_columns, *source.where]
+    read += source.parts(source.coords)
+    by_column: dict[str, tuple[Iterable[str], list[str]]] = {
+        "degrees": (source.degrees, source.coords[:2]),
+        "units": (source.units, read),
+        "nodata": (source.nodata if isinstance(source.nodata, dict) else {}, read),
+    }
+    for key, (names, allowed) in by_column.items():
+        for name in sorted(set(names) - set(allowed)):
+            hint = suggest(name, allowed) or f" Those are: {', '.join(dict.fromkeys(allowed))}"
+            raise InputError(f'"{name}" is no column that this applies to.{hint}', f"input.{key}.{name}")
 
 
 def _check_sizing(grid: GridConfig) -> None:

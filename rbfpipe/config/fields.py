@@ -118,10 +118,13 @@ Duration = Annotated[Text, AfterValidator(_duration)]
 Delimiter = Annotated[str, AfterValidator(_delimiter)]
 Encoding = Annotated[Text, AfterValidator(_encoding)]
 Bytes = Annotated[int, BeforeValidator(parse_bytes), AlsoWritten({"type": "string"})]
+Code = Annotated[
+    Annotated[float, Field(allow_inf_nan=True), NotBool] | Text, Field(union_mode="left_to_right")
+]
 # NaN and infinity are always missing, so listing them is harmless.
 MissingCodes = Annotated[
-    AnyNumberOf[Annotated[float, Field(allow_inf_nan=True), NotBool]],
-    AfterValidator(lambda codes: [code for code in codes if math.isfinite(code)]),
+    AnyNumberOf[Code],
+    AfterValidator(lambda codes: [code for code in codes if isinstance(code, str) or math.isfinite(code)]),
 ]
 
 

@@ -152,7 +152,10 @@ def _anchor_paths(config: Config, folder: str) -> Config:
 
     grid, cluster = config.grid, config.cluster
     changes: dict[str, dict[str, Any]] = {
-        "input": {"path": [absolute(path) for path in config.input.path]},
+        "input": {
+            "path": [absolute(path) for path in config.input.path],
+            "mesh": absolute(config.input.mesh),
+        },
         "grid": {"like": absolute(grid.like), "points": absolute(grid.points)},
         "output": {"path": absolute(config.output.path), "outliers": absolute(config.output.outliers)},
         "cluster": {},

@@ -1,6 +1,7 @@
 """Every setting of a job, with its type, default and meaning."""
 
 import os
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, JsonValue, StrictBool, StrictFloat, StrictInt, model_validator
@@ -42,14 +43,33 @@ class InputConfig(Section):
     """The points to read."""
 
     path: Several[Location] = Field(description="A file, folder, glob or fsspec URL, or a list of them.")
-    format: Literal["auto", "text", "parquet", "netcdf", "zarr", "las"] = Field(
-        default="auto", description="The kind of file."
+    format: Literal["auto", "text", "parquet", "netcdf", "zarr", "las", "vector", "raster", "workbook"] = (
+        Field(default="auto", description="The kind of file.")
+    )
+    sheet: Text | None = Field(default=None, description="The sheet to read, if a workbook has several.")
+    layer: Text | None = Field(default=None, description="The layer to read, if a GeoPackage has several.")
+    mesh: Location | None = Field(
+        default=None, description="A netCDF file or Zarr store with the coordinates that the input lacks."
+    )
+    select: dict[Text, Annotated[int, fields.NotBool]] = Field(
+        default={},
+        description="For netCDF and Zarr, the one index to read along a dimension. 0 is the first.",
     )
     columns: Names | None = Field(
         default=None, description="Names for a text file's columns, when it has no header or an awkward one."
     )
     coords: Names = Field(description="The coordinate columns: east, north, then any further axes.")
     values: Names = Field(description="The columns to grid.")
+    degrees: dict[Text, Names] = Field(
+        default={},
+        description="For a coordinate that is split up, its columns of degrees, minutes, seconds and "
+        "hemisphere. Any but the first may be left out.",
+    )
+    units: dict[Text, Text] = Field(
+        default={},
+        description="States or corrects a column's unit, such as `km`, `radians`, `unix` or `spreadsheet`. "
+        "Coordinates are converted to the unit of their CRS, and values never.",
+    )
     crs: fields.Crs | None = Field(
         default=None,
         description="CRS of the coordinates: an EPSG code, PROJ string or WKT. Left out: the file's own, "
@@ -59,15 +79,22 @@ class InputConfig(Section):
         default={},
         description="For each value, the column of its standard error σ. A point's smoothing is λ·σ².",
     )
-    time: Text | None = Field(
-        default=None, description="The time column. Each distinct time gets its own fit."
+    time: Text | Names | None = Field(
+        default=None,
+        description="The time column, or several such as `[year, month, day]` or `[date, time]`. Each "
+        "distinct time gets its own fit.",
     )
     time_step: fields.Duration | None = Field(
         default=None,
         description="Bins times onto a regular axis: a fixed duration such as `15min`, `6h` or `1D`.",
     )
-    nodata: fields.MissingCodes = Field(
-        default=[], description="Numbers that mean a missing coordinate or value."
+    nodata: fields.MissingCodes | dict[Text, fields.MissingCodes] = Field(
+        default=[],
+        description="Numbers or words that mark a missing cell. A list holds for coordinates and values "
+        "alike; `{temp: [-99, M]}` holds for one column.",
+    )
+    below_detection: Literal["error", "missing", "zero", "half", "limit"] = Field(
+        default="error", description="What a cell such as `<0.5` stands for."
     )
     where: dict[Text, Kept | Range] = Field(
         default={}, description="Keeps only the rows whose columns hold a listed value or lie in a range."
@@ -103,6 +130,23 @@ class InputConfig(Section):
     storage_options: dict[str, Any] = Field(
         default={}, repr=False, description="Passed to fsspec to open the input. Never logged or stored."
     )
+
+    @property
+    def time_columns(self) -> list[str]:
+        return [self.time] if isinstance(self.time, str) else self.time or []
+
+    def parts(self, names: Iterable[str]) -> list[str]:
+        """The columns of the file behind these names."""
+        return [part for name in names for part in self.degrees.get(name, [name])]
+
+    def missing_numbers(self, name: str) -> list[float]:
+        return [code for code in self._codes(name) if not isinstance(code, str)]
+
+    def missing_words(self, name: str) -> frozenset[str]:
+        return frozenset(code.casefold() for code in self._codes(name) if isinstance(code, str))
+
+    def _codes(self, name: str) -> list[float | str]:
+        return self.nodata.get(name, []) if isinstance(self.nodata, dict) else self.nodata
 
     @property
     def time_step_ns(self) -> int | None:

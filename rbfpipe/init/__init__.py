@@ -1,4 +1,7 @@
-"""`rbfpipe init`: a first config, guessed from a bounded sample of the data. Start at `draft.draft_job`."""
+"""`rbfpipe init`: a first config, guessed from a bounded sample of the data.
+
+Start at `draft.draft_job`. It reads through a `trial`, and the guesses are in `source`, `grid` and `values`.
+"""
 
 from collections.abc import Sequence
 

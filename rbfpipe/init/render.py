@@ -46,18 +46,18 @@ def render(draft: Draft) -> str:
         lines += ["", f"{name}:"] if section else []
         for key, value in section.items():
             line, reason = (
-                f"  {'# ' * (key in draft.proposals)}{key.partition('.')[2]}: {_flow(value)}",
+                f"  {'# ' * (key in draft.proposals)}{key.partition('.')[2]}: {flow(value)}",
                 draft.reasons[key],
             )
             lines.append(f"{line:<{COMMENT_COLUMN}}  # {_printable(reason)}" if reason else line)
     return "\n".join(lines) + "\n"
 
 
-def _flow(value: Any) -> str:
+def flow(value: Any) -> str:
     if isinstance(value, list):
-        return f"[{', '.join(map(_flow, value))}]"
+        return f"[{', '.join(map(flow, value))}]"
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{_text(key)}: {_flow(item)}" for key, item in value.items()) + "}"
+        return "{" + ", ".join(f"{_text(key)}: {flow(item)}" for key, item in value.items()) + "}"
     if isinstance(value, bool):
         return str(value).lower()
     if not isinstance(value, str):

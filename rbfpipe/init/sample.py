@@ -1,5 +1,6 @@
 """A bounded sample of the input, spread over its files and pieces."""
 
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.sources import Batch, SourceFile, read, survey
 
+REPEATS = 1.5  # visits to a position, on average, from which data count as a time series
 SAMPLED_PARTS = 8
 SAMPLED_ROWS = 1_500_000  # enough for a whole piece, which may be sorted by position
 T = TypeVar("T")
@@ -25,7 +27,7 @@ class Sample:
     time: NDArray[np.int64]
     crs: str | None
     share: float
-    lines: int  # different names in `input.line`
+    lines: Counter[str]  # the rows of each name in `input.line`
 
     def typical_step(self) -> NDArray[np.bool_]:
         """The rows at the time that has the median number of them."""
@@ -65,10 +67,23 @@ def take_sample(config: InputConfig, files: Sequence[SourceFile]) -> Sample:
         joined(times, 1)[:, 0],
         found.crs,
         covered / max(1, found.rows) * len(chosen) / len(files) / step,
-        len({name for batch in batches if batch.lines for name in batch.lines.names}),
+        _count_names(batches),
     )
+
+
+def _count_names(batches: list[Batch]) -> Counter[str]:
+    counts: Counter[str] = Counter()
+    for names, codes in (batch.lines for batch in batches if batch.lines):
+        for name, count in zip(names, np.bincount(codes, minlength=len(names)).tolist(), strict=True):
+            counts[name] += count
+    return counts
 
 
 def _spread(items: Sequence[T]) -> list[T]:
     picks = np.linspace(0, len(items) - 1, min(len(items), SAMPLED_PARTS)).round().astype(int)
     return [items[pick] for pick in picks]
+
+
+def positions(points: NDArray[np.float64]) -> NDArray[np.intp]:
+    """For each point, a number that it shares with the points at the same place on the map."""
+    return np.unique(points[:, 0] + 1j * points[:, min(1, points.shape[1] - 1)], return_inverse=True)[1]

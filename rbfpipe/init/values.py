@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rbfpipe.init import roles
 from rbfpipe.init.render import Draft
 from rbfpipe.init.sample import Sample
+from rbfpipe.init.source import roles
 from rbfpipe.rbf.compiled.arrays import Floats
 
 MOST_CLASSES = 256

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from rbfpipe.errors import RunError
 from rbfpipe.pipeline import summary as account
+from rbfpipe.pipeline.findings.misreads import pooled_repeats, warn_of_radians
 from rbfpipe.pipeline.findings.settings import warn_of_unlike_axes
 from rbfpipe.pipeline.findings.steps import enforce_max_rmse
 from rbfpipe.pipeline.findings.suspect_list import read_suspect_list, write_suspect_list
@@ -101,15 +102,17 @@ def _analyse(
 ) -> account.Analysis:
     """The stages between the scan and the tiles, for the steps at these times."""
     warn_of_unlike_axes(job, extent)
+    warn_of_radians(job, extent)
     runs = [run for piece in scanned for run in piece.runs if run.time in times]
     runs, levelled = level(job, journal, runs) if line_names(job, scanned) else (runs, [])
-    indexes, tested = screen_points(job, journal, build_indexes(job, journal, runs))
+    repeats = pooled_repeats(job, indexes := build_indexes(job, journal, runs))
+    indexes, tested = screen_points(job, journal, indexes)
     sampler = Sampler.of(job, indexes, targets)
     choices = tune(job, journal, sampler, runs, settings, thorough)
     errors, aliasing = check_steps(job, journal, sampler, choices), {}
     if job.config.grid.sampling == "point" and isinstance(targets, RegularGrid):
         aliasing = measure_aliasing(job, journal, indexes, targets, choices)
-    return account.Analysis(scanned, extent, levelled, indexes, tested, choices, errors, aliasing)
+    return account.Analysis(scanned, extent, levelled, indexes, tested, choices, errors, aliasing, repeats)
 
 
 def _scale_axes(job: Job, journal: Journal, ledger: Ledger) -> None:

@@ -13,6 +13,7 @@ class FileInput:
         self._config, survey = config, sources.survey(config, files)
         self._pieces = survey.pieces
         self.crs, self.attrs = survey.crs, survey.attrs
+        self.short_names = survey.short_names
         self.rows, self.warnings = survey.rows, survey.warnings
         self.names = [piece.file.name for piece in survey.pieces]  # of each piece's file
 
@@ -28,6 +29,7 @@ class MemoryInput:
         self.crs, self.attrs = sources.describe(data, config)
         self.rows, self.names = 0, [f"the {type(data).__name__}"]
         self.warnings: list[str] = []
+        self.short_names: dict[str, str] = {}
 
     def read(self, piece: int) -> Iterator[Batch]:
         return sources.batches_of(self._data, self._config)

@@ -13,7 +13,7 @@ from rbfpipe.pipeline.inputs import Input
 from rbfpipe.sources import SourceFile
 from rbfpipe.space import Extent, Space, Targets, make_space, make_targets, needs_extent, read_like
 from rbfpipe.space.targets import CurvilinearGrid
-from rbfpipe.store import own_paths
+from rbfpipe.store import own_paths, store_names
 from rbfpipe.version import __version__
 
 log = logging.getLogger("rbfpipe")
@@ -28,22 +28,23 @@ def input_files(config: Config) -> list[SourceFile]:
     return sources.list_files(config.input, own_paths(config.output.path, scratch_url(config)) + suspect_list)
 
 
-def grid_files(config: Config) -> list[SourceFile]:
-    """The files behind `grid.points` or `grid.like`."""
-    key, path = ("grid.like", config.grid.like) if config.grid.like else ("grid.points", config.grid.points)
-    if path is None:
-        return []
-    try:
-        return sources.list_files(config.input.model_copy(update={"path": [path], "format": "auto"}))
-    except InputError as error:
-        raise InputError(error.message, key) from None
+def other_files(config: Config) -> list[SourceFile]:
+    """Those that a job reads beside its input."""
+    paths = {
+        "grid.like": config.grid.like,
+        "grid.points": config.grid.points,
+        "input.mesh": config.input.mesh,
+    }
+    return [
+        file for key, path in paths.items() if path for file in sources.files_behind(path, config.input, key)
+    ]
 
 
 def fingerprint(config: Config, files: list[SourceFile]) -> str:
     """Changes with anything that could change the store: settings, files or the release."""
     ignored: dict[str, Any] = {
         "cluster": True,
-        "input": {"storage_options", "path"},
+        "input": {"storage_options", "path", "mesh"},
         "output": {"storage_options", "path"},
         "grid": {"like", "points"},
     }
@@ -55,11 +56,15 @@ def fingerprint(config: Config, files: list[SourceFile]) -> str:
 
 @dataclass
 class Job:
-    """`targets` is None until the data's extent is known, if they depend on it."""
+    """`targets` is None until the data's extent is known, if they depend on it.
+
+    `names` has the name in the store of each coordinate and value.
+    """
 
     config: Config
     source: Input
     space: Space
+    names: dict[str, str]
     targets: Targets | None = None
     warnings: list[str] = field(default_factory=list)
 
@@ -76,7 +81,10 @@ def prepare(config: Config, source: Input) -> Job:
     """Settle the coordinate systems, and the targets unless they depend on the points."""
     grid, options = config.grid, config.input.storage_options
     like = read_like(grid.like, options) if grid.like else None
-    job = Job(config, source, make_space(config, source.crs, like.crs if like else None))
+    names = store_names(
+        [*config.input.coords, *config.input.values], source.short_names, bool(config.input.time)
+    )
+    job = Job(config, source, make_space(config, source.crs, like.crs if like else None, names), names)
     for message in source.warnings:
         job.warn(message)
     if not needs_extent(config):

@@ -11,7 +11,7 @@ import numpy as np
 from rbfpipe.config.method import parse_method
 from rbfpipe.config.schema import Config
 from rbfpipe.errors import InputError
-from rbfpipe.pipeline.job import Job, fingerprint, grid_files
+from rbfpipe.pipeline.job import Job, fingerprint, other_files
 from rbfpipe.pipeline.journal import Journal
 from rbfpipe.pipeline.output import show_time
 from rbfpipe.pipeline.stages.scan import Scanned, scan
@@ -21,7 +21,8 @@ from rbfpipe.store import Published
 
 # Settings that say where the data is and how to read it, or that leave the numbers alone.
 _FREE_TO_CHANGE = {
-    "input": {"path", "format", "columns", "nodata", "delimiter", "decimal", "date_order", "encoding"},
+    "input": {"path", "format", "columns", "nodata", "delimiter", "decimal", "date_order", "encoding"}
+    | {"sheet", "layer", "mesh", "select", "degrees", "units", "below_detection"},
     "grid": {"like", "points"},  # the nodes themselves are compared
     "method": set(),
     "output": {"path", "mode", "attrs", "max_rmse", "outliers"},
@@ -93,7 +94,7 @@ class Ledger:
 
 def recipe(config: Config) -> str:
     """The job's fingerprint without its input files."""
-    return fingerprint(config, grid_files(config))
+    return fingerprint(config, other_files(config))
 
 
 def ledger_to_append_to(config: Config, published: Published | None) -> Ledger | None:

@@ -87,10 +87,15 @@ def _described(long_name: str, units: str | None) -> dict[str, Any]:
     return {"long_name": long_name} | ({"units": units} if units else {})
 
 
-def _value_variables(job: Job, name: str) -> dict[str, dict[str, Any]]:
+def _column_attrs(job: Job, column: str) -> dict[str, Any]:
+    """A column whose name the store cannot hold keeps it as its long name."""
+    return ({"long_name": column} if job.names[column] != column else {}) | job.source.attrs.get(column, {})
+
+
+def _value_variables(job: Job, column: str) -> dict[str, dict[str, Any]]:
     """The attributes of one value's variable and of its layers."""
-    layers, lengths = job.config.output.layers, _axis_units(job.space)
-    given: dict[str, Any] = {**job.source.attrs.get(name, {}), **job.config.output.attrs.get(name, {})}
+    name, layers, lengths = job.names[column], job.config.output.layers, _axis_units(job.space)
+    given: dict[str, Any] = _column_attrs(job, column) | job.config.output.attrs.get(column, {})
     attrs = {key: text for key, text in given.items() if text is not None}
     label, units, found = attrs.get("long_name", name), attrs.get("units"), {name: attrs}
     if "std" in layers:
@@ -122,7 +127,7 @@ def _coordinates(job: Job, targets: Targets) -> dict[str, Coordinate]:
     for axis, column in zip(job.space.axis_names, job.config.input.coords, strict=True):
         dims, array, attrs = coordinates[axis]
         if "standard_name" not in attrs:  # the CRS says nothing about this axis
-            coordinates[axis] = dims, array, {**job.source.attrs.get(column, {}), **attrs}
+            coordinates[axis] = dims, array, {**_column_attrs(job, column), **attrs}
     return coordinates
 
 

@@ -19,7 +19,7 @@ from rbfpipe.errors import InputError
 from rbfpipe.pipeline import budget
 from rbfpipe.pipeline.findings.suspect_list import read_suspect_list
 from rbfpipe.pipeline.inputs import FileInput
-from rbfpipe.pipeline.job import Job, fingerprint, grid_files, input_files, prepare, scratch_url
+from rbfpipe.pipeline.job import Job, fingerprint, input_files, other_files, prepare, scratch_url
 from rbfpipe.pipeline.journal import Progress
 from rbfpipe.pipeline.ledger import ledger_to_append_to
 from rbfpipe.pipeline.output import MOST_STEPS, make_layout, tile_shape, time_axis
@@ -48,7 +48,7 @@ def plan_job(config: Config, overwrite: bool = False, progress: Progress | None 
     """Check a job, and return its sizes. Lists are in the order of `input.coords`."""
     output, files = config.output, input_files(config)
     budget.fit_resources(config)
-    sources = files + grid_files(config)
+    sources = files + other_files(config)
     published = inspect_output(
         output.path, output.storage_options, scratch_url(config), overwrite, [file.url for file in sources]
     )

@@ -11,7 +11,7 @@ from rbfpipe.config.schema import Config
 from rbfpipe.errors import InputError, QualityError, RunError
 from rbfpipe.pipeline.budget import fit_resources
 from rbfpipe.pipeline.inputs import FileInput, Input
-from rbfpipe.pipeline.job import fingerprint, grid_files, input_files, prepare, scratch_url
+from rbfpipe.pipeline.job import fingerprint, input_files, other_files, prepare, scratch_url
 from rbfpipe.pipeline.journal import Progress, open_journal
 from rbfpipe.store import Published, Workspace, read_published
 
@@ -32,7 +32,7 @@ def run_job(
     started, output = time.perf_counter(), config.output
     fit_resources(config)
     files = [] if source else input_files(config)
-    all_files = files + grid_files(config)
+    all_files = files + other_files(config)
     identity = fingerprint(config, all_files)
     published = read_published(output.path, output.storage_options)
     if published and published.fingerprint == identity:

@@ -9,6 +9,7 @@ import numpy as np
 
 from rbfpipe.errors import InputError
 from rbfpipe.pipeline.findings.lines import describe_lines
+from rbfpipe.pipeline.findings.misreads import warn_of_repeats, warn_of_unplaced
 from rbfpipe.pipeline.findings.settings import warn_of_aliasing, warn_of_numbers
 from rbfpipe.pipeline.findings.steps import describe_steps
 from rbfpipe.pipeline.findings.suspects import Worst, describe_suspects
@@ -24,6 +25,7 @@ from rbfpipe.pipeline.stages.runs import value_ranges
 from rbfpipe.pipeline.stages.scan import Scanned
 from rbfpipe.pipeline.stages.tiles import Tally
 from rbfpipe.rbf.cleaning.outliers import Suspects
+from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.rbf.kernels import NEAREST
 from rbfpipe.rbf.tuning.choose import Choice, open_settings
 from rbfpipe.rbf.tuning.cross_validation import Validation
@@ -45,6 +47,7 @@ class Analysis(NamedTuple):
     choices: dict[int, Choice]
     errors: dict[int, dict[int, Errors]]  # by value and time
     aliasing: dict[int, Aliasing]
+    repeats: Floats  # by value, as in `StoredIndex`
 
 
 def _present(scanned: Sequence[Scanned], value: int) -> int:
@@ -114,6 +117,7 @@ def _validation(job: Job, analysis: Analysis, value: int) -> dict[str, Any]:
         entry |= {"wrong": rounded(misses.mean())} if choice.method.kernel == NEAREST and len(gaps) else {}
     if job.config.input.time:
         entry |= describe_steps(job, name, steps, errors)
+    warn_of_repeats(job, name, analysis.repeats[value], errors)
     if aliasing := analysis.aliasing.get(value):
         warn_of_aliasing(job, name, aliasing, errors.rmse)
     candidates = [
@@ -160,7 +164,10 @@ def summarise_values(job: Job, analysis: Analysis, methods: dict[str, dict[str, 
             f"{rows['unprojectable']:,} rows lie outside the range of the CRS or cannot be projected, "
             "and were dropped"
         )
-    return {"rows": rows, "method": method_block(job, methods), "values": values}
+    warn_of_unplaced(job, _counts(analysis.scanned))
+    renamed = {column: name for column, name in job.names.items() if name != column}
+    summary = {"rows": rows, "method": method_block(job, methods), "values": values}
+    return summary | ({"renamed": renamed} if renamed else {})
 
 
 def add_tallies(

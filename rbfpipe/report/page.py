@@ -56,9 +56,14 @@ def render_report(store: str, values: Sequence[str] = ()) -> str:
         raise InputError(
             f"{redact(store)} has no summary of a run. Give the output.path of a job that rbfpipe ran"
         ) from None
-    mapped, samples = _values_to_map(dataset, list(summary["values"]), values), _samples(store)
+    renamed, samples = summary.get("renamed", {}), _samples(store)
+    columns = {renamed.get(column, column): column for column in summary["values"]}
+    mapped = _values_to_map(dataset, list(columns), [renamed.get(name, name) for name in values])
     variables = [name for value in mapped for name in (value, _doubt_layer(dataset, value)) if name]
-    axes, points = axis_names(dataset, config["input"]["coords"]), samples.get("coverage", {})
+    axes, points = (
+        axis_names(dataset, [renamed.get(name, name) for name in config["input"]["coords"]]),
+        samples.get("coverage", {}),
+    )
     view = choose_view(dataset, mapped[0], axes, len(variables))
     has_points = all(points.get(axis) for axis in view.axes)
     # The data may fill a corner of a huge grid, and a sample of all the chunks would miss it.
@@ -66,7 +71,7 @@ def render_report(store: str, values: Sequence[str] = ()) -> str:
         dataset = dataset.isel(around_points(dataset[mapped[0]], view, points))
         view = choose_view(dataset, mapped[0], axes, len(variables))
     with drawing.style():
-        sections = [_section(dataset, view, name, samples) for name in mapped]
+        sections = [_section(dataset, view, name, columns[name], samples) for name in mapped]
         coverage = _image(coverage_map(view, points)) if has_points else None
     return _template().render(
         title=_name(store),
@@ -103,12 +108,15 @@ def _doubt_layer(dataset: xarray.Dataset, value: str) -> str | None:
     return next((name for name in (f"{value}_std", f"{value}_distance") if name in dataset), None)
 
 
-def _section(dataset: xarray.Dataset, view: View, name: str, samples: dict[str, Any]) -> dict[str, Any]:
-    layer, validation = _doubt_layer(dataset, name), samples.get("validation", {}).get(name)
-    suspects = samples.get("suspects", {}).get(name)
+def _section(
+    dataset: xarray.Dataset, view: View, name: str, column: str, samples: dict[str, Any]
+) -> dict[str, Any]:
+    """`name` is the column's in the store."""
+    layer, validation = _doubt_layer(dataset, name), samples.get("validation", {}).get(column)
+    suspects = samples.get("suspects", {}).get(column)
     width = drawing.HALF_WIDTH if len(view.slices) == 1 else drawing.FULL_WIDTH
     return {
-        "name": name,
+        "name": column,
         "attrs": dataset[name].attrs,
         "map": _image(variable_map(view, dataset[name], drawing.FULL_WIDTH)),
         "layer": layer,

@@ -1,9 +1,11 @@
 """Input: one reader per format, all yielding the same batches of points.
 
 `list_files` finds the files, `survey` checks them and cuts them into pieces, and `read` streams a piece.
+`formats` knows a file's kind. The readers are `text` (with workbooks), `parquet`, `cf` (netCDF and Zarr),
+`lidar`, `geometry` and `raster`. They leave `cells`, `units` and filters to `batches`.
 """
 
-from rbfpipe.sources.files import list_files
+from rbfpipe.sources.files import files_behind, list_files
 from rbfpipe.sources.memory import batches_of, describe
 from rbfpipe.sources.model import NO_TIME, Batch, Catalog, Piece, SourceFile, Survey
 from rbfpipe.sources.reading import catalog, read, read_columns, survey
@@ -18,6 +20,7 @@ __all__ = [
     "batches_of",
     "catalog",
     "describe",
+    "files_behind",
     "list_files",
     "read",
     "read_columns",

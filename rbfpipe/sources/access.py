@@ -1,5 +1,9 @@
 """From a file's URL to its bytes, and from a library's failure to a message that names the file."""
 
+import os
+import re
+import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, Any
@@ -23,7 +27,22 @@ def open_binary(file: SourceFile, config: InputConfig) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def reading(url: str, config: InputConfig, advice: str = "") -> Iterator[None]:
+def local_path(file: SourceFile, config: InputConfig) -> Iterator[str]:
+    """For a library that reads only local files. A remote one is copied, with its companions."""
+    if not is_remote(file.url):
+        yield file.url
+        return
+    with tempfile.TemporaryDirectory(prefix="rbfpipe-") as folder:
+        for own in (*file.companions, file):
+            ending = re.search(r"(\.\w+)?$", own.url.partition("::")[0].partition("?")[0])
+            path = os.path.join(folder, "input" + (ending[0] if ending else ""))
+            with open_binary(own, config) as source, open(path, "wb") as copy:
+                shutil.copyfileobj(source, copy, 2**22)
+        yield path
+
+
+@contextmanager
+def reading(url: str, config: InputConfig, advice: str = "", key: str = "input.path") -> Iterator[None]:
     """Name the file in whatever a library raises for it: each has its own exceptions for a damaged file."""
     try:
         yield
@@ -35,7 +54,7 @@ def reading(url: str, config: InputConfig, advice: str = "") -> Iterator[None]:
         for secret in _secrets(config.storage_options):
             cause = cause.replace(secret, HIDDEN)
         advice = "" if isinstance(error, PermissionError | FileNotFoundError | ConnectionError) else advice
-        raise InputError(f"cannot read {redact(url)}: {cause}. {advice}".strip(), key="input.path") from None
+        raise InputError(f"cannot read {redact(url)}: {cause}. {advice}".strip(), key) from None
 
 
 def filesystem(url: str, config: InputConfig) -> tuple[Any, str]:

@@ -1,184 +1,203 @@
 """From the rows that a reader found to a batch: `where`, `nodata` and conversion, alike for every format."""
 
 import math
-import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rbfpipe.config.schema import InputConfig, Range
 from rbfpipe.errors import InputError
-from rbfpipe.sources.arrow import distinct, is_text, matching, plain, take
-from rbfpipe.sources.columns import measured, normal, wanted
-from rbfpipe.sources.dates import parse_date
-from rbfpipe.sources.model import (
-    MOST_LINES,
-    NO_TIME,
-    Batch,
-    Block,
-    CellError,
-    Column,
-    Floats,
-    Labels,
-    Spelling,
-)
-from rbfpipe.sources.numbers import parse_number, parse_numbers
-from rbfpipe.sources.times import as_times
+from rbfpipe.sources.cells import time_parts
+from rbfpipe.sources.cells.angles import is_hemisphere, is_negative_side
+from rbfpipe.sources.cells.arrow import convert_rows, distinct, is_text, matching, plain, take
+from rbfpipe.sources.cells.dates import parse_date
+from rbfpipe.sources.cells.labels import Kept, as_labels, is_listed
+from rbfpipe.sources.cells.numbers import equals, is_missing, parse_numbers
+from rbfpipe.sources.cells.times import NAMED_UNITS, Times, as_times
+from rbfpipe.sources.columns import wanted
+from rbfpipe.sources.model import NO_TIME, BadCell, Batch, Block, CellError, Column, Floats, Labels, Spelling
 
-Kept = Sequence[bool | int | float | str]
-NUMERAL = r"^\s*-?[\d.,]+\s*$"
-_NO_NAMES = ("nan", "nat", "na", "n/a", "null", "none", "<na>")
-FLOAT32_MAX = float(np.finfo(np.float32).max)
+Flags = NDArray[np.bool_]
+_NO_DATE = r"^\s*(-?[\d.,]+|\D+)\s*$"  # the only cells that can be codes
+_POLE = 90.00001  # π/2 in float32 lies just beyond it
 
 
-def make_batch(block: Block, config: InputConfig) -> Batch:
-    columns, locate = {name: plain(column) for name, column in block.columns.items()}, block.locate
-    count = len(next(iter(columns.values())))
-    keep = np.ones(count if config.where else 0, bool)
+def make_batch(block: Block, config: InputConfig, factors: Mapping[str, float]) -> Batch:
+    """`factors` convert the units of coordinates."""
+    block = replace(block, columns={name: plain(column) for name, column in block.columns.items()})
+    count, everything = len(next(iter(block.columns.values()))), _Rows(block, config, factors)
+    keep = block.usable
     for name, condition in config.where.items():
-        with _blame(block, name, "input.where"):
-            keep &= _passes(columns[name], condition, block.spelling, config, name == config.time)
-    rows = None if keep.all() else np.flatnonzero(keep)
-
-    def kept(name: str) -> Column:
-        return columns[name] if rows is None else take(columns[name], rows)
-
-    keys, numbers, time, lines = wanted(config), {}, None, None
-    for name in measured(config):
-        with _blame(block, name, keys[name], rows):
-            found = _as_numbers(kept(name), block.spelling, config.nodata)
-            numbers[name] = np.require(found, np.float64, ["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"])
-    if config.time:
-        with _blame(block, config.time, "input.time", rows):
-            time = _as_times(kept(config.time), block.spelling, config.nodata)
-    if config.line:
-        with _blame(block, config.line, "input.line", rows):
-            lines = _as_labels(kept(config.line))
+        passes = everything.passes(name, condition)
+        keep = passes if keep is None else keep & passes
+    rows = everything if keep is None or keep.all() else _Rows(block, config, factors, np.flatnonzero(keep))
+    coords, values, sigma = (
+        [
+            np.require(rows.numbers(name), np.float64, ["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"])
+            for name in names
+        ]
+        for names in (config.coords, config.values, config.sigma.values())
+    )
     return Batch(
-        coords=[numbers[name] for name in config.coords],
-        values=[numbers[name] for name in config.values],
-        sigma={value: numbers[name] for value, name in config.sigma.items()},
-        time=time,
+        coords,
+        values,
+        dict(zip(config.sigma, sigma, strict=True)),
+        time=rows.times() if config.time else None,
         read=count,
-        filtered=0 if rows is None else count - len(rows),
-        locate=lambda row: locate(row if rows is None else int(rows[row])),
-        lines=lines,
+        filtered=count - len(coords[0]),
+        locate=rows.locate,
+        lines=rows.labels(config.line) if config.line else None,
     )
 
 
-@contextmanager
-def _blame(block: Block, name: str, key: str, rows: NDArray[np.intp] | None = None) -> Iterator[None]:
-    try:
-        yield
-    except CellError as error:
-        place = block.locate(error.row if rows is None else int(rows[error.row]))
-        raise InputError(f'{place}, column "{name}": {error.reason}', key=key) from None
+class _Rows:
+    """Some rows of a block, or all. An error in a cell gets its file, row and column here."""
 
+    def __init__(
+        self, block: Block, config: InputConfig, factors: Mapping[str, float], rows: NDArray | None = None
+    ) -> None:
+        self._block, self._config, self._factors, self._rows = block, config, factors, rows
 
-def _require_simple(column: Column) -> None:
-    if not isinstance(column, np.ndarray) and not is_text(column.type):
-        raise CellError(0, f"its type is {column.type}, not numbers, text or dates. Choose another column.")
+    def locate(self, row: int) -> str:
+        return self._block.locate(row if self._rows is None else int(self._rows[row]))
 
-
-def _as_numbers(column: Column, spelling: Spelling, nodata: Sequence[float]) -> Floats:
-    """Numbers in their stored precision, with NaN for infinities and `nodata`. Clean ones are not copied."""
-    _require_simple(column)
-    if not isinstance(column, np.ndarray):
-        column = parse_numbers(column, spelling)
-    if column.dtype.kind not in "fiub":
-        raise CellError(0, "it holds times, not numbers. A time column belongs in input.time.")
-    missing = np.isinf(column)
-    for code in nodata:
-        missing |= _equals(column, code)
-    return np.where(missing, np.nan, column) if missing.any() else column
-
-
-def _as_labels(column: Column) -> Labels:
-    """A whole number has one name however it is stored: 7, 7.0 and "7.0" are "7"."""
-    _require_simple(column)
-    codes: NDArray[np.integer]
-    if isinstance(column, np.ndarray):
-        numbers, codes = np.unique(column, return_inverse=True)
-        texts = [str(number) for number in numbers]
-    else:
-        texts, codes = distinct(column)
-    if len(texts) > MOST_LINES:
-        raise CellError(
-            0, f"it holds over {MOST_LINES:,} different names. Choose a column that is constant along a line."
-        )
-    names = (re.sub(r"^(-?\d+)[.,]0?0?$", r"\1", normal(text)) for text in texts)
-    return Labels(["" if name.lower() in _NO_NAMES else name for name in names], codes)
-
-
-def _equals(column: NDArray, number: float) -> NDArray[np.bool_]:
-    """Also true where `number` has been through float32, as -9999.9 or 1e31 often has."""
-    equal = column == np.float64(number)
-    if column.dtype.kind == "f" and abs(number) < FLOAT32_MAX * (1 + 2**-25):
-        single = np.float32(number)
-        if float(single) != number and (column.dtype == np.float32 or single != 0):
-            equal |= column == single
-    return equal
-
-
-def _as_times(column: Column, spelling: Spelling, nodata: Sequence[float]) -> NDArray[np.int64]:
-    _require_simple(column)
-    if isinstance(column, np.ndarray) and column.dtype.kind in "Mm":
-        if column.dtype.kind == "m":
-            raise CellError(0, "it holds durations, not dates. Add the start date to them.")
-        return as_times(column, spelling)
-    if not nodata:
-        return as_times(column, spelling)
-    is_code = np.ones(len(column), bool) if isinstance(column, np.ndarray) else matching(column, NUMERAL)
-    is_code[is_code] = _is_listed(take(column, np.flatnonzero(is_code)), nodata, spelling)
-    rows = np.flatnonzero(~is_code)
-    times = np.full(len(column), NO_TIME)
-    try:
-        times[rows] = as_times(take(column, rows), spelling)
-    except CellError as error:
-        raise CellError(int(rows[error.row]), error.reason) from None
-    return times
-
-
-def _passes(
-    column: Column, condition: Kept | Range, spelling: Spelling, config: InputConfig, is_time: bool
-) -> NDArray[np.bool_]:
-    _require_simple(column)
-    if isinstance(condition, Range):
-        numbers = _as_numbers(column, spelling, config.nodata)
-        low = -math.inf if condition.min is None else condition.min
-        high = math.inf if condition.max is None else condition.max
-        with np.errstate(over="ignore"):  # a float32 column compares in float32, so 0.1 is at most 0.1
-            return (numbers >= low) & (numbers <= high)
-    if is_time or (isinstance(column, np.ndarray) and column.dtype.kind == "M"):
+    @contextmanager
+    def _column(self, name: str) -> Iterator[Column]:
+        column = self._block.columns[name]
         try:
-            listed = [parse_date(str(item), spelling.date_order) for item in condition]
+            if not isinstance(column, np.ndarray) and not is_text(column.type):
+                raise CellError(
+                    0, f"its type is {column.type}, not numbers, text or dates. Choose another column."
+                )
+            yield column if self._rows is None else take(column, self._rows)
+        except CellError as error:
+            place = self.locate(error.row) if self._rows is None or len(self._rows) else self._block.locate(0)
+            fault = BadCell(f'{place}, column "{name}": {error.reason}', wanted(self._config)[name])
+            fault.column, fault.text = name, error.text
+            raise fault from None
+
+    def _spelling(self, name: str) -> Spelling:
+        config, spelling = self._config, self._block.spelling
+        pair = config.coords[:2] if len(config.coords) > 1 else []
+        stated = config.units.get(name, "")
+        is_first = config.time_columns[:1] == [name]
+        return replace(
+            spelling,
+            missing=config.missing_words(name),
+            hemispheres=dict(zip(pair, ("EW", "NS"), strict=False)).get(name, ""),
+            time_units=stated
+            if stated in NAMED_UNITS or " since " in stated
+            else spelling.time_units
+            if is_first
+            else None,
+        )
+
+    def labels(self, name: str) -> Labels:
+        with self._column(name) as column:
+            return as_labels(column)
+
+    def numbers(self, name: str) -> Floats:
+        """In their stored precision, with NaN for infinities and `nodata`. Clean ones are not copied."""
+        numbers = self._degrees(name) if name in self._config.degrees else self._own_numbers(name)
+        if (factor := self._factors.get(name)) is None:
+            return numbers
+        numbers = numbers.astype(np.float64) * factor
+        is_latitude = name == self._config.coords[1] and factor == 360 / math.tau
+        return np.where(np.abs(numbers) < _POLE, numbers.clip(-90, 90), numbers) if is_latitude else numbers
+
+    def _own_numbers(self, name: str) -> Floats:
+        with self._column(name) as column:
+            if not isinstance(column, np.ndarray):
+                column = parse_numbers(column, self._spelling(name))
+            if column.dtype.kind not in "fiub":
+                raise CellError(0, "it holds times, not numbers. A time column belongs in input.time.")
+        missing = np.isinf(column)
+        for code in self._config.missing_numbers(name):
+            missing |= equals(column, code)
+        return np.where(missing, np.nan, column) if missing.any() else column
+
+    def _degrees(self, name: str) -> Floats:
+        """From columns of degrees, minutes and seconds. The sign of any of them, even −0, is the angle's."""
+        sides: list[Floats] = []
+        parts: list[Floats] = []
+        for part in self._config.degrees[name]:
+            if (side := self._sides(part, self._spelling(name).hemispheres)) is not None:
+                sides.append(side)
+                continue
+            numbers = self._own_numbers(part).astype(np.float64)
+            if parts and (wrong := np.abs(numbers) > 60).any():
+                with self._column(part):
+                    row = int(wrong.argmax())
+                    raise CellError(row, f"{numbers[row]:g} is over 60. List degrees, minutes, then seconds.")
+            parts.append(numbers)
+        size = sum(np.abs(part) / 60**k for k, part in enumerate(parts))
+        is_negative = np.any([*map(np.signbit, parts), *(side > 0 for side in sides)], axis=0)
+        return np.where(np.isnan(sides).any(axis=0), np.nan, np.where(is_negative, -size, size))
+
+    def _sides(self, name: str, hemispheres: str) -> Floats | None:
+        """1 for south or west and 0 for the others, if the column holds hemispheres."""
+        with self._column(name) as column:
+            if isinstance(column, np.ndarray) or not any(map(is_hemisphere, distinct(column)[0])):
+                return None
+            sides = np.empty(len(column))
+            convert_rows(
+                column,
+                np.arange(len(column)),
+                lambda text: np.nan if is_missing(text) else is_negative_side(text, hemispheres),
+                sides,
+            )
+            return sides
+
+    def times(self) -> Times:
+        names = self._config.time_columns
+        if len(names) == 1:
+            return self._time_part(names[0], None)  # type: ignore[return-value]
+        roles = time_parts.find_roles(names, self._config.units)
+        parts = {role: self._time_part(name, role) for name, role in zip(names, roles, strict=True)}
+        with self._column(names[roles.index("day") if "day" in roles else -1]):
+            return time_parts.joined(parts)
+
+    def _time_part(self, name: str, role: str | None) -> Floats | Times:
+        """The whole time, if it has no role."""
+        spelling, codes = self._spelling(name), self._config.missing_numbers(name)
+
+        def convert(cells: Column) -> Floats | Times:
+            return time_parts.read_part(cells, role, spelling) if role else as_times(cells, spelling)
+
+        with self._column(name) as column:
+            is_text = not isinstance(column, np.ndarray)
+            if not (codes or spelling.missing) or (not is_text and column.dtype.kind in "Mm"):
+                return convert(column)
+            is_code = matching(column, _NO_DATE) if is_text else np.ones(len(column), bool)
+            listed = [*codes, *(spelling.missing if is_text else ())]
+            is_code[is_code] = is_listed(take(column, np.flatnonzero(is_code)), listed, spelling)
+            rows = np.flatnonzero(~is_code)
+            try:
+                found = convert(take(column, rows))
+            except CellError as error:
+                raise CellError(int(rows[error.row]), error.reason, error.text) from None
+            part = np.full(len(column), NO_TIME if found.dtype.kind == "i" else np.nan)
+            part[rows] = found
+            return part
+
+    def passes(self, name: str, condition: Kept | Range) -> Flags:
+        if isinstance(condition, Range):
+            numbers = self.numbers(name)
+            low = -math.inf if condition.min is None else condition.min
+            high = math.inf if condition.max is None else condition.max
+            with np.errstate(over="ignore"):  # a float32 column compares in float32, so 0.1 is at most 0.1
+                return (numbers >= low) & (numbers <= high)
+        if name in self._config.degrees or name in self._factors:
+            return np.isin(self.numbers(name), [item for item in condition if not isinstance(item, str)])
+        with self._column(name) as column:
+            is_dated = isinstance(column, np.ndarray) and column.dtype.kind == "M"
+            if not is_dated and [name] != self._config.time_columns:
+                return is_listed(column, condition, self._spelling(name))
+        try:
+            listed = [parse_date(str(item), self._block.spelling.date_order) for item in condition]
         except ValueError as error:
             raise InputError(str(error), key="input.where") from None
-        return np.isin(_as_times(column, spelling, config.nodata), listed)
-    return _is_listed(column, condition, spelling)
-
-
-def _is_listed(column: Column, listed: Kept, spelling: Spelling) -> NDArray[np.bool_]:
-    """Listed text matches text exactly. A listed number matches any spelling of it, so 2 matches "02"."""
-    if isinstance(column, np.ndarray):
-        found = np.zeros(len(column), bool)
-        for item in listed:
-            number = _number_or_nan(item, Spelling()) if isinstance(item, str) else item
-            if math.isnan(number):
-                raise CellError(0, f'it holds numbers, so it never equals "{item}".')
-            found |= column == number if column.dtype.kind in "iu" else _equals(column, number)
-        return found
-    texts, index = distinct(column)
-    words = {normal(item) for item in listed if isinstance(item, str)}
-    flags = {str(item).lower() for item in listed if isinstance(item, bool)}
-    numbers = {item for item in listed if not isinstance(item, str)}
-    hits = [normal(t) in words or t.lower() in flags or _number_or_nan(t, spelling) in numbers for t in texts]
-    return np.array(hits, bool)[index]
-
-
-def _number_or_nan(text: str, spelling: Spelling) -> float:
-    with suppress(ValueError):
-        return parse_number(text.strip(), spelling)
-    return math.nan
+        return np.isin(self._time_part(name, None), listed)

@@ -1,11 +1,16 @@
-"""The columns that a config asks for, and how they are found among a file's."""
+"""The columns that a config asks for, how a file's are matched to them, and how much is read at once."""
 
+import itertools
+import math
+import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError, suggest
-from rbfpipe.sources.model import Attrs, Spelling
+from rbfpipe.sources.model import Attrs, SeveralTables, Spelling
+
+Slab = tuple[range, ...]  # of an array: one range per dimension
 
 PIECE_BYTES = 32 * 2**20  # of float64 columns: seconds of work at most, and far more than a task's overhead
 BATCH_ROWS = 2**20  # Arrow's default row group, so that the usual Parquet file is read without a copy
@@ -18,20 +23,22 @@ def wanted(config: InputConfig) -> dict[str, str]:
         "input.coords": config.coords,
         "input.values": config.values,
         "input.sigma": list(config.sigma.values()),
-        "input.time": [config.time] if config.time else [],
+        "input.time": config.time_columns,
         "input.line": [config.line] if config.line else [],
         "input.where": list(config.where),
     }
     keys: dict[str, str] = {}
     for key, names in groups.items():
         for name in names:
-            keys.setdefault(name, key)
+            for part in config.parts([name]):
+                keys.setdefault(part, "input.degrees" if name in config.degrees else key)
     return keys
 
 
 def measured(config: InputConfig) -> list[str]:
     """The columns that must hold numbers."""
-    return list(dict.fromkeys([*config.coords, *config.values, *config.sigma.values()]))
+    whole = [name for name in config.coords if name not in config.degrees]
+    return list(dict.fromkeys([*whole, *config.values, *config.sigma.values()]))
 
 
 def piece_rows(config: InputConfig) -> int:
@@ -72,6 +79,25 @@ def find_columns(config: InputConfig, names: Sequence[str], source: str, hint: s
     return found
 
 
+def words(name: str) -> str:
+    """`VL_Latitude`, `latCell` and `Lat+N` as lower-case words."""
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))).lower()
+
+
+def choose_table(stated: str | None, names: Sequence[str], source: str, kind: str) -> str:
+    """The "sheet" or "layer" that the config names, or the only one."""
+    if stated is None and len(names) == 1:
+        return names[0]
+    if matches := [name for name in names if fold(name) == fold(stated or "")]:
+        return stated if stated in matches else matches[0]
+    if not names:
+        raise InputError(f"{source} has no {kind} with data in it. Check the file.", "input.path")
+    problem = f'no {kind} "{stated}"' if stated else f"several {kind}s"
+    error = SeveralTables(f"{source} has {problem}. Name one of: {listing(names)}.", f"input.{kind}")
+    error.choices = names
+    raise error
+
+
 def listing(names: Sequence[str]) -> str:
     more = f" and {len(names) - LISTED_NAMES} more" if len(names) > LISTED_NAMES else ""
     return ", ".join(names[:LISTED_NAMES]) + more
@@ -79,14 +105,30 @@ def listing(names: Sequence[str]) -> str:
 
 def spelling_of(config: InputConfig, attrs: Attrs) -> Spelling:
     """How cells of text are written, as far as the config and the columns' units say."""
-    units = attrs.get(config.time or "", {}).get("units", "")
+    units = attrs.get(config.time_columns[0], {}).get("units", "") if config.time else ""
     return Spelling(
         decimal="." if config.decimal == "auto" else config.decimal,
         grouped=config.decimal != "auto",
         date_order=None if config.date_order == "auto" else config.date_order,
         time_units=units if " since " in units else None,
+        below_detection=config.below_detection,
     )
 
 
-def row_locator(source: str, first_row: int) -> Callable[[int], str]:
-    return lambda row: f"{source}, row {first_row + row + 1}"
+def row_locator(source: str, first_row: int, word: str = "row") -> Callable[[int], str]:
+    return lambda row: f"{source}, {word} {first_row + row + 1}"
+
+
+def cut(slab: Slab, limit: int, chunks: Sequence[int] = ()) -> Iterator[Slab]:
+    """Smaller slabs of at most `limit` cells, in row-major order, cut at chunk borders where they can be."""
+    sizes = [len(span) for span in slab]
+    if math.prod(sizes) <= limit:
+        yield from [slab] if math.prod(sizes) else []
+        return
+    axis = next(axis for axis in range(len(slab)) if math.prod(sizes[axis + 1 :]) <= limit)
+    step = limit // math.prod(sizes[axis + 1 :])
+    if chunks and step > chunks[axis]:
+        step -= step % chunks[axis]
+    for outer in itertools.product(*slab[:axis]):
+        for start in range(0, sizes[axis], step):
+            yield (*(range(i, i + 1) for i in outer), slab[axis][start : start + step], *slab[axis + 1 :])

@@ -4,6 +4,8 @@ import glob
 import hashlib
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.config.secrets import redact
@@ -14,7 +16,10 @@ from rbfpipe.sources.model import SourceFile
 STORE_MARKERS = frozenset({"zarr.json", ".zgroup", ".zmetadata"})
 # Notes and indexes that lie beside the data in a folder. A glob or a list can still name them.
 SIDECAR_ENDINGS = (".crc", ".html", ".json", ".lax", ".md", ".pdf", ".png", ".prj", ".xml", ".yaml", ".yml")
+GIS_ENDINGS = (".dbf", ".shx", ".cpg", ".sbn", ".sbx", ".qix", ".qmd", ".qml", ".tfw", ".ovr", "-shm", "-wal")
 SIDECAR_STARTS = ("readme", "license", "licence", "thumbs.db", "desktop.ini", "~$")
+# Files that are part of another, by its ending. They count in its stamp.
+COMPANIONS = {".shp": (".dbf", ".shx", ".prj", ".cpg"), ".asc": (".prj",), ".tif": (".tfw",)}
 VERSION_FIELDS = ("ETag", "etag", "generation", "Last-Modified", "last_modified", "mtime", "created", "CRC")
 
 
@@ -27,7 +32,24 @@ def list_files(config: InputConfig, exclude: Sequence[str] = ()) -> list[SourceF
             skipped = tuple(_identity(prefix) + "/" for prefix in exclude)
             for file in _files(tree, redact(path), skipped):
                 found.setdefault(_identity(file.url), file)
+    if config.mesh and len(found) > 1:  # it often lies among the data
+        found.pop(_identity(config.mesh), None)
     return sorted(found.values(), key=lambda file: file.url)
+
+
+def files_behind(path: str, config: InputConfig, key: str) -> list[SourceFile]:
+    """The files that another setting than `input.path` names."""
+    try:
+        return list_files(config.model_copy(update={"path": [path], "mesh": None}))
+    except InputError as error:
+        raise InputError(error.message, key) from None
+
+
+def mesh_file(config: InputConfig) -> SourceFile | None:
+    files = files_behind(config.mesh, config, "input.mesh") if config.mesh else []
+    if len(files) > 1:
+        raise InputError(f"names {len(files)} files. Give the one that holds the mesh.", "input.mesh")
+    return files[0] if files else None
 
 
 class _Local:
@@ -136,7 +158,7 @@ def _matched(tree: _Local | _Remote, skipped: tuple[str, ...]) -> list[SourceFil
 def _expand(tree: _Local | _Remote, path: str, skipped: tuple[str, ...]) -> Iterator[SourceFile]:
     names = tree.children(path)
     if names is None:
-        yield tree.file(path)
+        yield _with_companions(tree, path)
     elif STORE_MARKERS.intersection(names):
         members = [tree.file(member) for member in sorted(tree.members(path))]
         stamp = hashlib.sha256(repr([(member.url, member.stamp) for member in members]).encode())
@@ -146,6 +168,14 @@ def _expand(tree: _Local | _Remote, path: str, skipped: tuple[str, ...]) -> Iter
             child = f"{path.rstrip('/')}/{name}"
             if not (_is_hidden(name) or _is_sidecar(name) or _is_under(tree.url(child), skipped)):
                 yield from _expand(tree, child, skipped)
+
+
+def _with_companions(tree: _Local | _Remote, path: str) -> SourceFile:
+    file, (stem, ending), found = tree.file(path), os.path.splitext(path), []
+    for other in COMPANIONS.get(ending.lower(), ()):
+        with suppress(FileNotFoundError):
+            found.append(tree.file(stem + (other.upper() if ending.isupper() else other)))
+    return replace(file, stamp="+".join(own.stamp for own in (file, *found)), companions=tuple(found))
 
 
 def _identity(url: str) -> str:
@@ -164,4 +194,4 @@ def _is_hidden(name: str) -> bool:
 
 
 def _is_sidecar(name: str) -> bool:
-    return name.lower().endswith(SIDECAR_ENDINGS) or name.lower().startswith(SIDECAR_STARTS)
+    return name.lower().endswith(SIDECAR_ENDINGS + GIS_ENDINGS) or name.lower().startswith(SIDECAR_STARTS)

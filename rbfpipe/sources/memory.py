@@ -9,6 +9,7 @@ from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError
 from rbfpipe.sources.columns import batch_rows, find_columns, row_locator, spelling_of
 from rbfpipe.sources.model import Attrs, Batch, Block, Column
+from rbfpipe.sources.units import convert_units
 
 FRAME, DATASET = "the DataFrame", "the Dataset"
 
@@ -18,24 +19,31 @@ def batches_of(data: Any, config: InputConfig) -> Iterator[Batch]:
     from rbfpipe.sources.batches import make_batch
 
     if _is_dataset(data):
-        from rbfpipe.sources.dataset import Selection
+        from rbfpipe.sources.cf.selection import Selection
 
         selection = Selection(data.variables, config, DATASET)
         blocks = selection.blocks(selection.everything)
     else:
         blocks = _frame_blocks(data, config)
-    return (make_batch(block, config) for block in blocks)
+    factors = convert_units(config, *_stated(data, config))
+    return (make_batch(block, config, factors) for block in blocks)
 
 
 def describe(data: Any, config: InputConfig) -> tuple[str | None, Attrs]:
-    """The CRS and the column attributes that `data` states. Checks its columns."""
+    """The CRS and the column attributes of the batches. Checks the columns."""
+    attrs, crs = _stated(data, config)
+    convert_units(config, attrs, crs)
+    return crs, attrs
+
+
+def _stated(data: Any, config: InputConfig) -> tuple[Attrs, str | None]:
     if _is_dataset(data):
-        from rbfpipe.sources.dataset import Selection
+        from rbfpipe.sources.cf.selection import Selection
 
         selection = Selection(data.variables, config, DATASET)
-        return selection.crs, selection.attrs
+        return selection.attrs, selection.crs
     _frame_columns(data, config)
-    return None, {}
+    return {}, None
 
 
 def _is_dataset(data: Any) -> bool:
@@ -67,7 +75,7 @@ def _frame_blocks(frame: Any, config: InputConfig) -> Iterator[Block]:
 def _column(series: Any) -> Column:
     import pyarrow as pa
 
-    from rbfpipe.sources.arrow import plain, strings
+    from rbfpipe.sources.cells.arrow import plain, strings
 
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiubMm":
         return series.to_numpy(copy=True)

@@ -1,6 +1,6 @@
 """What the readers take and give."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rbfpipe.config.secrets import redact
+from rbfpipe.errors import InputError
 
 Floats = NDArray[np.float64]
 Attrs = dict[str, dict[str, str]]
@@ -26,6 +27,7 @@ class SourceFile:
     size: int
     stamp: str
     is_store: bool = False
+    companions: tuple["SourceFile", ...] = ()  # such as a shapefile's table
 
     @property
     def name(self) -> str:
@@ -34,12 +36,23 @@ class SourceFile:
 
 @dataclass(frozen=True)
 class Piece:
-    """A part of a file that one task reads. `rows` is an estimate; only the reader understands `part`."""
+    """A part of a file that one task reads. `rows` is an estimate; only the reader understands `part`.
+
+    `factors` bring coordinates to the unit of their CRS.
+    """
 
     file: SourceFile
     rows: int
     format: str
     part: Any
+    factors: dict[str, float] = field(default_factory=dict)
+
+
+class Heights(NamedTuple):
+    """What a file says of its heights."""
+
+    datum: str | None = None
+    unit: str | None = None
 
 
 @dataclass
@@ -50,6 +63,8 @@ class Survey:
     crs: str | None = None
     attrs: Attrs = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    heights: Heights = field(default_factory=Heights)
+    short_names: dict[str, str] = field(default_factory=dict)  # of variables, without their groups
 
     @property
     def rows(self) -> int:
@@ -89,15 +104,22 @@ class Spelling:
     grouped: bool = False
     date_order: str | None = None
     time_units: str | None = None  # such as "days since 2000-01-01"
+    missing: frozenset[str] = frozenset()  # further words for a missing cell, case-folded
+    below_detection: str = "error"
+    hemispheres: str = ""  # "EW" or "NS", where a cell may hold degrees, minutes and seconds
 
 
 @dataclass
 class Block:
-    """Rows as a reader found them, keyed by the config's column names. `locate` says where a row is."""
+    """Rows as a reader found them, keyed by the config's column names. `locate` says where a row is.
+
+    Rows that are not `usable` are marked so in the file, and count as filtered.
+    """
 
     columns: dict[str, Column]
     locate: Callable[[int], str]
     spelling: Spelling = Spelling()
+    usable: NDArray[np.bool_] | None = None
 
 
 @dataclass
@@ -109,13 +131,38 @@ class Catalog:
     other: list[str]
     attrs: Attrs = field(default_factory=dict)
     named: bool = True
-    dims: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of netCDF and Zarr variables
+    position: list[str] = field(default_factory=list)  # east and north, if the format says which they are
+    cells: "Cells | None" = None
+    # The rest is for netCDF and Zarr variables.
+    dims: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    sizes: dict[str, int] = field(default_factory=dict)  # of the dimensions
+    ragged: set[str] = field(default_factory=set)  # the dimensions along which samples of a ragged array lie
+    coordinates: dict[str, list[str]] = field(default_factory=dict)  # those that a variable names as its own
+    flags: dict[str, dict[float, str]] = field(default_factory=dict)  # the meanings of a variable's numbers
+
+
+class Cells(NamedTuple):
+    """The grid of a raster whose rows run east."""
+
+    spacing: list[float]
+    bounds: list[list[float]]
 
 
 class CellError(Exception):
-    """A cell that cannot be converted. Whoever knows the file and the column turns it into an InputError."""
+    """A cell that cannot be converted. Whoever knows the file and the column turns it into a `BadCell`."""
 
-    def __init__(self, row: int, reason: str) -> None:
+    def __init__(self, row: int, reason: str, text: str = "") -> None:
         super().__init__(reason)
-        self.row = row
-        self.reason = reason
+        self.row, self.reason, self.text = row, reason, text
+
+
+class BadCell(InputError):
+    """Has what `init` needs to mend the config."""
+
+    column = text = ""
+
+
+class SeveralTables(InputError):
+    """A file holds several sheets or layers, and the setting `key` must name one of the `choices`."""
+
+    choices: Sequence[str] = ()

@@ -10,10 +10,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from rbfpipe.config.schema import InputConfig
+from rbfpipe.errors import InputError
 from rbfpipe.sources.access import is_remote, open_binary
-from rbfpipe.sources.arrow import is_number, strings, take
-from rbfpipe.sources.columns import batch_rows, find_columns, piece_rows, row_locator, spelling_of
-from rbfpipe.sources.geoparquet import Geometry, find_geometry
+from rbfpipe.sources.cells.arrow import is_number, strings, take
+from rbfpipe.sources.columns import batch_rows, find_columns, piece_rows, row_locator, spelling_of, wanted
+from rbfpipe.sources.geometry.geoparquet import find_geometry
+from rbfpipe.sources.geometry.table import JUDGED_ROWS, Shapes
+from rbfpipe.sources.geometry.vertices import best_names, vertices
 from rbfpipe.sources.model import KEPT_ATTRS, Attrs, Block, Catalog, Column, Piece, SourceFile, Survey
 
 BUFFER_BYTES = 2**20  # without a buffer, Arrow loads a whole column of a row group, however large
@@ -26,17 +29,24 @@ class _Table:
     def __init__(self, parquet: pq.ParquetFile, file: SourceFile) -> None:
         self.parquet = parquet
         self.schema = parquet.schema_arrow
-        self.geometry: Geometry | None = find_geometry(self.schema)
+        self.geometry = find_geometry(parquet)
         folders = [part.partition("=") for part in file.url.split("/")[:-1] if "=" in part]
         parts = {unquote(key): "" if text == NULL_PARTITION else unquote(text) for key, _, text in folders}
         self.partition = {key: text for key, text in parts.items() if key not in self.schema.names}
         self.names = [*self.schema.names, *self.partition]
-        taken = {name.lower() for name in self.names}
-        self.axes = [axis for axis in (self.geometry.axes if self.geometry else ()) if axis not in taken]
-        self.names += self.axes
+        self.shapes = Shapes(file.name, "", {})
+        if self.geometry:
+            self.shapes = Shapes.of(file.name, self.geometry.column, self.names, has_z=True)
+        self.names += self.shapes.axes
 
     def find(self, config: InputConfig, file: SourceFile) -> dict[str, str]:
-        return {name: self.names[i] for name, i in find_columns(config, self.names, file.name).items()}
+        found = {name: self.names[i] for name, i in find_columns(config, self.names, file.name).items()}
+        for name, own in found.items():
+            if self.shapes.axes.get(own) == 2 and len(self.axes()) < 3:
+                raise InputError(
+                    f"the shapes of {file.name} have no heights. Choose a column.", wanted(config)[name]
+                )
+        return found
 
     def attrs(self, names: dict[str, str]) -> Attrs:
         found = {}
@@ -51,29 +61,40 @@ class _Table:
     def stored(self, names: list[str]) -> list[str]:
         """The columns to read for `names`. Never none, since they give the number of rows."""
         own = [name for name in names if name in self.schema.names]
-        if self.geometry and any(name in self.axes for name in names):
-            own.append(self.geometry.column)
+        if any(name in self.shapes.axes for name in names):
+            own.append(self.shapes.column)
         return list(dict.fromkeys(own)) or self.schema.names[:1]
 
-    def column(self, rows: pa.RecordBatch, name: str) -> Column:
+    def column(self, rows: pa.RecordBatch, name: str) -> Column | int:
+        """For an axis of the shapes, its number."""
         if name in self.partition:
             return take(strings([self.partition[name]]), np.zeros(len(rows), np.intp))
-        if self.geometry and name in self.axes:
-            return self.geometry.axis(rows.column(self.geometry.column), name)
-        return rows.column(name)
+        return self.shapes.axes[name] if name in self.shapes.axes else rows.column(name)
+
+    def first_rows(self, names: list[str]) -> pa.RecordBatch | None:
+        columns = self.stored([*names, self.shapes.column])
+        return next(self.parquet.iter_batches(JUDGED_ROWS, columns=columns, use_threads=False), None)
+
+    def axes(self) -> list[str]:
+        """The names of those that the shapes have. Polygons have none."""
+        if not self.geometry or any("Polygon" in kind for kind in self.geometry.kinds):
+            return []
+        has_z = any(kind.endswith("Z") for kind in self.geometry.kinds)
+        if not self.geometry.kinds and (rows := self.first_rows([])):
+            try:
+                heights = vertices(rows.column(self.shapes.column), self.shapes.source).axes[2]
+                has_z = bool(np.isfinite(heights).any())
+            except InputError:
+                return []
+        return best_names(self.shapes.axes)[: 2 + has_z]
 
     def crs(self, coords: list[str]) -> str | None:
         """The geometry's CRS, if `coords` are its axes or copies of them."""
         if self.geometry is None or len(coords) < 2:
             return None
-        if all(name in self.axes for name in coords[:2]):
-            return self.geometry.crs
-        columns = self.stored([*coords[:2], self.geometry.column])
-        for rows in self.parquet.iter_batches(1000, columns=columns, use_threads=False):
-            east, north = (self.column(rows, name) for name in coords[:2])
-            is_copy = self.geometry.lies_at(rows.column(self.geometry.column), east, north)
-            return self.geometry.crs if is_copy else None
-        return self.geometry.crs
+        rows = None if set(coords[:2]) <= self.shapes.axes.keys() else self.first_rows(coords[:2])
+        is_own = rows is None or self.shapes.lie_at(rows, [self.column(rows, name) for name in coords[:2]])
+        return self.geometry.crs if is_own else None
 
 
 @functools.lru_cache(maxsize=4)
@@ -95,9 +116,11 @@ def _open(file: SourceFile, config: InputConfig) -> Iterator[_Table]:
 def catalog(file: SourceFile, config: InputConfig) -> Catalog:
     with _open(file, config) as table:
         own = [field.name for field in table.schema if not field.name.startswith("__index_level")]
-        numeric = [name for name in own if is_number(table.schema.field(name).type)] + table.axes
+        numeric = [name for name in own if is_number(table.schema.field(name).type)] + (axes := table.axes())
         other = [name for name in [*own, *table.partition] if name not in numeric]
-        return Catalog("parquet", numeric, other, table.attrs({name: name for name in own}))
+        return Catalog(
+            "parquet", numeric, other, table.attrs({name: name for name in own}), position=axes[:2]
+        )
 
 
 def inspect(file: SourceFile, config: InputConfig) -> Survey:
@@ -113,7 +136,9 @@ def inspect(file: SourceFile, config: InputConfig) -> Survey:
             rows += size
         if rows:
             pieces.append(Piece(file, rows, "parquet", (range(start, footer.num_row_groups), first_row)))
-        return Survey(pieces, table.crs([names[name] for name in config.coords]), table.attrs(names))
+        return Survey(
+            pieces, table.crs([names[name] for name in config.parts(config.coords)]), table.attrs(names)
+        )
 
 
 def blocks(piece: Piece, config: InputConfig) -> Iterator[Block]:
@@ -124,5 +149,5 @@ def blocks(piece: Piece, config: InputConfig) -> Iterator[Block]:
         stored = table.stored(list(names.values()))
         for rows in table.parquet.iter_batches(batch_rows(config), list(groups), stored, use_threads=False):
             columns = {name: table.column(rows, own) for name, own in names.items()}
-            yield Block(columns, row_locator(piece.file.name, first_row), spelling)
+            yield table.shapes.block(rows, columns, row_locator(piece.file.name, first_row), spelling)
             first_row += len(rows)

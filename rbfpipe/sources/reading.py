@@ -7,6 +7,7 @@ import importlib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
@@ -15,22 +16,28 @@ import numpy as np
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.config.secrets import redact
 from rbfpipe.errors import InputError
-from rbfpipe.sources.access import open_binary, reading
+from rbfpipe.sources.access import reading
 from rbfpipe.sources.files import list_files
-from rbfpipe.sources.model import Batch, Catalog, Floats, Piece, SourceFile, Survey
+from rbfpipe.sources.formats import detect
+from rbfpipe.sources.model import Batch, Catalog, Floats, Heights, Piece, SourceFile, Survey
+from rbfpipe.sources.units import convert_units
 from rbfpipe.space.crs import parse, same
 
-READERS = {"text": "text.reader", "parquet": "parquet", "netcdf": "netcdf", "zarr": "netcdf", "las": "las"}
-SIGNATURES = {b"PAR1": "parquet", b"\x89HDF": "netcdf", b"LASF": "las"} | {
-    b"CDF" + version: "netcdf" for version in (b"\x01", b"\x02", b"\x05")
+READERS = {
+    "text": "text.reader",
+    "workbook": "text.reader",
+    "parquet": "parquet",
+    "netcdf": "cf.reader",
+    "zarr": "cf.reader",
+    "las": "lidar.reader",
+    "vector": "geometry.vector",
+    "raster": "raster",
 }
-ENDINGS = {
-    ".parquet": "parquet",
-    ".pq": "parquet",
-    ".nc": "netcdf",
-    ".nc4": "netcdf",
-    ".las": "las",
-    ".laz": "las",
+_ONLY_FOR = {
+    "sheet": ["workbook"],
+    "layer": ["vector"],
+    "mesh": ["netcdf", "zarr"],
+    "select": ["netcdf", "zarr"],
 }
 DAMAGED = "The file may be truncated, damaged or not in the {} format."
 SURVEY_THREADS = 8  # opening a file is mostly waiting, on a network file system or an object store
@@ -43,8 +50,11 @@ def survey(config: InputConfig, files: Sequence[SourceFile]) -> Survey:
     with ThreadPoolExecutor(SURVEY_THREADS) as pool:
         parts = [first, *pool.map(lambda file: _inspect(file, config), files[1:])]
     whole = Survey([piece for part in parts for piece in part.pieces], _common_crs(files, parts, config))
+    _check_settings(config, {piece.format for piece in whole.pieces})
+    _check_heights(files, parts)
     for file, part in zip(files, parts, strict=True):
         whole.warnings += part.warnings
+        whole.short_names |= part.short_names
         for name, attrs in part.attrs.items():
             known = whole.attrs.setdefault(name, attrs).get("units")
             if known and attrs.get("units", known) != known:
@@ -61,23 +71,23 @@ def read(piece: Piece, config: InputConfig) -> Iterator[Batch]:
     """The piece's rows in order, a batch at a time. Safe to call from several threads."""
     from rbfpipe.sources.batches import make_batch
 
-    blocks = _reader(piece.format).blocks(piece, config)
+    blocks = _reader(piece.format).blocks(piece, _as_format(config, piece.format))
     try:
         while True:
             with reading(piece.file.url, config, DAMAGED.format(piece.format)):
                 block = next(blocks, None)
             if block is None:
                 return
-            yield make_batch(block, config)
+            yield make_batch(block, config, piece.factors)
     finally:
         blocks.close()
 
 
 def catalog(file: SourceFile, config: InputConfig) -> Catalog:
     """The columns that `file` offers, whichever ones the config names."""
-    kind = _format(file, config)
+    kind = detect(file, config)
     with reading(file.url, config, DAMAGED.format(kind)):
-        return _reader(kind).catalog(file, config)
+        return _reader(kind).catalog(file, _as_format(config, kind))
 
 
 def read_columns(
@@ -90,6 +100,8 @@ def read_columns(
     alone = InputConfig.model_construct(
         path=[path], coords=list(names), values=[], nodata=like.nodata, storage_options=storage_options
     )
+    stated = {name: like.units[name] for name in names if name in like.units}
+    alone = alone.model_copy(update={"crs": like.crs, "units": stated} if like.crs else {})
     text = {key: getattr(like, key) for key in ("delimiter", "decimal", "encoding")}
     headers = [None, like.columns] if like.columns else [None]
     errors = []
@@ -119,26 +131,38 @@ def _reader(kind: str) -> ModuleType:
     return importlib.import_module(f"rbfpipe.sources.{READERS[kind]}")
 
 
-def _format(file: SourceFile, config: InputConfig) -> str:
-    if file.is_store != (config.format == "zarr") and config.format != "auto":
-        what = "a Zarr store" if file.is_store else "not a Zarr store"
-        raise InputError(f"{file.name} is {what}. Correct or remove this setting.", key="input.format")
-    if file.is_store:
-        return "zarr"
-    with reading(file.url, config), open_binary(file, config) as stream:
-        start = stream.read(4)
-    if not start:
-        raise InputError(f"{file.name} is empty. Write it again, or leave it out.", key="input.path")
-    if config.format != "auto":
-        return config.format
-    ending = "." + file.url.rpartition(".")[2].lower()
-    return SIGNATURES.get(start) or ENDINGS.get(ending, "text")
+def _as_format(config: InputConfig, kind: str) -> InputConfig:
+    """A workbook's sheet is read as text with tabs."""
+    as_text = {"delimiter": "\t", "encoding": "utf-8"} if kind == "workbook" else {}
+    return config.model_copy(update={"format": kind, **as_text})
 
 
 def _inspect(file: SourceFile, config: InputConfig) -> Survey:
-    kind = _format(file, config)
+    kind = detect(file, config)
     with reading(file.url, config, DAMAGED.format(kind)):
-        return _reader(kind).inspect(file, config)
+        found = _reader(kind).inspect(file, _as_format(config, kind))
+    if factors := convert_units(config, found.attrs, found.crs):
+        found.pieces = [replace(piece, factors=factors) for piece in found.pieces]
+    return found
+
+
+def _check_settings(config: InputConfig, kinds: set[str]) -> None:
+    for key, formats in _ONLY_FOR.items():
+        if getattr(config, key) and kinds and kinds.isdisjoint(formats):
+            raise InputError(
+                f"is for {' and '.join(formats)} files, not {min(kinds)}. Remove it.", f"input.{key}"
+            )
+
+
+def _check_heights(files: Sequence[SourceFile], parts: list[Survey]) -> None:
+    for kind in Heights._fields:
+        stated = {getattr(part.heights, kind): file.name for file, part in zip(files, parts, strict=True)}
+        if len(found := [f"{own} in {name}" for own, name in stated.items() if own]) > 1:
+            raise InputError(
+                f"the {kind} of the heights is {found[0]}, but {found[1]}. Heights are not converted, so "
+                "convert the files first, as pdal translate does with filters.reprojection.",
+                "input.path",
+            )
 
 
 def _common_crs(files: Sequence[SourceFile], parts: list[Survey], config: InputConfig) -> str | None:

@@ -37,6 +37,12 @@ def parse(text: str, key: str) -> "CRS":
     return pyproj.CRS.from_wkt(crs.to_wkt())
 
 
+def as_text(crs: "CRS") -> str:
+    """Its code, if it has one."""
+    code = crs.to_authority(min_confidence=100)
+    return ":".join(code) if code else crs.to_wkt()
+
+
 def horizontal(crs: "CRS") -> "CRS":
     """`crs` without its heights."""
     if crs.is_compound:

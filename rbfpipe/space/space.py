@@ -6,7 +6,7 @@ are Cartesian, and distances are taken in them.
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -147,9 +147,14 @@ class Space:
         return crs.grid_mapping_attrs(self.crs_wkt) if self.crs_wkt else {}
 
 
-def make_space(config: Config, file_crs: str | None = None, like_crs: str | None = None) -> Space:
-    """The job's space, given the CRSs that the input files and `grid.like` declare."""
-    names = tuple(config.input.coords)
+def make_space(
+    config: Config,
+    file_crs: str | None = None,
+    like_crs: str | None = None,
+    stored: Mapping[str, str] | None = None,
+) -> Space:
+    """The job's space, given the CRSs of the input files and `grid.like`, and the columns' `stored` names."""
+    names = tuple((stored or {}).get(name, name) for name in config.input.coords)
     space = Space(names, tuple(config.method.stated_scale(len(names))))
     systems = _choose_systems(config, file_crs, like_crs)
     if systems is None:
@@ -162,7 +167,7 @@ def make_space(config: Config, file_crs: str | None = None, like_crs: str | None
         space = replace(space, radius=crs.mean_radius(target))
         _check_sphere(config, space, target)
     if not crs.same(source, target):
-        space = replace(space, axis_names=_renamed(config, space.sphere), project_from=source.to_wkt())
+        space = replace(space, axis_names=_renamed(config, space), project_from=source.to_wkt())
     return space
 
 
@@ -213,9 +218,8 @@ def _check_sphere(config: Config, space: Space, target: "CRS") -> None:
     check_method(config.method, space.dim, space.fit_dim)
 
 
-def _renamed(config: Config, geographic: bool) -> tuple[str, ...]:
-    horizontal = ("lon", "lat") if geographic else ("x", "y")
-    further = config.input.coords[2:]
+def _renamed(config: Config, space: Space) -> tuple[str, ...]:
+    horizontal, further = ("lon", "lat") if space.sphere else ("x", "y"), space.axis_names[2:]
     for key, names in (("input.coords", further), ("input.values", config.input.values)):
         for name in set(horizontal) & set(names):
             raise InputError(f'"{name}" is also the name of an axis of the grid. Rename the column', key)

@@ -3,7 +3,7 @@
 from rbfpipe.store.files.folder import Folder
 from rbfpipe.store.files.paths import own_paths
 from rbfpipe.store.format.chunks import Writer
-from rbfpipe.store.format.layout import Layout
+from rbfpipe.store.format.layout import Layout, store_names
 from rbfpipe.store.format.published import Published, open_dataset, read_published
 from rbfpipe.store.publish.append import check_appendable
 from rbfpipe.store.publish.workspace import Workspace
@@ -18,4 +18,5 @@ __all__ = [
     "open_dataset",
     "own_paths",
     "read_published",
+    "store_names",
 ]

@@ -46,7 +46,7 @@ def test_a_station_table(write):
     )
     source = config.input
     assert (source.coords, source.values, source.crs) == (["Lon", "Lat"], ["air_temp"], "EPSG:4326")
-    assert (source.nodata, source.time) == ([-999], None)
+    assert (source.nodata, source.time) == ({"air_temp": [-999]}, None)
     assert config.grid.spacing == 0.005
     assert 5e3 < config.grid.max_distance < 3e4  # stations are about 5 km apart
     assert config.output.path == "a-grid.zarr"

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError
 from rbfpipe.sources import batches_of, describe, read
-from rbfpipe.sources.dataset import cut
+from rbfpipe.sources.columns import cut
 
 EAST, NORTH = {"units": "degrees_east"}, {"units": "degrees_north"}
 
@@ -97,7 +97,7 @@ def test_a_mesh_in_radians_with_times_as_characters(load, save):
     result = load(save(data, format="NETCDF3_CLASSIC"), coords=["lonCell", "latCell"], time="xtime")
     assert_allclose(result.table, [[0, 90, 1], [180, 0, 2], [0, 90, 3], [180, 0, 4]], rtol=1e-15)
     assert_array_equal(result.time, np.repeat(np.array(["2024-01-01T00", "2024-01-01T06"], "M8[ns]"), 2))
-    assert (result.survey.crs, result.survey.attrs["latCell"]["units"]) == ("EPSG:4326", "degrees_north")
+    assert (result.survey.crs, result.survey.attrs["latCell"]["units"]) == ("EPSG:4326", "degrees")
 
 
 def test_a_grid_mapping_applies_to_projected_coordinates_only(load, save):

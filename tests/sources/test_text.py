@@ -234,7 +234,7 @@ def test_the_date_order_is_proven_by_a_later_row_or_asked_for(load, write, small
         (b"", "is empty"),
         (bytes(range(256)) * 9, "is not text"),
         (b"just words\nand more words\n", "no table of numbers"),
-        (zipped("", ["[Content_Types].xml", "xl/a"]), "Save it as CSV"),
+        (zipped("", ["[Content_Types].xml", "xl/a"]), "is an Office document"),
         (b"x,y,zz\n1,2,3\n", 'input.values: no column "z".*Did you mean "zz"'),
         (b"x,y,z,z\n1,2,3,4\n", '2 columns called "z"'),
     ],

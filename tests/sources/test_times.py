@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rbfpipe.sources.arrow import strings
-from rbfpipe.sources.dates import parse_dates
+from rbfpipe.sources.cells.arrow import strings
+from rbfpipe.sources.cells.dates import parse_dates
+from rbfpipe.sources.cells.times import as_times, from_offsets
 from rbfpipe.sources.model import NO_TIME, CellError, Spelling
-from rbfpipe.sources.times import as_times, from_offsets
 
 MOMENTS = st.datetimes(datetime(1700, 1, 1), datetime(2250, 1, 1)).map(lambda t: t.replace(microsecond=0))
 FORMATS = {

@@ -81,7 +81,8 @@ def write_suspect_list(
 ) -> None:
     """An append keeps the rows of the steps that it keeps."""
     source, kept = job.config.input, set(map(show_time, kept_times))
-    header = [*map(_text, source.coords), *[_text(source.time or "")] * bool(source.time), *_LAST_NAMES]
+    times = ["time"] if len(source.time_columns) > 1 else [_text(name) for name in source.time_columns]
+    header = [*map(_text, source.coords), *times, *_LAST_NAMES]
     earlier = [
         row
         for row in read_suspect_list(job.config)

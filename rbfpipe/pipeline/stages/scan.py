@@ -96,6 +96,8 @@ def _place(space: Space, batch: Batch, tally: Counter[str]) -> tuple[list[Floats
     grid = space.to_grid(batch.coords)
     placed = located & _finite(grid) if space.crs_wkt else located
     located_count, placed_count = np.count_nonzero(located), np.count_nonzero(placed)
+    if located_count < len(located):
+        tally["only_values"] += int(np.count_nonzero(np.isfinite(batch.values[0][~located])))
     tally.update(
         read=batch.read,
         filtered=batch.filtered,

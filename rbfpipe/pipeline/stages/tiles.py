@@ -57,6 +57,7 @@ class Tally(NamedTuple):
 class _Tiler(NamedTuple):
     config: Config
     space: Space
+    names: dict[str, str]
     indexes: Sequence[StoredIndex]
     fitted: dict[int, Fitted]
     steps: dict[int, int] | None
@@ -123,9 +124,10 @@ class _Tile:
     def write_field(self, field: Field, surface: Surface, column: int) -> Tally:
         """Write one column of the surface, with its layers."""
         config, space = self._tiler.config, self._tiler.space
-        name, layers, value = config.input.values[field.value], config.output.layers, surface.value[:, column]
+        own, layers, value = config.input.values[field.value], config.output.layers, surface.value[:, column]
+        name = self._tiler.names[own]
         clipped = np.zeros(len(value), bool)
-        if clip := config.method.for_value(name).clip:
+        if clip := config.method.for_value(own).clip:
             bounded = np.clip(value, clip.min, clip.max)
             value, clipped = bounded, np.abs(bounded - value) > 0
         self.write(name, field.time, value)
@@ -225,7 +227,7 @@ def grid_tiles(
     steps = None if layout.times is None else {time: step for step, time in enumerate(layout.times.tolist())}
     memory = journal.runner.memory_per_thread, journal.runner.slots if journal.runner.in_process else 1
     cells = targets if job.config.grid.sampling == "mean" and isinstance(targets, RegularGrid) else None
-    tiler = _Tiler(job.config, job.space, indexes, fitted, steps, writer, memory, cells)
+    tiler = _Tiler(job.config, job.space, job.names, indexes, fitted, steps, writer, memory, cells)
     tallies: dict[int, Tally] = defaultdict(Tally)
     with journal.timed("tiles"):
         tasks = _tasks(journal, tiler, targets, layout)

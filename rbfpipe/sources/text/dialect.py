@@ -7,8 +7,9 @@ from dataclasses import dataclass, field, replace
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError
+from rbfpipe.sources.cells.angles import is_angle
+from rbfpipe.sources.cells.numbers import is_measurement, is_missing, is_number
 from rbfpipe.sources.columns import fold, wanted
-from rbfpipe.sources.numbers import is_missing, is_number
 from rbfpipe.sources.text.fields import MARKERS, WHITESPACE, is_skipped, join_quoted, split
 
 DELIMITERS = (";", "\t", "|", ",", WHITESPACE)  # in the order that breaks a tie
@@ -23,7 +24,10 @@ _UNIT = re.compile(
 
 @dataclass(frozen=True)
 class Dialect:
-    """`skip` lines come before the first row. `header` is the line that names the columns, if one does."""
+    """`skip` lines come before the first row. `header` is the line that names the columns, if one does.
+
+    `has_tail`: spaces separate the fields, but the last one is text, which may hold spaces too.
+    """
 
     delimiter: str
     names: list[str]
@@ -31,6 +35,14 @@ class Dialect:
     header: str | None = None
     units: list[str] = field(default_factory=list)
     is_named: bool = True
+    has_tail: bool = False
+
+    def fields(self, line: str) -> list[str]:
+        """A tail that starts with a number is more likely a shifted row, and is left in pieces."""
+        fields, last = split(line, self.delimiter), len(self.names) - 1
+        if self.has_tail and len(fields) > last + 1 and not is_measurement(fields[last]):
+            return [*fields[:last], " ".join(fields[last:])]
+        return fields
 
 
 @dataclass(frozen=True)
@@ -43,17 +55,29 @@ class _Shape:
     score: int
     words: int
 
+    def ends_in_text(self, width: int) -> bool:
+        """Whether rows could have `width` fields, of which the last is text with spaces."""
+        is_text = 0 < width <= self.width and width - 1 not in self.numeric
+        return self.delimiter == WHITESPACE and is_text and sum(p >= width for p in self.numeric) <= 1
+
+    @property
+    def least_width(self) -> int:
+        return next((fewer for fewer in range(4, self.width) if self.ends_in_text(fewer)), self.width)
+
     def fits(self, fields: list[str]) -> bool:
         """Whether the fields look like a row, even one with a bad cell or a wrong length."""
-        if len(fields) != self.width:
+        width = self.least_width
+        fields = fields[:width] if self.ends_in_text(width) else fields
+        if len(fields) != width:
             numbers, words = _count(fields)
             return numbers >= max(2, len(self.numeric) - 1) and words <= self.width - len(self.numeric)
-        numbers, words = _count([fields[position] for position in self.numeric])
+        cells = [fields[position] for position in self.numeric if position < width]
+        numbers, words = _count(cells)[0], _count(list(set(cells)))[1]  # a word that recurs marks gaps
         return (numbers >= 2 and words <= 1) or (numbers >= 1 and words == 0)
 
 
 def _count(fields: list[str]) -> tuple[int, int]:
-    numbers = sum(map(is_number, fields))
+    numbers = sum(map(is_measurement, fields))
     return numbers, len(fields) - numbers - sum(map(is_missing, fields))
 
 
@@ -99,6 +123,7 @@ def _best(lines: list[str], config: InputConfig) -> Dialect | None:
         by_name = _named_header(joined, delimiter, shape, asked) if asked else None
         dialect = by_name or (shape and _guessed_header(joined, shape))
         if dialect:
+            dialect = replace(dialect, has_tail=bool(shape and shape.ends_in_text(len(dialect.names))))
             fits_columns = len(dialect.names) == len(config.columns or ())
             score, words = (shape.score, shape.words) if shape else (0, 0)
             rank = (by_name is not None, score, fits_columns, dialect.is_named, -words, -len(dialect.names))
@@ -114,9 +139,9 @@ def _shape(lines: list[str], delimiter: str) -> _Shape | None:
     scores: Counter[int] = Counter()
     for line in itertools.islice(content, JUDGED_ROWS):
         fields = split(line, delimiter)
-        if numbers := sum(map(is_number, fields)):
+        if numbers := sum(map(is_measurement, fields)):
             by_width.setdefault(len(fields), []).append(fields)
-            scores[len(fields)] += numbers
+            scores[len(fields)] += numbers + 2 * sum(map(is_angle, fields))  # or their spaces would win
     if not scores:
         return None
     width, score = scores.most_common(1)[0]
@@ -157,17 +182,22 @@ def _guessed_header(lines: list[str], shape: _Shape) -> Dialect | None:
     first = next((number for number in content if shape.fits(split(lines[number], delimiter))), None)
     if first is None:
         return None
-    headers: list[tuple[bool, int]] = []
+    headers: list[tuple[bool, bool, int]] = []
     for number, line in enumerate(lines[:first]):
         names = _names(line, delimiter)
         is_wide = len(names) == shape.width or (delimiter != WHITESPACE and _spans(names, shape.width))
         is_filled = 2 * sum(map(bool, names)) > shape.width and _count(names)[1] > 0
         is_units = 2 * sum(bool(_UNIT.fullmatch(name)) for name in names) > sum(map(bool, names))
-        if is_wide and is_filled and not (is_units and headers) and not line.lstrip().startswith(">"):
-            headers.append((number in content, number))
+        is_near = first - number < 4 and shape.ends_in_text(len(names)) and not _count(names)[0]
+        is_header = (is_wide and is_filled) or (is_near and sum(p < len(names) for p in shape.numeric) > 2)
+        if is_header and not (is_units and headers) and not line.lstrip().startswith(">"):
+            headers.append((number in content, is_wide, number))
     if headers:
-        return _below(lines, max(headers)[1], delimiter, shape)
-    names = [f"column{position + 1}" for position in range(shape.width)]
+        return _below(lines, max(headers)[-1], delimiter, shape)
+    width = shape.width
+    if any(len(split(lines[number], delimiter)) != width for number in content if number >= first):
+        width = shape.least_width
+    names = [f"column{position + 1}" for position in range(width)]
     if not any(split(lines[number], delimiter)[-1] for number in content if number >= first):
         names[-1] = ""  # every row ends in a spare delimiter
     return Dialect(delimiter, names, first, is_named=False)

@@ -1,4 +1,4 @@
-"""Text files, read in byte ranges where they are not compressed."""
+"""Text files and workbooks. Text is read in byte ranges where it is not compressed."""
 
 import itertools
 from collections.abc import Iterator
@@ -6,14 +6,16 @@ from dataclasses import dataclass, replace
 
 from rbfpipe.config.schema import InputConfig, Range
 from rbfpipe.errors import InputError
-from rbfpipe.sources import dates, numbers
-from rbfpipe.sources.arrow import distinct, plain
+from rbfpipe.sources.cells import dates, numbers
+from rbfpipe.sources.cells.arrow import distinct, plain
 from rbfpipe.sources.columns import find_columns, measured, piece_rows, spelling_of
 from rbfpipe.sources.model import Attrs, Block, Catalog, Piece, SourceFile, Spelling, Survey
+from rbfpipe.sources.text import odv
 from rbfpipe.sources.text.dialect import Dialect, find_dialect
 from rbfpipe.sources.text.fields import is_skipped, join_quoted, split
 from rbfpipe.sources.text.rows import Parser
 from rbfpipe.sources.text.stream import LEGACY, SAMPLE_BYTES, Sample, line_blocks, take_sample
+from rbfpipe.sources.text.workbook import read_sheet
 
 LARGEST_PIECE = 64 * 2**20  # bytes of text; a wide table's unused columns take time too
 JUDGED_ROWS = 300  # spread over the sample, to learn how numbers and dates are spelt
@@ -39,10 +41,12 @@ def catalog(file: SourceFile, config: InputConfig) -> Catalog:
     other: list[str] = []
     for position, name in enumerate(dialect.names):
         cells = [row[position] for row in rows if not numbers.is_missing(row[position])]
+        words = [cell for cell in cells if not numbers.is_measurement(cell)]
+        is_numeric = 2 * len(words) <= len(cells) or (len(set(words)) == 1 and len(words) < len(cells))
         if name:
-            (numeric if 2 * sum(map(numbers.is_number, cells)) >= len(cells) else other).append(name)
+            (numeric if is_numeric else other).append(name)
     attrs = _attrs(dialect, {name: position for position, name in enumerate(dialect.names)})
-    return Catalog("text", numeric, other, attrs, dialect.is_named)
+    return Catalog(config.format, numeric, other, attrs, dialect.is_named)
 
 
 def inspect(file: SourceFile, config: InputConfig) -> Survey:
@@ -52,16 +56,13 @@ def inspect(file: SourceFile, config: InputConfig) -> Survey:
     attrs, rows = _attrs(dialect, positions), _sample_rows(sample, dialect)
     spelling = spelling_of(config, attrs)
     if config.decimal == "auto":
-        spelling = _sniff_decimal(
-            spelling, rows, dialect, [positions[name] for name in measured(config)], file
-        )
+        judged = [positions[name] for name in (*measured(config), *config.parts(config.degrees))]
+        spelling = _sniff_decimal(spelling, rows, dialect, judged, file)
     part = _Part(sample.encoding, dialect, spelling)
-    if (
-        config.time
-        and not spelling.date_order
-        and any(dates.needs_order(row[positions[config.time]]) for row in rows)
-    ):
-        part = replace(part, spelling=replace(spelling, date_order=_find_date_order(file, part, config)))
+    for name in () if spelling.date_order else config.time_columns:
+        if any(dates.needs_order(row[positions[name]]) for row in rows):
+            order = _find_date_order(file, part, config, name)
+            part = replace(part, spelling=replace(spelling, date_order=order))
     return Survey(_pieces(file, part, sample, config), None, attrs, _warnings(file, sample, dialect, config))
 
 
@@ -71,13 +72,18 @@ def blocks(piece: Piece, config: InputConfig) -> Iterator[Block]:
     def place(line: int) -> str:
         if part.start:  # counted only for an error's sake
             line += sum(text.count(b"\n") for text in line_blocks(file, config, part.encoding, 0, part.start))
+        if config.format == "workbook":
+            return f'{file.name}, sheet "{read_sheet(file, config).name}", row {line + 1}'
         return f"{file.name}, line {line + 1}"
 
-    numeric = {*measured(config), *(name for name, kept in config.where.items() if isinstance(kept, Range))}
+    ranged = {name for name, kept in config.where.items() if isinstance(kept, Range)} - set(config.degrees)
+    numeric = {*measured(config), *ranged}
     parser = Parser(
         part.dialect, part.spelling, find_columns(config, part.dialect.names, file.name), numeric, place
     )
     texts = line_blocks(file, config, part.encoding, part.start, part.stop)
+    if count := odv.station_columns(part.dialect.names):
+        texts = odv.repeat_stations(texts, part.dialect.delimiter.encode(), count)
     yield from parser.blocks(texts, 0 if part.start else part.dialect.skip)
 
 
@@ -107,7 +113,7 @@ def _attrs(dialect: Dialect, positions: dict[str, int]) -> Attrs:
 def _sample_rows(sample: Sample, dialect: Dialect) -> list[list[str]]:
     lines = sample.lines[dialect.skip :]
     lines = lines[:: 1 + len(lines) // JUDGED_ROWS]
-    rows = (split(line, dialect.delimiter) for line in lines if not is_skipped(line, dialect.delimiter))
+    rows = (dialect.fields(line) for line in lines if not is_skipped(line, dialect.delimiter))
     return [row for row in rows if len(row) == len(dialect.names)]
 
 
@@ -131,10 +137,10 @@ def _sniff_decimal(
     return replace(spelling, decimal=marks.pop() if marks else ".", grouped=grouped)
 
 
-def _find_date_order(file: SourceFile, part: _Part, config: InputConfig) -> str:
+def _find_date_order(file: SourceFile, part: _Part, config: InputConfig, name: str) -> str:
     example = ""
-    for block in itertools.islice(blocks(Piece(file, 0, "text", part), config), DATE_SEARCH_BLOCKS):
-        texts, _ = distinct(plain(block.columns[str(config.time)]))
+    for block in itertools.islice(blocks(Piece(file, 0, config.format, part), config), DATE_SEARCH_BLOCKS):
+        texts, _ = distinct(plain(block.columns[name]))
         if order := dates.proven_order(texts):
             return order
         example = example or next(filter(dates.needs_order, texts), "")
@@ -148,7 +154,7 @@ def _find_date_order(file: SourceFile, part: _Part, config: InputConfig) -> str:
 def _pieces(file: SourceFile, part: _Part, sample: Sample, config: InputConfig) -> list[Piece]:
     rows = max(1, round(sample.size / sample.bytes_per_line) - part.dialect.skip)
     step = max(SAMPLE_BYTES, min(LARGEST_PIECE, int(piece_rows(config) * sample.bytes_per_line)))
-    count = file.size // step if sample.is_seekable else 1
+    count = file.size // step if sample.is_seekable and not odv.station_columns(part.dialect.names) else 1
     if count > 1:
         joined = list(sample.lines)
         if join_quoted(joined, part.dialect.delimiter) is not None or joined != sample.lines:
@@ -156,7 +162,7 @@ def _pieces(file: SourceFile, part: _Part, sample: Sample, config: InputConfig) 
     cuts = [file.size * i // count for i in range(1, count)]
     spans = zip([0, *cuts], [*cuts, None], strict=True)
     share = -(-rows // (len(cuts) + 1))
-    return [Piece(file, share, "text", replace(part, start=start, stop=stop)) for start, stop in spans]
+    return [Piece(file, share, config.format, replace(part, start=start, stop=stop)) for start, stop in spans]
 
 
 def _warnings(file: SourceFile, sample: Sample, dialect: Dialect, config: InputConfig) -> list[str]:
@@ -169,13 +175,15 @@ def _warnings(file: SourceFile, sample: Sample, dialect: Dialect, config: InputC
         )
     if config.columns and any(map(numbers.is_number, split(dialect.header or "", dialect.delimiter))):
         found.append(f"{file.name}: {str(dialect.header)[:80]!r} was taken for a header and skipped.")
-    positions = [find_columns(config, dialect.names, file.name)[name] for name in config.coords]
+    positions = [
+        find_columns(config, dialect.names, file.name)[config.parts([name])[0]] for name in config.coords
+    ]
     lines = list(sample.lines)
     join_quoted(lines, dialect.delimiter)
     for number, line in enumerate(lines):
         is_above = number < dialect.skip
         if is_above or (line.startswith("#") and is_skipped(line, dialect.delimiter)):
-            fields = split(line, dialect.delimiter)
+            fields = dialect.fields(line)
             if len(fields) == len(dialect.names) > 1 and all(numbers.is_number(fields[i]) for i in positions):
                 reason = "is above the header" if is_above else "starts with #"
                 found.append(f"{file.name}, line {number + 1} looks like a row, but {reason} and is skipped.")

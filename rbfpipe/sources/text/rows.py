@@ -9,9 +9,9 @@ import pyarrow.csv
 from numpy.typing import NDArray
 
 from rbfpipe.errors import InputError
-from rbfpipe.sources.arrow import matching, take
+from rbfpipe.sources.cells.arrow import matching, take
+from rbfpipe.sources.cells.numbers import MISSING, is_number
 from rbfpipe.sources.model import Block, Spelling
-from rbfpipe.sources.numbers import MISSING, is_number
 from rbfpipe.sources.text.dialect import Dialect
 from rbfpipe.sources.text.fields import ERROR_CELL, WHITESPACE, join_quoted, skipped_pattern, split
 
@@ -99,6 +99,8 @@ class Parser:
         except pa.ArrowInvalid:
             if self.dialect.delimiter == "\t":
                 data = self._retabbed(data)
+            elif self.dialect.has_tail:
+                data = self._tails_quoted(data)
             try:
                 table = self._table(data, set())  # unusual numbers are converted, or blamed, as text
             except pa.ArrowInvalid as error:
@@ -114,6 +116,13 @@ class Parser:
         for number, line in enumerate(lines):
             if line.count("\t") != width - 1 and len(fields := line.split()) == width:
                 lines[number] = "\t".join(fields) if all(map(is_number, fields)) else line
+        return pa.py_buffer("\n".join(lines).encode())
+
+    def _tails_quoted(self, data: pa.Buffer) -> pa.Buffer:
+        lines, width = data.to_pybytes().decode().split("\n"), len(self.dialect.names)
+        for number, line in enumerate(lines):
+            if line.count(" ") >= width and len(fields := self.dialect.fields(line)) == width:
+                lines[number] = " ".join('"' + field.replace('"', '""') + '"' for field in fields)
         return pa.py_buffer("\n".join(lines).encode())
 
     def _table(self, data: pa.Buffer, numeric: set[str]) -> pa.Table:

@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import io
 import lzma
 import zipfile
 from collections.abc import Iterator
@@ -15,7 +16,9 @@ import pyarrow as pa
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError
 from rbfpipe.sources.access import open_binary
+from rbfpipe.sources.formats import check_unpacked, require_text
 from rbfpipe.sources.model import SourceFile
+from rbfpipe.sources.text.workbook import read_sheet
 
 BLOCK_BYTES = 4 * 2**20  # large enough to hide Python's share, small enough to stay in the cache
 SAMPLE_BYTES = 2**18  # holds any likely preamble and still some rows of a very wide table
@@ -48,6 +51,9 @@ class Sample:
 @contextmanager
 def open_text(file: SourceFile, config: InputConfig) -> Iterator[tuple[IO[bytes], bool]]:
     """The file's unpacked bytes, and whether it is compressed."""
+    if config.format == "workbook":
+        yield io.BytesIO(read_sheet(file, config).text), True
+        return
     with ExitStack() as stack:
         raw = stack.enter_context(open_binary(file, config))
         start = raw.read(4)
@@ -76,8 +82,6 @@ def _rewound(raw: IO[bytes], file: SourceFile, config: InputConfig, stack: ExitS
 
 def _only_member(archive: zipfile.ZipFile, file: SourceFile) -> IO[bytes]:
     names = [name for name in archive.namelist() if not name.endswith("/")]
-    if "[Content_Types].xml" in names or "mimetype" in names:
-        raise InputError(f"{file.name} is a spreadsheet or a document. Save it as CSV.", key="input.path")
     names = [name for name in names if not name.rpartition("/")[2].lower().startswith((".", "readme"))]
     if len(names) != 1:
         raise InputError(
@@ -90,14 +94,16 @@ def _only_member(archive: zipfile.ZipFile, file: SourceFile) -> IO[bytes]:
 def take_sample(file: SourceFile, config: InputConfig) -> Sample:
     with open_text(file, config) as (stream, is_compressed):
         data = stream.read(SAMPLE_BYTES)
+    if config.format != "workbook":
+        require_text(data, file, is_compressed)
     encoding = _encoding(data, config)
     is_wide = _is_wide(encoding)
     text = data.decode(encoding, "replace").encode() if is_wide else data
     is_whole = len(data) < SAMPLE_BYTES
     if text.count(0) > max(1, BINARY_SHARE * len(text)):
         raise InputError(
-            f"{file.name} is not text, Parquet, netCDF, Zarr or LAS. Convert it to one of them; "
-            "only text can be read while compressed.",
+            f"{file.name} is not text, and in no other format that rbfpipe knows. Convert it to CSV, Parquet "
+            "or netCDF.",
             key="input.path",
         )
     whole_lines = text if is_whole else text[: _last_line_end(text)]
@@ -165,13 +171,14 @@ def line_blocks(
 ) -> Iterator[bytes]:
     """The lines that begin in the bytes from `start` to `stop`."""
     with open_text(file, config) as (stream, _):
-        chunks = _chunks(stream, start, stop)
+        chunks, size = _chunks(stream, start, stop), 0
         if _is_wide(encoding):
             chunks = (text.encode() for text in codecs.iterdecode(chunks, encoding))
             encoding = "utf-8"
         rest = b""
         for chunk in chunks:
-            data = rest + chunk
+            data, size = rest + chunk, size + len(chunk)
+            check_unpacked(size, file)
             end = _last_line_end(data)
             rest = data[end:]
             if len(rest) > LONGEST_LINE:

@@ -1,9 +1,10 @@
 """What a store holds: its axes, chunks, coordinates and variables."""
 
+import itertools
 import math
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,8 +66,7 @@ class Layout:
             (self.variables, "variable", "input.values"),
         ):
             for name in names:
-                # Each name becomes a folder, and macOS does not tell folders apart by case or accent form.
-                folded = unicodedata.normalize("NFC", name).casefold()
+                folded = _folded(name)
                 fault = f"it collides with {owners[folded]}" if folded in owners else _fault(name)
                 if fault:
                     raise InputError(
@@ -92,6 +92,27 @@ class Layout:
                 "and must take between 1 byte and 2 GiB. A few megabytes work best.",
                 key="output.chunks",
             )
+
+
+def _folded(name: str) -> str:
+    """Each name becomes a folder, and macOS does not tell folders apart by case or accent form."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def store_names(columns: Sequence[str], short_names: Mapping[str, str], has_time: bool) -> dict[str, str]:
+    """A name that the store can hold for each column. One that it can hold already never changes."""
+    taken, names = {TIME} if has_time else set(), {}
+    for column in sorted(columns, key=lambda column: bool(_fault(column))):
+        name = short_names.get(column, column)
+        if _fault(name):
+            name = (
+                re.sub(r"\W+", "_", name.replace("%", " percent ")).strip("_")[: LONGEST_NAME_BYTES // 5]
+                or "value"
+            )
+        numbered = (name if k == 1 else f"{name}_{k}" for k in itertools.count(1))
+        names[column] = next(own for own in numbered if _folded(own) not in taken)
+        taken.add(_folded(names[column]))
+    return names
 
 
 def _fault(name: str) -> str | None:

@@ -60,6 +60,7 @@ class _Part(NamedTuple):
     corners: Floats | None
     border: Floats  # the unmerged points that might merge with another bucket's, each with its reach
     merged_border: Floats  # what became of them here
+    repeats: Floats
 
 
 def _joined(folder: Folder, bucket: Bucket) -> tuple[Floats, Ints]:
@@ -99,6 +100,24 @@ def _merged(builder: _Builder, fields: list[Field], rows: Floats, leaders: Ints 
     return merge_rows(rows, leaders, dim, builder.duplicates == "median", classes)
 
 
+def _repeats(
+    builder: _Builder, fields: list[Field], raw: Floats, leaders: Ints | None, merged: Floats
+) -> Floats:
+    """For `StoredIndex.repeats`, in the values' own units. Classes have no deviations."""
+    found, first = np.zeros((len(fields), 2)), builder.space.fit_dim + 1
+    if leaders is None:
+        return found
+    shared = np.flatnonzero(np.bincount(leaders)[leaders] > 1)
+    pair = raw[shared], merged[np.cumsum(leaders == np.arange(len(raw)))[leaders[shared]] - 1]
+    for k, field in enumerate(fields):
+        if not class_columns([field], builder.config):
+            transform = builder.config.transforms[field.value]
+            own, mean = (transform.back(rows[:, first + field.columns]) for rows in pair)
+            with np.errstate(over="ignore"):
+                found[k] = np.sum((transform.near(own, mean) - mean) ** 2), len(raw) - len(merged)
+    return found
+
+
 def _within(bucket: Bucket, rows: Floats) -> Flags:
     keys = bucket.lattice.keys(rows)
     return (keys >= bucket.first_key) & (keys < bucket.stop_key)
@@ -117,6 +136,7 @@ def _build_part(builder: _Builder, task: _PartTask) -> _Part:
     raw, keys = _joined(builder.folder, bucket)
     leaders, near, reaches = find_merges(raw, keys, lattice, task.reach, bucket.first_key, bucket.stop_key)
     rows = _merged(builder, task.fields, raw, leaders)
+    repeats = _repeats(builder, task.fields, raw, leaders, rows)
     raw_on_border, on_border = _on_border(near, leaders)
     unmerged = np.column_stack([raw[raw_on_border], reaches[raw_on_border]])
     border = rows[on_border]
@@ -124,7 +144,7 @@ def _build_part(builder: _Builder, task: _PartTask) -> _Part:
     if leaders is not None or task.settled is not None:
         rows, keys = in_lattice_order(lattice, np.concatenate([rows[~on_border], border]))
     blocks, corners = _write_part(builder, task, rows, keys) if len(rows) else (None, None)
-    return _Part(task.file, blocks, corners, unmerged, border)
+    return _Part(task.file, blocks, corners, unmerged, border, repeats)
 
 
 def _write_part(builder: _Builder, task: _PartTask, rows: Floats, keys: Ints) -> tuple[Blocks, Floats | None]:
@@ -158,7 +178,10 @@ def _assemble(builder: _Builder, group: Group, lattice: Lattice, parts: Sequence
     hull = make_hull(np.concatenate(corners), builder.space.sphere) if corners else None
     starts = np.cumsum([0, *(mine.counts.sum() for mine in blocks)])
     top = copy.deepcopy(tree_of_blocks(blocks, lattice))  # its arrays are views of larger ones
-    return StoredIndex(group.fields, group.points, lattice, top, builder.folder, list(files), starts, hull)
+    repeats = np.sum([part.repeats for part in parts], axis=0)
+    return StoredIndex(
+        group.fields, group.points, lattice, top, builder.folder, list(files), starts, hull, repeats
+    )
 
 
 def _build_parts(

@@ -27,6 +27,7 @@ class StoredIndex:
     files: list[str]
     starts: Ints  # the number of each file's first point, and the total
     hull: Hull | None
+    repeats: Floats  # (fields, 2): the squared deviations among merged points, and their degrees of freedom
     measured: "StoredIndex | None" = None  # where these points stand for blocks: those that masks go by
 
     @property

@@ -5,8 +5,10 @@ from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
-from rbfpipe.sources.arrow import convert_rows, matching, plain, take
+from rbfpipe.sources.cells.angles import is_angle, parse_angle
+from rbfpipe.sources.cells.arrow import convert_rows, matching, plain, take
 from rbfpipe.sources.model import Floats, Spelling
 
 MISSING = frozenset(
@@ -27,6 +29,8 @@ _GROUPED = {
     ",": re.compile(r"[-+−–]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?"),
 }
 _OTHER_MARK = {".": ",", ",": "."}
+FLOAT32_MAX = float(np.finfo(np.float32).max)
+_SHARES_OF_LIMIT = {"missing": np.nan, "zero": 0.0, "half": 0.5, "limit": 1.0}
 
 
 def is_missing(text: str) -> bool:
@@ -36,6 +40,11 @@ def is_missing(text: str) -> bool:
 def is_number(text: str) -> bool:
     """Whether `text` is a number in any spelling."""
     return _ANY_NUMBER.fullmatch(text) is not None
+
+
+def is_measurement(text: str) -> bool:
+    """Whether `text` belongs in a column of numbers."""
+    return is_number(text.lstrip("<> ")) or is_angle(text)
 
 
 def decimal_marks(texts: Iterable[str]) -> tuple[set[str], bool]:
@@ -62,8 +71,13 @@ def ambiguity(text: str) -> str:
 
 def parse_number(text: str, spelling: Spelling) -> float:
     """One trimmed cell. A ValueError says why it is no number."""
-    if is_missing(text):
+    if is_missing(text) or text.casefold() in spelling.missing:
         return np.nan
+    if text[0] in "<>" and is_number(limit := text[1:].lstrip("= ")):
+        return _beyond_limit(text, parse_number(limit, spelling), spelling.below_detection)
+    may_be_angle = spelling.hemispheres and not is_number(text)
+    if may_be_angle and (degrees := parse_angle(text, spelling.hemispheres)) is not None:
+        return degrees
     digits, other = text.translate(_SIGNS), _OTHER_MARK[spelling.decimal]
     if _SPACED.fullmatch(digits):
         digits = re.sub(r"[^-+.,\d]", "", digits)
@@ -79,9 +93,18 @@ def parse_number(text: str, spelling: Spelling) -> float:
     digits = digits.replace(spelling.decimal, ".")
     if not _PLAIN.fullmatch(digits):
         raise ValueError(
-            f'"{text[:60]}" is not a number. Correct the cell, or leave it empty if it is missing.'
+            f'"{text[:60]}" is not a number. Correct it, or list it in input.nodata if it means missing.'
         )
     return float(digits)
+
+
+def _beyond_limit(text: str, limit: float, rule: str) -> float:
+    """A value above the range stands for its limit, unless the rule makes it missing."""
+    if rule not in _SHARES_OF_LIMIT:
+        raise ValueError(
+            f'"{text[:60]}" is a limit. Set input.below_detection to half, zero, limit or missing.'
+        )
+    return limit if text[0] == ">" and rule != "missing" else limit * _SHARES_OF_LIMIT[rule]
 
 
 def parse_numbers(column: pa.Array, spelling: Spelling) -> Floats:
@@ -95,3 +118,13 @@ def parse_numbers(column: pa.Array, spelling: Spelling) -> Floats:
     numbers[easy] = plain(digits.cast(pa.float64()))
     convert_rows(column, np.flatnonzero(~easy), lambda text: parse_number(text, spelling), numbers)
     return numbers
+
+
+def equals(column: NDArray, number: float) -> NDArray[np.bool_]:
+    """Also true where `number` has been through float32, as -9999.9 or 1e31 often has."""
+    equal = column == np.float64(number)
+    if column.dtype.kind == "f" and abs(number) < FLOAT32_MAX * (1 + 2**-25):
+        single = np.float32(number)
+        if float(single) != number and (column.dtype == np.float32 or single != 0):
+            equal |= column == single
+    return equal

@@ -1,7 +1,6 @@
 """The variables of an xarray Dataset as rows: stations, swaths, meshes and regular grids alike."""
 
 import itertools
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -12,12 +11,23 @@ import xarray as xr
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError
-from rbfpipe.sources import cf, times
-from rbfpipe.sources.columns import batch_rows, find_columns, measured, spelling_of, wanted
+from rbfpipe.sources.cells import times
+from rbfpipe.sources.cf import reference
+from rbfpipe.sources.cf.packing import unpack
+from rbfpipe.sources.cf.ragged import repeat_instances
+from rbfpipe.sources.columns import (
+    Slab,
+    batch_rows,
+    cut,
+    find_columns,
+    listing,
+    measured,
+    spelling_of,
+    wanted,
+)
 from rbfpipe.sources.model import KEPT_ATTRS, Attrs, Block, CellError, Column
 
 Variables = Mapping[Any, xr.Variable]
-Slab = tuple[range, ...]  # one range per dimension
 PACKING = ("scale_factor", "add_offset")  # xarray moves these to the encoding when it unpacks
 
 
@@ -28,22 +38,35 @@ class Selection:
         self, data: Variables, config: InputConfig, source: str, lock: AbstractContextManager | None = None
     ) -> None:
         self.config, self.source, self.lock = config, source, lock or nullcontext()
-        own = list(data.items())
-        found = find_columns(config, [str(name) for name, _ in own], source)
-        self.variables = {name: own[i][1] for name, i in found.items()}
+        data = {str(name): variable for name, variable in _selected(data, config, source).items()}
+        self.names = {name: list(data)[k] for name, k in find_columns(config, list(data), source).items()}
+        self.variables = repeat_instances({name: data[own] for name, own in self.names.items()}, data, source)
         self.sizes = {dim: size for v in self.variables.values() for dim, size in v.sizes.items()}
         self.dims = self._dimensions(data)
         self.everything: Slab = tuple(range(self.sizes[dim]) for dim in self.dims)
-        horizontal = {name: self.variables[name].attrs for name in config.coords[:2]}
+        self.attrs: Attrs = {name: kept for name, v in self.variables.items() if (kept := kept_attrs(v))}
+        self.crs = self._locate(data)
+
+    def _locate(self, data: Variables) -> str | None:
+        config, pair = self.config, [self.config.parts([name])[0] for name in self.config.coords[:2]]
+        horizontal = {name: self._attrs(name) for name in pair}
+        mappings = (
+            reference.grid_mapping(self.names[name], [self.names[axis] for axis in pair], data)
+            for name in config.values
+        )
         try:
-            self.crs, self.factors = cf.locate(horizontal, self._grid_mapping(data), source)
+            crs, units = reference.locate(horizontal, next(filter(None, mappings), None), self.source)
         except InputError as error:
             if error.key != "input.crs" or not config.crs:
                 raise
-            self.crs, self.factors = cf.locate(horizontal, None, source)
-        self.attrs: Attrs = {name: kept for name, v in self.variables.items() if (kept := kept_attrs(v))}
-        for name, (_, units) in self.factors.items():
-            self.attrs[name]["units"] = units
+            crs, units = reference.locate(horizontal, None, self.source)
+        for name in pair if units else ():
+            self.attrs[name] = self.attrs.get(name, {}) | {"units": str(units)}
+        return crs
+
+    def _attrs(self, name: str) -> dict[str, Any]:
+        stated = self.config.units.get(name)
+        return self.variables[name].attrs | ({"units": stated} if stated else {})
 
     def _long_dims(self, names: Sequence[str]) -> list[Any]:
         sizes = (self.variables[name].sizes.items() for name in names)
@@ -51,8 +74,8 @@ class Selection:
 
     def _dimensions(self, data: Variables) -> list[Any]:
         config = self.config
-        space = self._long_dims(config.coords)
-        steps = [dim for dim in self._long_dims([config.time] if config.time else []) if dim not in space]
+        space = self._long_dims(config.parts(config.coords))
+        steps = [dim for dim in self._long_dims(config.time_columns) if dim not in space]
         for name, key in wanted(config).items():
             for dim, size in self.variables[name].sizes.items():
                 if size != self.sizes[dim] or (size != 1 and dim not in [*space, *steps]):
@@ -62,10 +85,7 @@ class Selection:
                         key=key,
                     )
         of_values = self._long_dims(config.values)
-        needed = [
-            *space,
-            *(dim for dim in steps if dim not in of_values),
-        ]  # some values may be constant in time
+        needed = [*space, *(dim for dim in steps if dim not in of_values)]  # some may be constant in time
         for name, dim in itertools.product(config.values, needed):
             if dim not in self.variables[name].dims:
                 raise InputError(
@@ -74,13 +94,6 @@ class Selection:
                     key="input.values",
                 )
         return list(dict.fromkeys([*steps, *of_values, *space]))
-
-    def _grid_mapping(self, data: Variables) -> dict[str, Any] | None:
-        for variable in (self.variables[name] for name in self.config.values):
-            stated = str(variable.attrs.get("grid_mapping") or variable.encoding.get("grid_mapping") or "")
-            if (name := stated.partition(":")[0].strip()) in data:
-                return data[name].attrs
-        return None
 
     def blocks(self, slab: Slab) -> Iterator[Block]:
         spelling = spelling_of(self.config, {})
@@ -116,7 +129,7 @@ class Selection:
         return spread(cells) if isinstance(cells, np.ndarray) else cells.take(spread(np.arange(raw.size)))
 
     def _decode(self, name: str, raw: np.ndarray) -> Column:
-        attrs = self.variables[name].attrs
+        attrs, codes = self._attrs(name), self.config.missing_numbers(name)
         if raw.dtype.kind == "O" and hasattr(raw[0], "calendar"):
             return times.from_objects(raw).view("M8[ns]")
         if raw.dtype.kind in "SUOT":
@@ -125,22 +138,27 @@ class Selection:
         if raw.dtype.kind not in "fiu":
             return raw
         is_raw = not any(key in self.variables[name].encoding for key in PACKING)
-        values = cf.unpack(raw.astype(raw.dtype.newbyteorder("=")), attrs, self.config.nodata, is_raw)
-        if " since " in str(attrs.get("units")) and name not in measured(self.config):
-            values = (
-                np.where(np.isin(values, self.config.nodata), np.nan, values)
-                if self.config.nodata
-                else values
-            )
-            return times.from_offsets(values, attrs["units"], attrs.get("calendar", "standard")).view(
-                "M8[ns]"
-            )
-        if name in self.factors:
-            values = np.where(np.isin(values, self.config.nodata), np.nan, values.astype(np.float64))
-            values *= self.factors[name][0]
-            if self.factors[name][1] == "degrees_north":  # π/2 in float32 lies just beyond the pole
-                values = np.where(np.abs(values) < 90.00001, values.clip(-90, 90), values)
-        return values
+        values = unpack(raw.astype(raw.dtype.newbyteorder("=")), attrs, codes, is_raw)
+        if " since " not in str(attrs.get("units")) or name in measured(self.config):
+            return values
+        values = np.where(np.isin(values, codes), np.nan, values) if codes else values
+        return times.from_offsets(values, attrs["units"], attrs.get("calendar", "standard")).view("M8[ns]")
+
+
+def _selected(data: Variables, config: InputConfig, source: str) -> Variables:
+    sizes = {dim: size for variable in data.values() for dim, size in variable.sizes.items()}
+    for dim, index in config.select.items():
+        if dim not in sizes:
+            problem = f'has no dimension "{dim}". It has: {listing(list(map(str, sizes)))}'
+            raise InputError(f"{source} {problem}.", f"input.select.{dim}")
+        if not -sizes[dim] <= index < sizes[dim]:
+            problem = f'has "{dim}" from 0 to {sizes[dim] - 1}. Choose among those'
+            raise InputError(f"{source} {problem}.", f"input.select.{dim}")
+    return (
+        {name: v.isel(config.select, missing_dims="ignore") for name, v in data.items()}
+        if config.select
+        else data
+    )
 
 
 def kept_attrs(variable: xr.Variable) -> dict[str, str]:
@@ -152,22 +170,8 @@ def _remedy(data: Variables, dim: Any, config: InputConfig) -> str:
     for name, variable in along.items():
         if not config.time and (variable.dtype.kind == "M" or " since " in str(variable.attrs.get("units"))):
             return f"Set input.time: {name}."
+    one = f"or read one index of it with input.select: {{{dim}: 0}}."
     if along:
         name = str(dim) if str(dim) in along else next(iter(along))
-        return f'Add "{name}" to input.coords as a further axis, or save one slice of it as a file.'
-    return "Add a variable along it to input.coords or input.time, or save one slice of it as a file."
-
-
-def cut(slab: Slab, limit: int, chunks: Sequence[int] = ()) -> Iterator[Slab]:
-    """Smaller slabs of at most `limit` cells, in row-major order, cut at chunk borders where they can be."""
-    sizes = [len(span) for span in slab]
-    if math.prod(sizes) <= limit:
-        yield from [slab] if math.prod(sizes) else []
-        return
-    axis = next(axis for axis in range(len(slab)) if math.prod(sizes[axis + 1 :]) <= limit)
-    step = limit // math.prod(sizes[axis + 1 :])
-    if chunks and step > chunks[axis]:
-        step -= step % chunks[axis]
-    for outer in itertools.product(*slab[:axis]):
-        for start in range(0, sizes[axis], step):
-            yield (*(range(i, i + 1) for i in outer), slab[axis][start : start + step], *slab[axis + 1 :])
+        return f'Add "{name}" to input.coords as a further axis, {one}'
+    return f"Add a variable along it to input.coords or input.time, {one}"

@@ -1,17 +1,21 @@
-"""LAS and LAZ point clouds."""
+"""LAS and LAZ files. Withheld points and noise are left out, unless `where` asks for them."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError, import_extra
 from rbfpipe.sources.access import open_binary
 from rbfpipe.sources.columns import batch_rows, find_columns, piece_rows, row_locator
-from rbfpipe.sources.model import Block, Catalog, Column, Piece, SourceFile, Survey
+from rbfpipe.sources.lidar.geokeys import Reference, read_reference
+from rbfpipe.sources.model import Block, Catalog, Column, Heights, Piece, SourceFile, Survey
+from rbfpipe.space.crs import as_text
 
+NOISE_CLASSES = (7, 18)
 LAZ_CHUNK = 50_000  # the points that writers compress together; a piece that starts there decodes no others
 GPS_START = np.datetime64("1980-01-06", "ns")
 GPS_ADJUSTMENT = 10**9  # seconds that LAS subtracts from standard GPS time
@@ -46,7 +50,7 @@ def _names(header: Any) -> list[str]:
 
 def catalog(file: SourceFile, config: InputConfig) -> Catalog:
     with _open(file, config) as reader:
-        return Catalog("las", _names(reader.header), [])
+        return Catalog("las", _names(reader.header), [], position=["x", "y"])
 
 
 def inspect(file: SourceFile, config: InputConfig) -> Survey:
@@ -57,28 +61,27 @@ def inspect(file: SourceFile, config: InputConfig) -> Survey:
     step = max(1, piece_rows(config) // LAZ_CHUNK) * LAZ_CHUNK
     spans = [range(header.point_count)[start : start + step] for start in range(0, header.point_count, step)]
     survey = Survey([Piece(file, len(span), "las", span) for span in spans])
-    if [names[found[name]] for name in config.coords[:2]] == ["x", "y"] and (
-        crs := _crs(header, file, config)
-    ):
-        flat = crs.sub_crs_list[0] if crs.is_compound else crs
-        code = flat.to_authority(min_confidence=100)
-        survey.crs = ":".join(code) if code else flat.to_wkt()
-        if crs.is_compound:
-            units = {"units": crs.axis_info[-1].unit_name}
-            survey.attrs = {name: units for name, position in found.items() if names[position] == "z"}
+    crs, heights = _reference(header, file, config)
+    if crs and [names[found[name]] for name in config.parts(config.coords)[:2]] == ["x", "y"]:
+        survey.crs = as_text(crs)
+    for name in (name for name, position in found.items() if names[position] == "z"):
+        survey.heights = heights
+        survey.attrs |= {name: {"units": heights.unit}} if heights.unit else {}
     return survey
 
 
-def _crs(header: Any, file: SourceFile, config: InputConfig) -> Any:
-    import pyproj
-
+def _reference(header: Any, file: SourceFile, config: InputConfig) -> Reference:
+    records = (
+        record for record in (*header.vlrs, *(header.evlrs or ())) if record.user_id == "LASF_Projection"
+    )
     try:
-        return header.parse_crs()
-    except pyproj.exceptions.CRSError:
+        return read_reference({record.record_id: bytes(record.record_data_bytes()) for record in records})
+    except ValueError:
         if config.crs:
-            return None
+            return Reference(None, Heights())
         raise InputError(
-            f"the CRS in {file.name} is not valid. State the CRS here.", key="input.crs"
+            f"the CRS in {file.name} is incomplete or not valid. State the CRS here, or with --crs.",
+            key="input.crs",
         ) from None
 
 
@@ -92,10 +95,31 @@ def blocks(piece: Piece, config: InputConfig) -> Iterator[Block]:
             points = reader.read_points(count)
             if len(points) != count:
                 raise EOFError("it has fewer points than its header says")
-            columns = {name: np.array(points[names[position]]) for name, position in found.items()}
-            if config.time and names[found[config.time]] == "gps_time":
-                columns[config.time] = _utc(columns[config.time], reader.header, piece.file)
-            yield Block(columns, row_locator(piece.file.name, start))
+            columns = {
+                name: _column(points, names[position], reader.header) for name, position in found.items()
+            }
+            for name in (name for name in config.time_columns if names[found[name]] == "gps_time"):
+                columns[name] = _utc(columns[name], reader.header, piece.file)
+            usable = _usable(points, {names[found[name]] for name in config.parts(config.where)})
+            yield Block(columns, row_locator(piece.file.name, start), usable=usable)
+
+
+def _column(points: Any, name: str, header: Any) -> Column:
+    """With NaN for the no-data value that an extra dimension declares, which is one of its stored numbers."""
+    for record in header.vlrs.get("ExtraBytesVlr"):
+        for extra in record.extra_bytes_structs:
+            if extra.format_name() == name and extra.data_type and extra.no_data is not None:
+                return np.where(points.array[name] == extra.no_data[0], np.nan, np.array(points[name]))
+    return np.array(points[name])
+
+
+def _usable(points: Any, filters: set[str]) -> NDArray[np.bool_]:
+    usable = np.ones(len(points), bool)
+    if "withheld" not in filters:
+        usable &= np.array(points["withheld"]) == 0
+    if "classification" not in filters:
+        usable &= ~np.isin(np.array(points["classification"]), NOISE_CLASSES)
+    return usable
 
 
 def _utc(seconds: np.ndarray, header: Any, file: SourceFile) -> Column:

@@ -9,13 +9,14 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from rbfpipe.sources.arrow import convert_rows, distinct, matching, plain, take
+from rbfpipe.sources.cells.arrow import convert_rows, distinct, matching, plain, take
+from rbfpipe.sources.cells.numbers import is_missing
 from rbfpipe.sources.model import NO_TIME
-from rbfpipe.sources.numbers import is_missing
 
 FIRST_YEAR, LAST_YEAR = 1678, 2261  # the whole years that int64 nanoseconds can hold
 CENTURY_PIVOT = 69  # POSIX reads 69 as 1969 and 68 as 2068
 OUT_OF_RANGE = f"times must lie in the years {FIRST_YEAR} to {LAST_YEAR}."
+_LONGEST = 80  # characters
 _EPOCH = datetime(1970, 1, 1)
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _CLOCK = (
@@ -24,7 +25,7 @@ _CLOCK = (
     r"\s*(?:z|utc|gmt)?"
 )
 _FORMS = [
-    re.compile(r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?" + date + _CLOCK)
+    re.compile(r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?" + date + _CLOCK, re.ASCII)
     for date in (
         r"(?P<year>\d{4})(?P<sep>[-/. ])(?P<month>\d\d?|[a-z]{3,9})(?P=sep)(?P<day>\d\d?)",
         r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
@@ -32,6 +33,9 @@ _FORMS = [
         r"(?P<day>\d\d?)\.?[- /]?(?P<month>[a-z]{3,9})\.?,?[- /]?(?P<year>\d{4}|\d\d)",
         r"(?P<month>[a-z]{3,9})\.?[- ](?P<day>\d\d?),?[- ](?P<year>\d{4})",
         r"(?P<year>\d{4})(?:[-/](?P<month>\d\d?))?$",
+        r"(?P<year>\d{4})m?(?P<month>\d\d)$",
+        r"(?P<month>[a-z]{3,9})\.?[- ](?P<year>\d{4})$",
+        r"(?P<year>\d{4})-?(?P<of_year>\d{3})",
     )
 ]
 _ISO_DAY, _ISO_CLOCK = r"^(1[7-9]|2[01])\d\d-\d\d-\d\d", r"[T ]\d\d:\d\d(:\d\d(\.\d{1,9})?)?"
@@ -40,13 +44,17 @@ _RUN_TOGETHER = re.compile(r"^((?:1[6-9]|2[0-2])\d{6})(\d\d|\d{4}|\d{6})$")  # 2
 
 
 def _fields(text: str) -> dict[str, str] | None:
-    text = _RUN_TOGETHER.sub(r"\1t\2", text.lower())
+    if len(text := " ".join(text.lower().split())) > _LONGEST:
+        return None
+    text = _RUN_TOGETHER.sub(r"\1t\2", text)
     match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
     return {name: part for name, part in match.groupdict().items() if part} if match else None
 
 
 def is_date(text: str) -> bool:
-    return _fields(text) is not None
+    with suppress(ValueError):
+        return parse_date(text, None) != NO_TIME
+    return False
 
 
 def proven_order(texts: Iterable[str]) -> str | None:
@@ -66,7 +74,7 @@ def parse_date(text: str, order: str | None) -> int:
     """One trimmed cell as nanoseconds since 1970 UTC. A ValueError says why it is no date."""
     if is_missing(text):
         return NO_TIME
-    fields = _fields(text)
+    fields = _fields(re.sub(r"^(\d\d)(\d\d)(\d\d)$", r"\1/\2/\3", text) if order else text)
     if fields is None:
         raise ValueError(f'"{text[:60]}" is not a date. Write times like 2024-03-31 or 2024-03-31T12:00:00Z.')
     if "a" in fields:
@@ -87,12 +95,19 @@ def parse_date(text: str, order: str | None) -> int:
     return (moment - _EPOCH) // timedelta(seconds=1) * 10**9 + int(fields.get("part", "")[:9].ljust(9, "0"))
 
 
+def month_number(text: str) -> int:
+    """Of an English name or its first letters, and 0 for anything else."""
+    return next(
+        (k for k, name in enumerate(_MONTHS, 1) if len(text) > 2 and name.startswith(text.lower())), 0
+    )
+
+
 def _moment(fields: dict[str, str]) -> datetime:
     year, month = int(fields["year"]), fields.get("month", "1")
     if len(fields["year"]) <= 2:
         year += 1900 if year >= CENTURY_PIVOT else 2000
     if not month.isdigit():
-        month = next((str(i + 1) for i, name in enumerate(_MONTHS) if name.startswith(month)), "0")
+        month = str(month_number(month))
     hour, minute, second, zh, zm = (int(fields.get(n, 0)) for n in ("hour", "minute", "second", "zh", "zm"))
     if (hour, minute, second) > (24, 0, 0) or minute > 59 or second > 60:  # 24:00 and leap seconds exist
         raise ValueError("there is no such time of day")
@@ -100,6 +115,8 @@ def _moment(fields: dict[str, str]) -> datetime:
         hour = hour % 12 + (12 if fields["half"] == "p" else 0)
     zone = timedelta(hours=zh, minutes=zm) * (-1 if fields.get("sign") == "-" else 1)
     day = datetime(year, int(month), int(fields.get("day", 1)))
+    if (day := day + timedelta(int(fields.get("of_year", 1)) - 1)).year != year:
+        raise ValueError("the year has no such day")
     return day + timedelta(hours=hour, minutes=minute, seconds=second) - zone
 
 

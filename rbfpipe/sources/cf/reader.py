@@ -1,9 +1,7 @@
-"""netCDF files and Zarr stores, opened with xarray but decoded by `cf`, in float64."""
+"""netCDF files and Zarr stores, opened with xarray but decoded here, in float64."""
 
 import math
 import os
-import shutil
-import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,10 +11,12 @@ from typing import Any
 import xarray as xr
 
 from rbfpipe.config.schema import InputConfig
-from rbfpipe.errors import import_extra
-from rbfpipe.sources.access import is_remote, open_binary
-from rbfpipe.sources.columns import piece_rows
-from rbfpipe.sources.dataset import Selection, Variables, cut, kept_attrs
+from rbfpipe.errors import InputError, import_extra
+from rbfpipe.sources.access import is_remote, local_path, reading
+from rbfpipe.sources.cf.catalog import catalog_of
+from rbfpipe.sources.cf.selection import Selection, Variables
+from rbfpipe.sources.columns import cut, piece_rows
+from rbfpipe.sources.files import mesh_file
 from rbfpipe.sources.model import Block, Catalog, Piece, SourceFile, Survey
 
 LIBRARY_LOCK = threading.RLock()  # the netCDF and HDF5 libraries crash when two threads are inside them
@@ -41,6 +41,34 @@ _handles: dict[str, _Handle] = {}
 
 @contextmanager
 def _open(file: SourceFile, config: InputConfig) -> Iterator[Variables]:
+    with ExitStack() as stack:
+        data = stack.enter_context(_open_one(file, config))
+        if mesh := mesh_file(config):
+            with reading(mesh.url, config, "It must be a netCDF file or a Zarr store.", "input.mesh"):
+                data = _on_mesh(data, stack.enter_context(_open_one(mesh, config)), file)
+        yield data
+
+
+def _on_mesh(data: Variables, mesh: Variables, file: SourceFile) -> Variables:
+    """The file's variables and the mesh's others. A dimension is known by its name, or else by its length."""
+    sizes, joined = {dim: size for v in data.values() for dim, size in v.sizes.items()}, {}
+    for name, variable in mesh.items():
+        joined[name], dims = variable.copy(deep=False), []
+        for dim, size in variable.sizes.items():
+            if sizes.get(dim, size) != size and name not in data and variable.ndim == 1:
+                raise InputError(
+                    f'"{dim}" has {size:,} places in the mesh, but {sizes[dim]:,} in {file.name}. '
+                    "Give the mesh that this file belongs to.",
+                    "input.mesh",
+                )
+            alike = [other for other in sizes if sizes[other] == size and other not in variable.dims]
+            dims.append(alike[0] if dim not in sizes and len(alike) == 1 and variable.ndim == 1 else dim)
+        joined[name].dims = dims
+    return joined | dict(data)
+
+
+@contextmanager
+def _open_one(file: SourceFile, config: InputConfig) -> Iterator[Variables]:
     if file.is_store:
         options = {"storage_options": config.storage_options} if is_remote(file.url) else {}
         with xr.open_dataset(
@@ -48,9 +76,8 @@ def _open(file: SourceFile, config: InputConfig) -> Iterator[Variables]:
         ) as data:
             yield data.variables
         return
-    with ExitStack() as stack:
-        path = _local_copy(file, config, stack) if is_remote(file.url) else file.url
-        yield stack.enter_context(_shared(path, file))
+    with local_path(file, config) as path, _shared(path, file) as variables:
+        yield variables
 
 
 @contextmanager
@@ -84,14 +111,6 @@ def _variables(group: Any) -> dict[str, xr.Variable]:
     return found
 
 
-def _local_copy(file: SourceFile, config: InputConfig, stack: ExitStack) -> str:
-    """The netCDF library reads only local files."""
-    path = os.path.join(stack.enter_context(tempfile.TemporaryDirectory(prefix="rbfpipe-")), "input.nc")
-    with open_binary(file, config) as source, open(path, "wb") as copy:
-        shutil.copyfileobj(source, copy, 2**22)
-    return path
-
-
 def _classic_size(root: Any) -> int:
     """The bytes that a classic file needs at least, from the format's specification."""
 
@@ -114,15 +133,7 @@ def _classic_size(root: Any) -> int:
 
 def catalog(file: SourceFile, config: InputConfig) -> Catalog:
     with _open(file, config) as data:
-        variables = {str(name): variable for name, variable in data.items() if variable.ndim}
-        numeric = [name for name, variable in variables.items() if variable.dtype.kind in "fiu"]
-        return Catalog(
-            "zarr" if file.is_store else "netcdf",
-            numeric,
-            [name for name in variables if name not in numeric],
-            {name: kept_attrs(variable) for name, variable in variables.items()},
-            dims={name: tuple(str(d) for d, n in v.sizes.items() if n != 1) for name, v in variables.items()},
-        )
+        return catalog_of(data, config.format)
 
 
 def inspect(file: SourceFile, config: InputConfig) -> Survey:
@@ -130,17 +141,17 @@ def inspect(file: SourceFile, config: InputConfig) -> Survey:
         selection = Selection(data, config, file.name)
     slabs = [selection.everything]
     if file.is_store or not is_remote(file.url):  # every piece of a remote file would download all of it
-        leading = selection.variables[(config.values or config.coords)[0]]
+        leading = selection.variables[(config.values or config.parts(config.coords))[0]]
         chunks = leading.encoding.get("preferred_chunks", {})
         slabs = list(
             cut(selection.everything, piece_rows(config), [chunks.get(d, 1) for d in selection.dims])
         )
-    kind = "zarr" if file.is_store else "netcdf"
-    pieces = [Piece(file, math.prod(map(len, slab)), kind, slab) for slab in slabs]
-    return Survey(pieces, selection.crs, selection.attrs)
+    pieces = [Piece(file, math.prod(map(len, slab)), config.format, slab) for slab in slabs]
+    short_names = {name: name.rpartition("/")[2] for name in selection.names}
+    return Survey(pieces, selection.crs, selection.attrs, short_names=short_names)
 
 
 def blocks(piece: Piece, config: InputConfig) -> Iterator[Block]:
     with _open(piece.file, config) as data:
-        lock = None if piece.file.is_store else LIBRARY_LOCK
+        lock = None if piece.file.is_store and not config.mesh else LIBRARY_LOCK
         yield from Selection(data, config, piece.file.name, lock).blocks(piece.part)

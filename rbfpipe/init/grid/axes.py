@@ -4,14 +4,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from rbfpipe.init import patterns, roles, sizing
+from rbfpipe.init.grid import sizing
 from rbfpipe.init.render import Draft
-from rbfpipe.init.sample import Sample
+from rbfpipe.init.sample import REPEATS, Sample, positions
+from rbfpipe.init.source import roles
+from rbfpipe.sources.model import Cells
 
 UNLIKE_AXES = 100  # the ratio of their extents, from which a warning asks for a scale
 
 
-def size_grid(draft: Draft, sample: Sample, is_geographic: bool, steps: int) -> None:
+def size_grid(draft: Draft, sample: Sample, is_geographic: bool, steps: int, cells: Cells | None) -> None:
+    if cells:
+        draft.set("grid.spacing", cells.spacing, "the raster's own cells, with its holes filled")
+        draft.set("grid.bounds", cells.bounds)
+        draft.set("grid.registration", "cell")
+        draft.propose(
+            "grid.max_distance",
+            10 * max(cells.spacing) * (sizing.METRES_PER_DEGREE if is_geographic else 1),
+            "would leave wide holes empty",
+        )
+        return
     if (filled := np.isfinite(sample.values).any(axis=1)).any():
         sample = replace(sample, coords=sample.coords[filled], time=sample.time[filled])
     points = sample.coords
@@ -25,8 +37,8 @@ def size_grid(draft: Draft, sample: Sample, is_geographic: bool, steps: int) -> 
         draft.set("grid.spacing", 0.1, f"in {unit}")
         draft.set("grid.bounds", around, "a box around the position")
         return
-    count = patterns.positions(points).max() + 1
-    is_fixed = count * patterns.REPEATS < len(points) and steps > 1  # more rows would bring no new positions
+    count = positions(points).max() + 1
+    is_fixed = count * REPEATS < len(points) and steps > 1  # more rows would bring no new positions
     count = count if is_fixed else count / sample.share
     has_crs, names = draft.settings.get("input.crs") or sample.crs, draft.settings["input.coords"]
     if (

@@ -26,6 +26,10 @@ def plain(column: Column) -> Column:
         return _filled(column, f"M8[{kind.unit}]", np.datetime64("NaT"))
     if pa.types.is_date(kind):
         return plain(column.cast(pa.timestamp("ms")))
+    if pa.types.is_time(kind):
+        return plain(column.cast(pa.time64("ns")).cast(pa.int64()).cast(pa.duration("ns")))
+    if pa.types.is_duration(kind):
+        return _filled(column, f"m8[{kind.unit}]", np.timedelta64("NaT"))
     if pa.types.is_string_view(kind):
         return column.cast(pa.large_string())
     if pa.types.is_boolean(kind) or pa.types.is_decimal(kind) or pa.types.is_null(kind):
@@ -80,7 +84,7 @@ def convert_rows(
         try:
             results[i] = convert(text)
         except ValueError as error:
-            raise CellError(int(rows[np.argmax(index == i)]), str(error)) from None
+            raise CellError(int(rows[np.argmax(index == i)]), str(error), text) from None
     out[rows] = results[index]
 
 

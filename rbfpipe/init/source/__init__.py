@@ -1,0 +1,1 @@
+"""Guesses for the `input` section, from a column's name (`roles`) and from a sample of its cells."""

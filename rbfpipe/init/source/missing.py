@@ -1,0 +1,102 @@
+"""Codes for missing values, and quality flags."""
+
+import re
+from contextlib import suppress
+
+import numpy as np
+
+from rbfpipe.errors import InputError
+from rbfpipe.init.render import flow
+from rbfpipe.init.source import roles
+from rbfpipe.init.trial import Trial
+from rbfpipe.sources.model import BadCell, Floats
+
+_CODE = re.compile(
+    r"-9{2,}(\.9+|\.25)?|9{3,}(\.9+)?|99\.9+|-3276[78]|32767|65535|-2147483648|-(7{3,}|8{3,})(\.[78]+)?"
+)
+HUGE = 1e20  # no measurement is this large
+GROUND = 2  # the LAS class
+_BAD_FLAG = re.compile(
+    r"bad|worst|poor|low_quality|no_data|fail|invalid|missing|suspect|reject|not_usable", re.IGNORECASE
+)
+_MOST_FLAGS = 12  # different numbers in a column of flags
+
+
+def missing_codes(column: Floats) -> list[float]:
+    """Extremes such as -999 that lie far from all other numbers."""
+    numbers, codes = np.unique(column[np.isfinite(column)]), []
+    for end in (0, 0, -1, -1):
+        if len(numbers) == 0:
+            break
+        number, rest = float(numbers[end]), np.delete(numbers, end)
+        ordinary = rest[np.abs(rest) < HUGE]
+        low, high = np.percentile(ordinary, [1, 99]) if len(ordinary) else (0, 0)
+        is_apart = max(low - number, number - high) > (high - low) / 2
+        is_code = _CODE.fullmatch(f"{number:.10g}" if number % 1 == 0 else f"{number:.7g}")
+        is_lone_99 = number == 99 and rest.max(initial=0) < 50 and np.count_nonzero(column == 99) > 1
+        if abs(number) >= HUGE or (is_apart and (is_code or is_lone_99)):
+            is_single = number % 1 != 0 and float(np.float32(number)) == number
+            codes.append(float(str(np.float32(number))) if is_single else number)
+            numbers = rest
+    return codes
+
+
+def filled_share(column: Floats) -> float:
+    return float(np.mean(np.isfinite(column) & ~np.isin(column, missing_codes(column))))
+
+
+def guess_ground(job: Trial) -> None:
+    where = {"classification": [GROUND]}
+    if job.catalog.format == "las" and job["values"] == ["z"] and len(job.sample(where=where).coords):
+        job.draft.set("input.where", where, "ground points only; remove it to grid all returns")
+
+
+def guess_codes(job: Trial) -> None:
+    """Each column gets its own, since one's code may be another's longitude."""
+    sample = job.sample()
+    for name, column in zip(
+        [*job["coords"], *job["values"]], np.hstack([sample.coords, sample.values]).T, strict=True
+    ):
+        job.codes[name] += missing_codes(column)
+    sample = job.sample()
+    for name, column in zip(job["values"], sample.values.T, strict=True):
+        if sample.share == 1 and not np.isfinite(column).any():
+            raise InputError(f'"{name}" is missing wherever there is a position. Choose with --values.')
+
+
+def state_missing(job: Trial) -> None:
+    """Put what the samples taught into the draft, for the columns that it ended up with."""
+    if codes := {name: job.codes[name] for name in [*job["coords"], *job["values"]] if job.codes[name]}:
+        has_words = any(isinstance(code, str) for own in codes.values() for code in own)
+        reason = "CHECK: taken for missing values" if has_words else "guessed: far from all other numbers"
+        job.draft.set("input.nodata", codes, reason)
+    with suppress(BadCell):
+        if job.limits:
+            job.sample(below_detection="error")
+        return
+    job.draft.set("input.below_detection", "half", "CHECK: <0.5 counts as 0.25; or zero, limit or missing")
+
+
+def guess_flags(job: Trial) -> None:
+    """A flag whose meanings the file states is applied. Any other is offered, with its commonest number."""
+    names = [
+        name
+        for name in (*job.catalog.numeric, *job.catalog.other)
+        if name not in (*job["coords"], *job["values"])
+    ]
+    for name in roles.flags_of(job["values"][0], names):
+        with suppress(InputError):
+            counts, meanings = job.sample(line=name).lines, job.catalog.flags.get(name, {})
+            if not 1 < len(counts) <= _MOST_FLAGS:
+                continue
+            good = [flag for flag, meaning in meanings.items() if not _BAD_FLAG.search(meaning)]
+            commonest = counts.most_common(1)[0][0]
+            offered = [int(commonest) if commonest.isdecimal() else commonest]
+            where = (job["where"] or {}) | {name: good if good else offered}
+            if 0 < len(good) < len(meanings) and np.isfinite(job.sample(where=where).values).any():
+                job.draft.set("input.where", where, "CHECK: leaves out what the file flags as bad")
+            else:
+                job.draft.notes.append(
+                    f"CHECK: {name} may flag bad values. To use it, set where: {flow(where)}"
+                )
+            return

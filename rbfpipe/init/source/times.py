@@ -1,0 +1,110 @@
+"""Which columns hold the time, and whether the data has time steps."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rbfpipe.config.units import parse_duration
+from rbfpipe.errors import InputError
+from rbfpipe.init.render import flow
+from rbfpipe.init.sample import REPEATS, Sample, positions
+from rbfpipe.init.source import roles
+from rbfpipe.init.trial import Trial
+from rbfpipe.sources.model import BadCell, Floats
+
+STEPS = ("1s", "1min", "10min", "1h", "3h", "6h", "1D", "7D", "30D")
+FEWEST_IN_STEP = 8  # positions, on average, for steps that follow the stations' own cadence
+_GATHERS = "guessed: gathers most positions into each step"
+_TRIED = 4  # single columns
+_SERIAL_DAYS = r"[2-5]\d{4}([.,]\d*)?"  # a spreadsheet's, from 1954 to 2064
+_DOUBTS = {
+    "date_order": "CHECK: the dates can be read in another order",
+    "units": "CHECK: guessed from the numbers",
+}
+
+
+def guess_time(job: Trial) -> int:
+    """Use a time if it revisits positions. Returns the number of steps in the sample."""
+    if job["time"]:
+        sample = job.sample()
+        if len(job.catalog.dims[job["time"]]) > 1 and (step := time_steps(sample.coords, sample.time)[1]):
+            job.draft.set("input.time_step", step, _GATHERS)  # each station has its own times
+        return len(np.unique(sample.time))
+    taken = job.config().parts([*job["coords"], *job["values"]])
+    singles = [name for name in roles.likely_times(job.catalog) if name not in taken][:_TRIED]
+    split = [names for names in roles.split_times(job.catalog) if set(names).isdisjoint(taken)]
+    candidates: list[str | list[str]] = [*singles, *split]
+    found = {flow(time): reading for time in candidates for reading in _reading(job, time)}
+    if not found:
+        unread = [
+            f'CHECK: "{name}" could not be read as a time, so all rows make one grid.' for name in singles
+        ]
+        job.draft.notes += unread[:1]
+        return 1
+    shown = max(found, key=lambda key: (len(np.unique(found[key][1].time)), found[key][0]["time"] in split))
+    settings, sample = found[shown]
+    steps, step = time_steps(sample.coords, sample.time)
+    if steps == 1:
+        if len(np.unique(sample.time)) > 1:
+            job.draft.notes.append(f'All rows make one grid. "time: {shown}" would split them.')
+        return 1
+    for key, setting in settings.items():
+        job.draft.set(
+            f"input.{key}",
+            setting,
+            _DOUBTS.get(key, "guessed: positions recur, so each time gets its own grid"),
+        )
+    if step:
+        job.draft.set("input.time_step", step, _GATHERS)
+    return steps
+
+
+def _reading(job: Trial, time: str | list[str]) -> Iterator[tuple[dict[str, Any], Sample]]:
+    """The first settings under which these columns give times, if any do."""
+    untried: list[dict[str, Any]] = [{"time": time}]
+    while untried:
+        settings = untried.pop(0)
+        try:
+            if len((sample := job.sample(**settings)).time):
+                yield settings, sample
+            return
+        except InputError as error:
+            untried += [settings | more for more in _remedies(job, error, settings)]
+
+
+def _remedies(job: Trial, error: InputError, settings: dict[str, Any]) -> list[dict[str, Any]]:
+    if "input.date_order" in f"{error.key} {error.message}" and "date_order" not in settings:
+        return [{"date_order": order} for order in ("dmy", "mdy")]
+    units = settings.get("units", job["units"] or {})
+    if not isinstance(error, BadCell) or error.column in units or not error.text[:1].isdigit():
+        return []
+    if (
+        roles.named(roles.CLOCK, [error.column])
+        and error.column in settings["time"][1:]
+        and isinstance(settings["time"], list)
+    ):
+        return [{"units": units | {error.column: unit}} for unit in ("hours", "hhmm", "hhmmss")]
+    return (
+        [{"units": units | {error.column: "spreadsheet"}}] if re.fullmatch(_SERIAL_DAYS, error.text) else []
+    )
+
+
+def time_steps(points: Floats, times: NDArray[np.int64]) -> tuple[int, str | None]:
+    """The number of steps, 1 if positions are not revisited, and the `time_step` that ragged times need."""
+    place = positions(points)
+    places, order = int(place.max()) + 1, np.lexsort((times, place))
+    waits = np.diff(times[order])[(np.diff(place[order]) == 0) & (np.diff(times[order]) > 0)]
+    for step in (None, *STEPS):
+        labels, index = np.unique(times // parse_duration(step or "1ns"), return_inverse=True)
+        visits = len(np.unique(index * places + place))
+        if visits < REPEATS * places:
+            break
+        # A step holds a third of the positions or, where stations come and go, is as long as they wait.
+        length = parse_duration(step) if step else np.median(np.diff(labels))
+        keeps_cadence = 3 * length > np.percentile(waits, 25) and visits >= FEWEST_IN_STEP * len(labels)
+        if 3 * visits >= len(labels) * places or keeps_cadence:
+            return len(labels), step
+    return 1, None

@@ -1,0 +1,72 @@
+"""A draft, and samples of the input as the draft reads it."""
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rbfpipe.config.messages import validate
+from rbfpipe.config.schema import InputConfig
+from rbfpipe.init.render import Draft
+from rbfpipe.init.sample import Sample, take_sample
+from rbfpipe.sources import NO_TIME, Catalog, SourceFile, catalog, list_files
+from rbfpipe.sources.cells.numbers import is_number
+from rbfpipe.sources.model import BadCell
+
+MOST_WORDS = 4  # for a missing cell in one column; with more it is a column of text
+_WORD = re.compile(r"\D{1,24}")
+
+
+class Trial:
+    """`codes` for missing cells and the columns with `limits` such as <0.5 are learnt from the samples."""
+
+    catalog: Catalog
+
+    def __init__(self, path: str) -> None:
+        self.draft = Draft()
+        self.codes: dict[str, list[float | str]] = defaultdict(list)
+        self.limits: set[str] = set()
+        self._last: tuple[InputConfig, Sample] | None = None
+        self._probe = InputConfig.model_construct(path=[path], coords=[], values=[])
+        self.files: list[SourceFile] = list_files(self._probe)
+
+    def __getitem__(self, key: str) -> Any:
+        return self.draft.settings.get(f"input.{key}")
+
+    def catalog_of(self, file: SourceFile, **settings: Any) -> Catalog:
+        return catalog(file, self._probe.model_copy(update=settings))
+
+    def config(self, **changes: Any) -> InputConfig:
+        learnt = {"nodata": dict(self.codes), "below_detection": "half" if self.limits else "error"}
+        return validate(InputConfig, self.draft.section("input") | learnt | changes)
+
+    def sample(self, **changes: Any) -> Sample:
+        """The rows that have a position and a time."""
+        while self._last is None or self._last[0] != self.config(**changes):
+            try:
+                sample = take_sample(config := self.config(**changes), self.files)
+            except BadCell as fault:
+                self._learn(fault)
+                continue
+            rows = np.isfinite(sample.coords).all(axis=1) & (sample.time != NO_TIME)
+            kept = replace(
+                sample, coords=sample.coords[rows], values=sample.values[rows], time=sample.time[rows]
+            )
+            self._last = config, kept
+        return self._last[1]
+
+    def _learn(self, fault: BadCell) -> None:
+        text, known = fault.text, self.codes.get(fault.column, [])
+        if text[:1] in ("<", ">") and is_number(text[1:].lstrip("= ")) and not self.limits:
+            self.limits.add(fault.column)
+        elif (
+            fault.key in ("input.coords", "input.values")
+            and _WORD.fullmatch(text)
+            and text not in known
+            and len(known) < MOST_WORDS
+        ):
+            self.codes[fault.column].append(text)
+        else:
+            raise fault

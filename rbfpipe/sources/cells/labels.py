@@ -1,0 +1,63 @@
+"""Cells as names: of lines, or to be matched with a list."""
+
+import math
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rbfpipe.sources.cells.arrow import distinct
+from rbfpipe.sources.cells.numbers import equals, parse_number
+from rbfpipe.sources.columns import normal
+from rbfpipe.sources.model import MOST_LINES, CellError, Column, Labels, Spelling
+
+Kept = Sequence[bool | int | float | str]
+_NO_NAMES = ("nan", "nat", "na", "n/a", "null", "none", "<na>")
+
+
+def as_labels(column: Column) -> Labels:
+    """A whole number has one name however it is stored: 7, 7.0 and "7.0" are "7"."""
+    codes: NDArray[np.integer]
+    if isinstance(column, np.ndarray):
+        numbers, codes = np.unique(column, return_inverse=True)
+        texts = [str(number) for number in numbers]
+    else:
+        texts, codes = distinct(column)
+    if len(texts) > MOST_LINES:
+        raise CellError(
+            0, f"it holds over {MOST_LINES:,} different names. Choose a column that is constant along a line."
+        )
+    names = (re.sub(r"^(-?\d+)[.,]0?0?$", r"\1", normal(text)) for text in texts)
+    return Labels(["" if name.lower() in _NO_NAMES else name for name in names], codes)
+
+
+def is_listed(column: Column, listed: Kept, spelling: Spelling) -> NDArray[np.bool_]:
+    """Listed text matches text exactly. A listed number matches any spelling of it, so 2 matches "02"."""
+    if isinstance(column, np.ndarray):
+        found = np.zeros(len(column), bool)
+        for item in listed:
+            number = _number_or_nan(item, Spelling()) if isinstance(item, str) else item
+            if math.isnan(number):
+                raise CellError(0, f'it holds numbers, so it never equals "{item}".')
+            found |= column == number if column.dtype.kind in "iu" else equals(column, number)
+        return found
+    texts, index = distinct(column)
+    words = {normal(item) for item in listed if isinstance(item, str)}
+    flags = {str(item).lower() for item in listed if isinstance(item, bool)}
+    numbers = {item for item in listed if not isinstance(item, str)}
+    hits = [
+        normal(t) in words
+        or (t.casefold() in words & spelling.missing)
+        or t.lower() in flags
+        or _number_or_nan(t, spelling) in numbers
+        for t in texts
+    ]
+    return np.array(hits, bool)[index]
+
+
+def _number_or_nan(text: str, spelling: Spelling) -> float:
+    with suppress(ValueError):
+        return parse_number(text.strip(), spelling)
+    return math.nan

@@ -1,0 +1,144 @@
+"""A time column of any type as nanoseconds since 1970 UTC."""
+
+import warnings
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rbfpipe.sources.cells.arrow import distinct, matching, take
+from rbfpipe.sources.cells.dates import FIRST_YEAR, LAST_YEAR, OUT_OF_RANGE, is_date, parse_date, parse_dates
+from rbfpipe.sources.cells.numbers import is_missing, parse_numbers
+from rbfpipe.sources.model import NO_TIME, CellError, Column, Spelling
+
+Times = NDArray[np.int64]
+REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+NAMED_UNITS = {
+    "unix": "seconds since 1970-01-01",
+    "spreadsheet": "days since 1899-12-30",  # right from March 1900, since Excel takes 1900 for a leap year
+    "mjd": "days since 1858-11-17",
+}
+# Unix times of the years 1973 to 2030, in these units, have different numbers of digits.
+_UNIX_SECONDS, _UNIX_UNITS = (
+    (1e8, 1.9e9),
+    {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9},
+)
+_FIRST_STAMP = 1800_01_01_00  # YYYYMMDDHH; lower numbers of ten digits are Unix times
+_JULIAN_DAY_OF_ORDINAL_0 = 1_721_425
+_JUDGED = 50  # different numbers
+_NUMERAL = r"^\s*\d+([.,]\d*)?\s*$"
+
+
+def as_times(column: Column, spelling: Spelling) -> Times:
+    if isinstance(column, np.ndarray) and column.dtype.kind == "M":
+        return _from_datetimes(column)
+    if isinstance(column, np.ndarray) and column.dtype.kind == "m":
+        raise CellError(0, "it holds durations, not dates. List the column of dates before it.")
+    if spelling.time_units:
+        numbers = column if isinstance(column, np.ndarray) else parse_numbers(column, spelling)
+        return from_offsets(numbers, NAMED_UNITS.get(spelling.time_units, spelling.time_units))
+    if isinstance(column, np.ndarray):
+        return _from_bare_numbers(column, spelling)
+    is_numeral = matching(column, _NUMERAL)
+    if is_numeral.any() and all(map(is_missing, distinct(take(column, np.flatnonzero(~is_numeral)))[0])):
+        return _from_bare_numbers(parse_numbers(column, spelling), spelling)
+    return parse_dates(column, spelling.date_order)
+
+
+def _from_datetimes(column: NDArray[np.datetime64]) -> Times:
+    if column.dtype != "M8[ns]":
+        outside = (column < np.datetime64(str(FIRST_YEAR))) | (column >= np.datetime64(str(LAST_YEAR + 1)))
+        if outside.any():
+            row = int(outside.argmax())
+            raise CellError(row, f"{column[row]} is out of range: {OUT_OF_RANGE}")
+    return column.astype("M8[ns]").view(np.int64)
+
+
+def _unix_units(numbers: NDArray) -> str | None:
+    """The units of these ascending numbers, unless most of them spell a date and a time of day."""
+    judged = numbers[:: 1 + len(numbers) // _JUDGED]
+    stamps = sum(number >= _FIRST_STAMP and is_date(f"{number:.15g}") for number in judged)
+    for unit, per_second in _UNIX_UNITS.items() if 2 * stamps < len(judged) else ():
+        if _UNIX_SECONDS[0] <= numbers[0] / per_second and numbers[-1] / per_second < _UNIX_SECONDS[1]:
+            return f"{unit} since 1970-01-01"
+    return None
+
+
+def _from_bare_numbers(column: NDArray, spelling: Spelling) -> Times:
+    """Numbers with no units are times only if they spell a date, like 202403 or 20240331, or are Unix's."""
+    numbers, index = np.unique(column.astype(np.float64), return_inverse=True)
+    if units := _unix_units(numbers[np.isfinite(numbers)]):
+        return from_offsets(column, units)
+    times = np.full(len(numbers), NO_TIME)
+    for k in np.flatnonzero(~np.isnan(numbers)):
+        text = f"{numbers[k]:.15g}"
+        try:  # YYMMDD has lost its leading zeros
+            times[k] = parse_date(
+                text.zfill(6) if spelling.date_order and len(text) != 4 else text, spelling.date_order
+            )
+        except ValueError:
+            raise CellError(
+                int(np.argmax(index == k)),
+                f"{text} is a number with no units, and no date from {FIRST_YEAR} to {LAST_YEAR}. Give its "
+                'unit in input.units: spreadsheet, unix, or one like "hours since 2000-01-01".',
+                text,
+            ) from None
+    return times[index]
+
+
+def from_offsets(column: NDArray, units: str, calendar: str = "standard") -> Times:
+    """CF times, such as days since 1900-01-01. A model calendar's dates keep their year, month and day."""
+    import xarray as xr
+
+    times = np.full(len(column), NO_TIME)
+    rows = np.flatnonzero(np.isfinite(column))
+    if len(rows) == 0:
+        return times
+    offsets, index = np.unique(column[rows], return_inverse=True)
+    is_float = offsets.dtype.kind == "f"
+    encoded = xr.Variable(
+        "t", offsets.astype("f8" if is_float else "i8"), {"units": units, "calendar": calendar}
+    )
+    coder = xr.coders.CFDatetimeCoder(use_cftime=None if calendar.lower() in REAL_CALENDARS else True)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of reference years that CF does not allow
+            dates = coder.decode(encoded).values
+    except (ValueError, OverflowError, ImportError, TypeError):
+        raise CellError(
+            int(rows[0]),
+            f'cannot make dates of {offsets[0]:g} to {offsets[-1]:g} "{units}" in the {calendar} calendar. '
+            "The unit must be days or shorter, and missing times need a fill value.",
+        ) from None
+    try:
+        decoded = from_objects(dates) if dates.dtype.kind == "O" else _from_datetimes(dates)
+    except CellError as error:
+        raise CellError(int(rows[np.argmax(index == error.row)]), error.reason) from None
+    if is_float and not units.lower().startswith(("micro", "nano", "us", "ns")):
+        # A third of a day is not exact in binary, and 07:59:59.9999 would fall into the wrong time step.
+        tick = 10**9 if offsets.dtype == np.float32 else 10**6
+        decoded = (decoded + tick // 2) // tick * tick
+    times[rows] = decoded[index]
+    return times
+
+
+def from_objects(dates: NDArray[Any]) -> Times:
+    """cftime dates. Julian ones are converted, and those of a model calendar keep their names."""
+    real = np.empty(len(dates), "M8[us]")
+    for row, date in enumerate(dates):
+        try:
+            is_julian = date.calendar == "julian"
+            real[row] = np.datetime64((_gregorian(date) if is_julian else date).isoformat())
+        except (ValueError, OverflowError):
+            raise CellError(
+                row,
+                f"{date} of the {date.calendar} calendar is no real date. "
+                "Convert the file first, with xarray's convert_calendar.",
+            ) from None
+    return _from_datetimes(real)
+
+
+def _gregorian(date: Any) -> datetime:
+    """cftime's ordinal is the Julian day number, which is the same in every real calendar."""
+    day = datetime.fromordinal(date.toordinal() - _JULIAN_DAY_OF_ORDINAL_0)
+    return day.replace(hour=date.hour, minute=date.minute, second=date.second, microsecond=date.microsecond)

@@ -1,0 +1,5 @@
+"""netCDF files, Zarr stores and xarray Datasets, by the CF conventions.
+
+`reader` opens them and `selection` turns variables into rows, with `packing` for their numbers, `reference`
+for their CRS and `ragged` for arrays of uneven rows. `catalog` describes them for `init`.
+"""

@@ -1,0 +1,123 @@
+"""The CRS and the heights of a LAS file, from its WKT or from its GeoTIFF keys."""
+
+import functools
+import struct
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import pyproj
+
+from rbfpipe.errors import import_extra
+from rbfpipe.sources.model import Heights
+from rbfpipe.space.crs import horizontal
+
+DIRECTORY, DOUBLES, TEXTS, WKT = (
+    34735,
+    34736,
+    34737,
+    2112,
+)  # record numbers; the first three are TIFF's tags too
+MODEL, GEOGRAPHIC, PROJECTED, PROJECTION, METHOD, LINEAR_UNIT = 1024, 2048, 3072, 3074, 3075, 3076
+VERTICAL, VERTICAL_UNIT = 4096, 4099
+USER_DEFINED = 32767
+_BYTES_PER_ITEM = {2: 1, 3: 2, 4: 4, 12: 8}  # by TIFF's number for text, shorts, longs and doubles
+
+
+class Reference(NamedTuple):
+    crs: pyproj.CRS | None  # of x and y
+    heights: Heights
+
+
+def read_reference(records: Mapping[int, bytes]) -> Reference:
+    """From the file's projection records. A ValueError says that they hold a CRS which cannot be read."""
+    keys = _short_keys(records.get(DIRECTORY, b""))
+    wkt = records.get(WKT, b"").partition(b"\0")[0].decode("utf-8", "replace").strip("'\" \n")
+    try:
+        crs = pyproj.CRS.from_wkt(wkt) if wkt else _from_keys(keys, records)
+    except pyproj.exceptions.CRSError:
+        raise ValueError from None
+    if crs is not None and len(crs.axis_info) < 2:
+        raise ValueError
+    return Reference(crs and horizontal(crs), _heights(crs, keys))
+
+
+def _short_keys(directory: bytes) -> dict[int, int]:
+    """The keys whose value is a code. 0 means that there is none."""
+    entries = struct.iter_unpack("<4H", directory[8 : len(directory) // 8 * 8])
+    return {key: value for key, place, _, value in entries if place == 0 and value}
+
+
+@functools.cache
+def _linear_units() -> dict[int, Any]:
+    return {int(unit.code): unit for unit in pyproj.get_units_map("EPSG", "linear").values()}
+
+
+def _from_keys(keys: dict[int, int], records: Mapping[int, bytes]) -> pyproj.CRS | None:
+    """A unit key overrides the unit of an EPSG code, as it does in GDAL and PDAL."""
+    is_projected = keys.get(MODEL) == 1 or not keys.keys().isdisjoint({PROJECTED, PROJECTION, METHOD})
+    code = keys.get(PROJECTED if is_projected else GEOGRAPHIC, USER_DEFINED)
+    if code != USER_DEFINED:
+        crs, unit = pyproj.CRS.from_epsg(code), _linear_units().get(keys.get(LINEAR_UNIT, 0))
+        is_stated = is_projected and LINEAR_UNIT in keys
+        if not is_stated or (unit and unit.name == crs.axis_info[0].unit_name):
+            return crs
+    elif keys.keys().isdisjoint({GEOGRAPHIC, PROJECTION, METHOD}):
+        return None
+    found = _ask_gdal(records)
+    if found is not None and is_projected == found.is_projected:
+        return _with_code(found)
+    if code != USER_DEFINED or keys.get(GEOGRAPHIC, USER_DEFINED) != USER_DEFINED:
+        raise ValueError
+    return None  # a site's own system
+
+
+def _with_code(crs: pyproj.CRS) -> pyproj.CRS:
+    """EPSG's own, if it has this CRS. A changed unit leaves the old name, which would mislead PROJ."""
+    nameless = pyproj.CRS.from_json_dict(crs.to_json_dict() | {"name": "unknown"})
+    code = nameless.to_epsg()
+    return pyproj.CRS.from_epsg(code) if code else crs
+
+
+def _ask_gdal(records: Mapping[int, bytes]) -> pyproj.CRS | None:
+    """GDAL knows every projection that the keys can spell out, so they are put into an image of one pixel."""
+    rasterio = import_extra("rasterio", "las", "Reading a CRS that has no EPSG code")
+    entries = [
+        entry
+        for entry in struct.iter_unpack("<4H", records[DIRECTORY][8 : len(records[DIRECTORY]) // 8 * 8])
+        if entry[0]
+    ]
+    shorts = [1, 1, 0, len(entries), *(number for entry in sorted(entries) for number in entry)]
+    size_and_place = {256: 1, 257: 1, 258: 8, 273: 0, 279: 1}
+    tags = {tag: (4, struct.pack("<I", number)) for tag, number in size_and_place.items()}
+    tags[DIRECTORY] = 3, struct.pack(f"<{len(shorts)}H", *shorts)
+    tags[DOUBLES], tags[TEXTS] = (
+        (12, records.get(DOUBLES) or bytes(8)),
+        (2, records.get(TEXTS, b"").replace(b"\0", b"|") + bytes(8)),
+    )
+    head, body = struct.pack("<2sHIH", b"II", 42, 8, len(tags)), b""
+    for tag, (kind, data) in tags.items():
+        value = data if len(data) == 4 and kind == 4 else struct.pack("<I", 14 + 12 * len(tags) + len(body))
+        head += struct.pack("<HHI", tag, kind, len(data) // _BYTES_PER_ITEM[kind]) + value
+        body += data
+    with (
+        suppress(rasterio.errors.RasterioError, rasterio.errors.CRSError, UnicodeError),
+        warnings.catch_warnings(action="ignore"),
+        rasterio.MemoryFile(head + bytes(4) + body) as file,
+        file.open(driver="GTiff") as image,
+    ):
+        return horizontal(pyproj.CRS.from_wkt(image.crs.to_wkt())) if image.crs else None
+    return None
+
+
+def _heights(crs: pyproj.CRS | None, keys: dict[int, int]) -> Heights:
+    vertical = crs.sub_crs_list[-1] if crs is not None and crs.is_compound else None
+    unit = _linear_units().get(keys.get(VERTICAL_UNIT, 0)) if vertical is None else None
+    if vertical is None and VERTICAL in keys:
+        with suppress(pyproj.exceptions.CRSError):  # older files have the code of a datum here
+            vertical = pyproj.CRS.from_epsg(keys[VERTICAL])
+    if vertical is None or not vertical.is_vertical:
+        return Heights(None, unit and unit.name)
+    datum = (vertical.source_crs or vertical).datum
+    return Heights(datum.name if datum else None, unit.name if unit else vertical.axis_info[0].unit_name)

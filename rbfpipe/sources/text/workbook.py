@@ -1,0 +1,65 @@
+"""A workbook's sheet as text with tabs, so that it gets the header rules of text. A line is a row."""
+
+import csv
+import functools
+import io
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+from rbfpipe.config.schema import InputConfig
+from rbfpipe.errors import InputError, import_extra
+from rbfpipe.sources.access import open_binary
+from rbfpipe.sources.columns import choose_table
+from rbfpipe.sources.model import SourceFile
+
+MOST_BYTES, MOST_CELLS = 100 * 10**6, 20 * 10**6  # a sheet is loaded whole, by each process that reads it
+
+
+class Sheet(NamedTuple):
+    name: str
+    text: bytes
+
+
+@functools.lru_cache(maxsize=1)
+def _slot(file: SourceFile, sheet: str | None) -> list[Sheet]:
+    """Keeps the last sheet between sniffing and reading."""
+    return []
+
+
+def read_sheet(file: SourceFile, config: InputConfig) -> Sheet:
+    if not (slot := _slot(file, config.sheet)):
+        slot.append(_convert(file, config))
+    return slot[0]
+
+
+def _convert(file: SourceFile, config: InputConfig) -> Sheet:
+    calamine = import_extra("python_calamine", "workbook", f"Reading {file.name}")
+    if file.size > MOST_BYTES:
+        raise _too_large(file, f"{MOST_BYTES // 10**6} MB")
+    with open_binary(file, config) as stream:
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(stream.read(MOST_BYTES)))
+    sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == calamine.SheetTypeEnum.WorkSheet]
+    names = [
+        sheet.name for sheet in sheets if config.sheet or sheet.visible == calamine.SheetVisibleEnum.Visible
+    ]
+    if config.sheet is None and len(names) > 1:
+        names = [name for name in names if book.get_sheet_by_name(name).height]
+    sheet = book.get_sheet_by_name(name := choose_table(config.sheet, names, file.name, "sheet"))
+    if sheet.height * sheet.width > MOST_CELLS:
+        raise _too_large(file, f"{MOST_CELLS:,} cells in a sheet, empty ones included")
+    text, mark = io.StringIO(), "," if config.decimal == "," else "."
+    rows = ([_cell(item, mark) for item in row] for row in (sheet.iter_rows() if sheet.height else ()))
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
+    return Sheet(name, text.getvalue().encode())
+
+
+def _too_large(file: SourceFile, limit: str) -> InputError:
+    return InputError(f"{file.name} is past the limit for workbooks, {limit}. Save it as CSV.", "input.path")
+
+
+def _cell(item: Any, decimal_mark: str) -> str:
+    if isinstance(item, float):
+        return repr(item).removesuffix(".0").replace(".", decimal_mark)
+    if isinstance(item, timedelta) and item == timedelta(days=1):
+        return "24:00"
+    return " ".join(str(item).split())
