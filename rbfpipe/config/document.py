@@ -84,8 +84,8 @@ def resolve(text: str) -> Any:
 
 def parse(text: str, name: str) -> Document:
     """The one document in `text`. Errors are placed at ``name:line``."""
-    if inline_once := _ODD_SPACE.search(text):
-        line = text.count("\n", 0, inline_once.start()) + 1
+    if pasted := _ODD_SPACE.search(text):
+        line = text.count("\n", 0, pasted.start()) + 1
         raise InputError(
             "a no-break space stands where YAML needs a plain one. Retype it", place=f"{name}:{line}"
         )
@@ -109,7 +109,7 @@ def _explain(error: MarkedYAMLError, text: str, name: str) -> InputError:
     if "\\t" in problem or "\t" in line[: len(line) - len(line.lstrip())]:
         message = "a tab stands where YAML needs spaces. Replace it with spaces"
     elif line.startswith("```"):
-        message = "a Markdown fence was inline_once with the config. Remove both ``` lines"
+        message = "a Markdown fence was pasted with the config. Remove both ``` lines"
     elif "double-quoted" in context and "escape" in problem:
         message = "a backslash starts an escape within double quotes. Use single quotes, or forward slashes"
     elif "flow" in context and "${" in line:

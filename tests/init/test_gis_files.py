@@ -195,6 +195,21 @@ def test_geojson_that_is_projected_or_links_to_its_crs(started):
         started("a.json")
 
 
+def test_geojson_with_mixed_types_or_a_broken_feature(load, tmp_path):
+    point = {"type": "Point", "coordinates": [1, 2]}
+    features = [
+        {"type": "Feature", "properties": {"z": z}, "geometry": point} for z in (1.5, "n/a", "2.5", 4)
+    ]
+    features[3]["type"] = "feature"
+    (tmp_path / "a.json").write_text(text := json.dumps({"type": "FeatureCollection", "features": features}))
+    found = load(tmp_path / "a.json")
+    assert_array_equal(found.table[:, 2], [1.5, np.nan, 2.5])
+    assert "4 geometries, but only 3 valid features" in found.survey.warnings[0]
+    (tmp_path / "a.json").write_text(text, "utf-16")
+    with pytest.raises(InputError, match="JSON in UTF-16"):
+        load(tmp_path / "a.json")
+
+
 @pytest.mark.parametrize("name", ["Y", "y"])
 def test_a_column_named_like_an_axis_does_not_replace_it(started, name):
     found = started(write_geoparquet(POINTS, ["Point"], **{name: U, "temp": TEMP}))
@@ -287,8 +302,13 @@ def test_a_workbook_with_notes_a_title_and_dates(started, load, name):
     found = started(name)
     assert_array_equal(found.points, days[["lon", "lat", "temp"]])
     assert_array_equal(found.times, days.date)
-    with pytest.raises(InputError, match=r"input.sheet: .*Notes, Data"):
+    assert_array_equal(load(name, **COLUMNS).table, found.points)
+    with pd.ExcelWriter(name) as book:
+        for year in ("2023", "2024"):
+            STATIONS.to_excel(book, sheet_name=year)
+    with pytest.raises(InputError, match=r"input.sheet: .*several sheets.*2023, 2024"):
         load(name, **COLUMNS)
+    assert_array_equal(load(name, sheet=2024, **COLUMNS).table, STATIONS)
 
 
 def write_sheet(*rows):

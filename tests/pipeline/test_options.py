@@ -129,9 +129,9 @@ def test_the_summarys_method_reproduces_the_grid(tmp_path):
         output={"layers": ["std"]},
     )
     tuned = job.run()
-    inline_once = job.run(method={"axis_scale": None, "clip": None} | summary(tuned)["method"])
-    assert [bool(summary(grid)["values"]["w"]["tuned"]) for grid in (tuned, inline_once)] == [True, False]
-    assert_same_bits(inline_once, tuned)
+    pasted = job.run(method={"axis_scale": None, "clip": None} | summary(tuned)["method"])
+    assert [bool(summary(grid)["values"]["w"]["tuned"]) for grid in (tuned, pasted)] == [True, False]
+    assert_same_bits(pasted, tuned)
 
 
 def test_points_keep_their_order_and_gaps(tmp_path):

@@ -18,6 +18,10 @@ def plain(column: Column) -> Column:
     kind = column.type
     if pa.types.is_dictionary(kind):
         return plain(column.dictionary_decode())
+    if getattr(kind, "extension_name", "") == "arrow.json":  # as GDAL gives a column of mixed types
+        import pyarrow.compute as pc
+
+        return pc.utf8_trim(column.storage, '"')
     if pa.types.is_floating(kind):
         return _filled(column, f"f{kind.bit_width // 8}", np.nan)
     if pa.types.is_integer(kind):

@@ -18,7 +18,7 @@ from rbfpipe.sources.cells.arrow import is_number
 from rbfpipe.sources.columns import choose_table, find_columns, row_locator, spelling_of
 from rbfpipe.sources.geometry.table import JUDGED_ROWS, Shapes
 from rbfpipe.sources.geometry.vertices import best_names, not_points
-from rbfpipe.sources.model import Block, Catalog, Column, Piece, SourceFile, Survey
+from rbfpipe.sources.model import Block, Catalog, Column, Piece, SourceFile, Spelling, Survey
 
 POINTS_AT_ONCE, LINES_AT_ONCE = 2**16, 2**10
 _LINKED_CRS = re.compile(rb'"crs"\s*:\s*\{(?:[^{}]|\{[^{}]*\})*?"type"\s*:\s*"(?:link|url)"', re.IGNORECASE)
@@ -31,6 +31,7 @@ class _Layer(NamedTuple):
     crs: str | None
     batches: Any  # of Arrow
     features: int
+    warnings: list[str]
 
     def column(self, rows: pa.RecordBatch, position: int) -> Column | int:
         name = self.names[position]
@@ -58,6 +59,16 @@ def _gdal_name(path: str, file: SourceFile, config: InputConfig) -> str:
         return ("GeoJSONSeq:" if _ONE_FEATURE_A_LINE.match(data) else "GeoJSON:") + path
 
 
+def _lost_features(path: str, file: SourceFile, features: int) -> list[str]:
+    """GDAL passes over a malformed feature in silence."""
+    with open(path, "rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        count = sum(1 for _ in re.finditer(rb'"geometry"\s*:\s*\{', data))
+    message = (
+        f'{file.name} has {count:,} geometries, but only {features:,} valid features. Check their "type".'
+    )
+    return [message] * (count > features)
+
+
 @contextmanager
 def _open(file: SourceFile, config: InputConfig, judging: bool = False) -> Iterator[_Layer]:
     pyogrio = import_extra("pyogrio", "vector", f"Reading {file.name}")
@@ -67,6 +78,7 @@ def _open(file: SourceFile, config: InputConfig, judging: bool = False) -> Itera
             kinds = {layer: kind for layer, kind in pyogrio.list_layers(name) if kind}
             layer = choose_table(config.layer, list(kinds), file.name, "layer")
             features = pyogrio.read_info(name, layer)["features"] if judging else 0
+        lost = _lost_features(path, file, features) if judging and name.startswith("GeoJSON") else []
         size = (
             JUDGED_ROWS if judging else POINTS_AT_ONCE if kinds[layer].startswith("Point") else LINES_AT_ONCE
         )
@@ -77,7 +89,7 @@ def _open(file: SourceFile, config: InputConfig, judging: bool = False) -> Itera
             if "Polygon" in kinds[layer] and (not config.coords or set(config.coords) & set(shapes.axes)):
                 raise not_points(file.name)
             crs = "EPSG:4326" if facts["crs"] in ("EPSG:4979", "OGC:CRS84") else facts["crs"]
-            yield _Layer([*names, *shapes.axes], shapes, crs, batches, max(features, 1))
+            yield _Layer([*names, *shapes.axes], shapes, crs, batches, max(features, 1), lost)
 
 
 def catalog(file: SourceFile, config: InputConfig) -> Catalog:
@@ -97,12 +109,10 @@ def inspect(file: SourceFile, config: InputConfig) -> Survey:
         if (rows := next(iter(layer.batches), None)) is None:
             return Survey([], layer.crs)
         pair = [layer.column(rows, found[name]) for name in config.parts(config.coords)[:2]]
-        is_own = len(pair) == 2 and layer.shapes.lie_at(rows, pair)
-        per_feature = len(
-            layer.shapes.block(rows, {"": pair[0]}, str, spelling_of(config, {})).columns[""]
-        ) / len(rows)
+        crs = layer.crs if len(pair) == 2 and layer.shapes.lie_at(rows, pair) else None
+        points = len(layer.shapes.block(rows, {"east": pair[0]}, str, Spelling()).columns["east"])
     return Survey(
-        [Piece(file, round(layer.features * per_feature), "vector", None)], layer.crs if is_own else None
+        [Piece(file, layer.features * points // len(rows), "vector", None)], crs, {}, layer.warnings
     )
 
 

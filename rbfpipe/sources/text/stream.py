@@ -99,6 +99,8 @@ def take_sample(file: SourceFile, config: InputConfig) -> Sample:
     encoding = _encoding(data, config)
     is_wide = _is_wide(encoding)
     text = data.decode(encoding, "replace").encode() if is_wide else data
+    if is_wide and text.removeprefix(codecs.BOM_UTF8).lstrip().startswith(b"{"):
+        raise InputError(f"{file.name} is JSON in UTF-16 or UTF-32. Save it as UTF-8.", key="input.path")
     is_whole = len(data) < SAMPLE_BYTES
     if text.count(0) > max(1, BINARY_SHARE * len(text)):
         raise InputError(

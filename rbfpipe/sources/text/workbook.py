@@ -3,16 +3,18 @@
 import csv
 import functools
 import io
+import itertools
 from datetime import timedelta
 from typing import Any, NamedTuple
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError, import_extra
 from rbfpipe.sources.access import open_binary
-from rbfpipe.sources.columns import choose_table
+from rbfpipe.sources.columns import choose_table, fold, wanted
 from rbfpipe.sources.model import SourceFile
 
 MOST_BYTES, MOST_CELLS = 100 * 10**6, 20 * 10**6  # a sheet is loaded whole, by each process that reads it
+_HEADER_ROWS = 200
 
 
 class Sheet(NamedTuple):
@@ -21,13 +23,13 @@ class Sheet(NamedTuple):
 
 
 @functools.lru_cache(maxsize=1)
-def _slot(file: SourceFile, sheet: str | None) -> list[Sheet]:
+def _slot(file: SourceFile, sheet: str | None, names: tuple[str, ...]) -> list[Sheet]:
     """Keeps the last sheet between sniffing and reading."""
     return []
 
 
 def read_sheet(file: SourceFile, config: InputConfig) -> Sheet:
-    if not (slot := _slot(file, config.sheet)):
+    if not (slot := _slot(file, config.sheet, tuple(wanted(config)))):
         slot.append(_convert(file, config))
     return slot[0]
 
@@ -43,7 +45,11 @@ def _convert(file: SourceFile, config: InputConfig) -> Sheet:
         sheet.name for sheet in sheets if config.sheet or sheet.visible == calamine.SheetVisibleEnum.Visible
     ]
     if config.sheet is None and len(names) > 1:
-        names = [name for name in names if book.get_sheet_by_name(name).height]
+        tops = {name: _top(book.get_sheet_by_name(name)) for name in names}
+        asked = set(map(fold, wanted(config)))
+        names = [name for name in names if tops[name] and asked <= tops[name]] or [
+            n for n in names if tops[n]
+        ]
     sheet = book.get_sheet_by_name(name := choose_table(config.sheet, names, file.name, "sheet"))
     if sheet.height * sheet.width > MOST_CELLS:
         raise _too_large(file, f"{MOST_CELLS:,} cells in a sheet, empty ones included")
@@ -51,6 +57,12 @@ def _convert(file: SourceFile, config: InputConfig) -> Sheet:
     rows = ([_cell(item, mark) for item in row] for row in (sheet.iter_rows() if sheet.height else ()))
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
     return Sheet(name, text.getvalue().encode())
+
+
+def _top(sheet: Any) -> set[str]:
+    """The cells in which a header could stand."""
+    rows = itertools.islice(sheet.iter_rows(), _HEADER_ROWS) if sheet.height else ()
+    return {fold(_cell(item, ".")) for row in rows for item in row if item != ""}
 
 
 def _too_large(file: SourceFile, limit: str) -> InputError:
