@@ -44,7 +44,8 @@ def _details(value: dict[str, Any]) -> Iterator[str]:
         )
     if lines.get("levelled"):
         largest = ", ".join(
-            f"{entry['line']!r} {entry['offset']:+.3g}" for entry in lines["offsets"][:_MOST_SHOWN]
+            f"{entry['line']!r} {entry['offset']:+.3g}" + f" at {entry.get('time')}" * ("time" in entry)
+            for entry in lines["offsets"][:_MOST_SHOWN]
         )
         yield (
             f"{lines['levelled']:,} lines levelled, most of all {largest}; where they meet, their median "

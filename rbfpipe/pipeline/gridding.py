@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from rbfpipe.errors import RunError
 from rbfpipe.pipeline import summary as account
-from rbfpipe.pipeline.findings.misreads import pooled_repeats, warn_of_radians
+from rbfpipe.pipeline.findings.misreads import pooled_repeats, warn_of_degrees
 from rbfpipe.pipeline.findings.settings import warn_of_unlike_axes
 from rbfpipe.pipeline.findings.steps import enforce_max_rmse
 from rbfpipe.pipeline.findings.suspect_list import read_suspect_list, write_suspect_list
@@ -102,7 +102,7 @@ def _analyse(
 ) -> account.Analysis:
     """The stages between the scan and the tiles, for the steps at these times."""
     warn_of_unlike_axes(job, extent)
-    warn_of_radians(job, extent)
+    warn_of_degrees(job, extent)
     runs = [run for piece in scanned for run in piece.runs if run.time in times]
     runs, levelled = level(job, journal, runs) if line_names(job, scanned) else (runs, [])
     repeats = pooled_repeats(job, indexes := build_indexes(job, journal, runs))

@@ -132,6 +132,7 @@ class Catalog:
     attrs: Attrs = field(default_factory=dict)
     named: bool = True
     position: list[str] = field(default_factory=list)  # east and north, if the format says which they are
+    dated: list[str] = field(default_factory=list)  # the columns whose cells are dates
     cells: "Cells | None" = None
     # The rest is for netCDF and Zarr variables.
     dims: dict[str, tuple[str, ...]] = field(default_factory=dict)

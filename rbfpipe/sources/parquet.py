@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError
 from rbfpipe.sources.access import is_remote, open_binary
-from rbfpipe.sources.cells.arrow import is_number, strings, take
+from rbfpipe.sources.cells.arrow import is_number, is_time, strings, take
 from rbfpipe.sources.columns import batch_rows, find_columns, piece_rows, row_locator, spelling_of, wanted
 from rbfpipe.sources.geometry.geoparquet import find_geometry
 from rbfpipe.sources.geometry.table import JUDGED_ROWS, Shapes
@@ -119,7 +119,12 @@ def catalog(file: SourceFile, config: InputConfig) -> Catalog:
         numeric = [name for name in own if is_number(table.schema.field(name).type)] + (axes := table.axes())
         other = [name for name in [*own, *table.partition] if name not in numeric]
         return Catalog(
-            "parquet", numeric, other, table.attrs({name: name for name in own}), position=axes[:2]
+            "parquet",
+            numeric,
+            other,
+            table.attrs({name: name for name in own}),
+            position=axes[:2],
+            dated=[name for name in own if is_time(table.schema.field(name).type)],
         )
 
 

@@ -36,10 +36,11 @@ def _open(file: SourceFile, config: InputConfig) -> Iterator[Any]:
 
 
 def _columns(raster: Any) -> dict[str, int]:
-    """Each name's band, or its axis. A band's first name is its description, or z for a lone one."""
+    """Each name's band, or its axis. A band's first name is the best."""
     found = dict(AXES)
     for band, text in enumerate(raster.descriptions, 1):
-        for name in (text, "z" * (raster.count == 1), f"band{band}"):
+        is_palette = raster.colorinterp[band - 1].name == "palette"
+        for name in (text, "class" * is_palette, "z" * (raster.count == 1), f"band{band}"):
             if name:
                 found.setdefault(name, band)
     return found

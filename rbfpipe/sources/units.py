@@ -5,6 +5,7 @@ import re
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError
+from rbfpipe.sources.columns import words
 from rbfpipe.sources.model import Attrs
 from rbfpipe.space import crs
 
@@ -17,6 +18,7 @@ _METRES = {
     r"mi|miles?": 1609.344,
 }
 _FEET_DIFFER = 3e-6  # by 2 parts in a million, and "ft" is written for both kinds
+_REVERSED = ("degrees_west", "degrees_south")
 _IN_NAME = re.compile(r".*[\[(]\s*([^\[(]+?)\s*[\])]")  # Easting (km)
 
 
@@ -33,15 +35,34 @@ def is_radians(units: str) -> bool:
     return units.strip().lower() in ("rad", "radian", "radians")
 
 
+def label(name: str, attrs: Attrs) -> str:
+    """A column's unit, from its attributes or else its name."""
+    in_name = _IN_NAME.fullmatch(name)
+    return attrs.get(name, {}).get("units") or (in_name[1] if in_name else "")
+
+
+def reversal(axis: int, name: str, attrs: Attrs) -> str | None:
+    """The unit to state if a longitude is labelled west, or a latitude south.
+
+    The label alone converts nothing, since such columns often hold signed numbers all the same.
+    """
+    side = ("west", "south")[axis]
+    unit = label(name, attrs).lower().replace("_", " ")
+    is_labelled = re.fullmatch(rf"(degrees? |deg |[°º] ?)?({side}|{side[0]})", unit)
+    return f"degrees_{side}" if is_labelled or words(name).endswith(f" {side}") else None
+
+
 def convert_units(config: InputConfig, attrs: Attrs, file_crs: str | None) -> dict[str, float]:
     """The factors for east and north, where they need one. `attrs` gets the units that result."""
     for name, units in config.units.items():
         attrs[name] = attrs.get(name, {}) | {"units": units}
     factors, text = {}, config.crs or file_crs
     for name in config.coords[:2] if len(config.coords) > 1 else ():
-        in_name = _IN_NAME.fullmatch(name)
-        units = attrs.get(name, {}).get("units") or (in_name[1] if in_name else "")
+        units = label(name, attrs)
         size, factor = metres(units), None
+        if name in config.units and units in _REVERSED:
+            factors[name] = -1.0
+            continue
         if text and (size or is_radians(units)):
             system = crs.parse(text, "input.crs")
             if turn := crs.turn(system):

@@ -341,3 +341,18 @@ def test_workbooks_and_archives_past_their_limits(started, load, monkeypatch):
     for name in ("a.zip", "a.csv.bz2"):
         with pytest.raises(InputError, match="unpacks to over 500 times"):
             load(name)
+
+
+def test_cells_that_are_merged_downward(load, started):
+    book = openpyxl.load_workbook(
+        write_sheet([], [None, "x", "y", "z"], [None, 1, 2, 3], [None, None, None, 4], [None, 5, 6, 7])
+    )
+    book.active.merge_cells("B3:B4"), book.active.merge_cells("C3:C4")
+    book.save("a.xlsx")
+    assert_array_equal(load("a.xlsx").table, [[1, 2, 3], [1, 2, 4], [5, 6, 7]])
+
+
+def test_a_shapefile_that_declares_no_encoding(started):
+    write_shapes("a.shp", POINTS, {"Höhe": TEMP}, encoding="cp1252")
+    Path("a.cpg").unlink()
+    assert started("a.shp").input.values == ["Höhe"]

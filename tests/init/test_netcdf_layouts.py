@@ -209,3 +209,53 @@ def test_a_valid_range_of_floats_in_either_unit(started, limits):
         write_netcdf("a.nc", PLACES | {"temp": ("n", packed, {"scale_factor": 0.01, "valid_range": limits})})
     )
     assert_allclose(found.points[:, 2], TEMP[:39] + 20)
+
+
+def test_casts_that_count_each_quantitys_samples(started):
+    has_temp = np.arange(40) % 4 > 0
+    depth, cast = np.tile([0.0, 10, 30], 40) + np.repeat(U, 3), np.repeat(np.arange(40), 3)
+    variables = PLACES | {
+        "z_row_size": ("n", np.full(40, 3), {"sample_dimension": "z_obs"}),
+        "temp_row_size": ("n", 3 * has_temp, {"sample_dimension": "temp_obs"}),
+        "z": ("z_obs", depth, {}),
+        "temp": ("temp_obs", -depth[has_temp[cast]], {}),
+    }
+    expected = np.column_stack([LON[cast], LAT[cast], depth, -depth])[has_temp[cast]]
+    assert_array_equal(started(write_netcdf("a.nc", variables)).points, expected)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        {
+            "Itime": ([60370] * 2, "days since 1858-11-17"),
+            "time": ([60370, 60370.5], "days since 1858-11-17"),
+        },
+        {"time": ([20240301, 20240301.5], "day as %Y%m%d.%f")},
+    ],
+)
+def test_a_models_times(started, times):
+    variables = {name: ("time", numbers, {"units": units}) for name, (numbers, units) in times.items()}
+    found = started(write_netcdf("a.nc", PLACES | variables | {"temp": ("time n", [TEMP, TEMP], {})}))
+    assert_array_equal(np.unique(found.times), np.array(["2024-03-01T00", "2024-03-01T12"], "M8[ns]"))
+
+
+def test_a_satellite_product_among_its_support_data(started):
+    variables = {
+        "P/qa_value": ("n", U, {}),
+        "P/no2": ("n", TEMP, {"coordinates": "/P/lon /P/lat"}),
+        **{f"P/{name}": own for name, own in PLACES.items()},
+        "P/INPUT_DATA/surface_pressure": ("n", 1e5 + V, {"units": "Pa"}),
+        "P/GEO/satellite_lon": ("scan", LON[:4], EAST),
+        "P/GEO/satellite_lat": ("scan", LAT[:4], NORTH),
+    }
+    found = started(write_netcdf("a.nc", variables))
+    assert_array_equal(found.points, STATIONS)
+    assert "{P/qa_value: {min: 0.5}}" in found.checks[0]
+
+
+def test_a_mapping_that_gives_only_a_code(started):
+    variables = projected("m", 1, 0) | {
+        "crs": ("", 0, {"grid_mapping_name": "Unknown projected", "epsg": 32632})
+    }
+    assert started(write_netcdf("a.nc", variables)).crs == "EPSG:32632"

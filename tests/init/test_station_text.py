@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from rbfpipe import run
+from tests.pipeline.jobs import warned
 from tests.sources.samples import LAT, LON, STATIONS, TEMP, U, V
 
 TIMES = pd.to_datetime(["2022-12-31 03:00", "2022-12-31 15:30", "2023-01-15 03:00", "2023-07-02 15:30"])
@@ -177,3 +179,42 @@ def test_a_column_of_flags_is_offered(started):
     assert (
         "where: {temp_qc: [good]}" in started(csv(STATIONS.assign(temp_qc=["bad"] + ["good"] * 39))).checks[0]
     )
+
+
+@pytest.mark.parametrize(
+    ("header", "signs"),
+    [
+        (["Longitude (°W),Latitude (°N),temp"], [-1, 1, 1]),
+        (["lon,lat,temp", "degrees_west,degrees_south,C"], [-1, -1, 1]),
+        (["lon,lat,temp", "degrees,degrees,C"], [1, 1, 1]),
+        (["lon,lat,temp", "degs,degs,C"], [1, 1, 1]),
+    ],
+)
+@pytest.mark.parametrize("is_signed", [False, True])
+def test_degrees_west_and_south(started, header, signs, is_signed):
+    rows = (STATIONS * (signs if is_signed else 1)).to_csv(index=False, header=False).split()
+    found = started(lines(*header, *rows))
+    assert_array_equal(found.points, STATIONS * signs)
+    has_units = found.config["input"].pop("units", None) is not None
+    grid = run(found.config | {"grid": {"spacing": 1}, "method": {"kernel": "linear"}})
+    assert bool(warned(grid, "is labelled degrees_west")) == has_units == (-1 in signs and not is_signed)
+
+
+def test_a_buoy_table_whose_first_station_has_letters_and_a_pressure(started):
+    rows = (f"{'ABC' * (k < 1)}{k} {LAT[k]} {LON[k]} MM MM {1000 + k % 7} {TEMP[k]}" for k in range(40))
+    assert_array_equal(started(lines("#STN LAT LON GST VIS PRES ATMP", *rows)).points, STATIONS)
+
+
+def test_a_usgs_table_with_a_row_of_formats(started):
+    rows = (f"USGS\t483015\t81530\t{LAT[k]}\t{LON[k]}\t{TEMP[k]}" for k in range(40))
+    header = "agency_cd\tlat_va\tlong_va\tdec_lat_va\tdec_long_va\talt_va"
+    found = started(lines("# a note", header, "5s\t16s\t16s\t16s\t16s\t8n", *rows))
+    assert_array_equal(found.points, STATIONS)
+
+
+def test_hourly_reports_under_any_name(started):
+    minutes = pd.to_timedelta(51 + np.arange(40) % 6, "min")
+    found = started(
+        csv(pd.concat(STATIONS.assign(valid=pd.Timestamp(2024, 1, 1, hour) + minutes) for hour in (1, 2, 3)))
+    )
+    assert (found.input.time, found.input.time_step) == ("valid", "1h")

@@ -62,6 +62,8 @@ def choose_columns(job: Trial, coords: list[str], values: list[str]) -> None:
         raise InputError(
             f"cannot tell which columns of {source} are the coordinates. Give them with --coords EAST,NORTH. "
             f"Its columns of numbers are: {listing(catalog.numeric)}."
+            + " If they are in another file, put that beside this one, with mesh in its name."
+            * bool(catalog.dims)
         )
     job.draft.set(
         "input.coords", pair, "" if coords or pair == catalog.position else "guessed; east, then north"

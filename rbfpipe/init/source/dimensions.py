@@ -18,7 +18,8 @@ def own_pair(catalog: Catalog, values: list[str]) -> list[str] | None:
     if not catalog.dims:
         return None
     named = {name for names in catalog.coordinates.values() for name in names}
-    for value in values[:1] or [name for name in roles.likely_values(catalog, []) if name not in named][:1]:
+    likely = [name for name in roles.likely_values(catalog, []) if name not in named]
+    for value in values[:1] or sorted(likely, key=lambda name: not catalog.coordinates[name])[:1]:
         along = [
             name
             for name in catalog.numeric
@@ -38,7 +39,8 @@ def explain(job: Trial, is_open: bool) -> None:
         along = sorted(
             (name for name in inside if dim in catalog.dims[name]), key=lambda name: len(catalog.dims[name])
         )
-        times = [name for name in along if name in roles.likely_times(catalog) and not job["time"]]
+        times = [name for name in roles.likely_times(catalog) if name in along and not job["time"]]
+        times.sort(key=lambda name: len(catalog.dims[name]))
         numbers = [name for name in along if name in catalog.numeric and name not in times]
         lone = [name for name in numbers if catalog.dims[name] == (dim,)]
         axes = [name for name in lone if name == dim] + roles.named(roles.VERTICAL, numbers) + lone
@@ -55,7 +57,7 @@ def explain(job: Trial, is_open: bool) -> None:
 
 
 def find_mesh(job: Trial) -> None:
-    """A file in the same folder whose coordinates have a dimension of this one, by name and length."""
+    """A file in the same folder whose coordinates fit this one's dimensions."""
     file, (folder, _) = job.files[0], os.path.split(job["path"])
     ending = os.path.splitext(file.url)[1]
     paths = (
@@ -72,7 +74,9 @@ def find_mesh(job: Trial) -> None:
             dims = {
                 dim for axis in roles.position(mesh, mesh.numeric) or () for dim in mesh.dims.get(axis, ())
             }
-            if dims and all(job.catalog.sizes.get(dim) == mesh.sizes[dim] for dim in dims):
+            sizes, is_called_so = job.catalog.sizes, "mesh" in name or "grid" in name
+            by_length = is_called_so and all(mesh.sizes[dim] in sizes.values() for dim in dims)
+            if dims and (by_length or all(sizes.get(dim) == mesh.sizes[dim] for dim in dims)):
                 own = job.catalog
                 job.files = [other for other in job.files if other.url != path]
                 job.catalog = job.catalog_of(file, mesh=path)

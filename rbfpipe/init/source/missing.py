@@ -84,6 +84,8 @@ def guess_flags(job: Trial) -> None:
         for name in (*job.catalog.numeric, *job.catalog.other)
         if name not in (*job["coords"], *job["values"])
     ]
+    for name in roles.named(roles.SCORE, names)[:1]:
+        _offer(job, name, {"min": 0.5})
     for name in roles.flags_of(job["values"][0], names):
         with suppress(InputError):
             counts, meanings = job.sample(line=name).lines, job.catalog.flags.get(name, {})
@@ -91,12 +93,14 @@ def guess_flags(job: Trial) -> None:
                 continue
             good = [flag for flag, meaning in meanings.items() if not _BAD_FLAG.search(meaning)]
             commonest = counts.most_common(1)[0][0]
-            offered = [int(commonest) if commonest.isdecimal() else commonest]
-            where = (job["where"] or {}) | {name: good if good else offered}
+            where = (job["where"] or {}) | {name: good}
             if 0 < len(good) < len(meanings) and np.isfinite(job.sample(where=where).values).any():
                 job.draft.set("input.where", where, "CHECK: leaves out what the file flags as bad")
             else:
-                job.draft.notes.append(
-                    f"CHECK: {name} may flag bad values. To use it, set where: {flow(where)}"
-                )
+                _offer(job, name, [int(commonest) if commonest.isdecimal() else commonest])
             return
+
+
+def _offer(job: Trial, name: str, condition: object) -> None:
+    where = flow((job["where"] or {}) | {name: condition})
+    job.draft.notes.append(f"CHECK: {name} may flag bad values. To use it, set where: {where}")

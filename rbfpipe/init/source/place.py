@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rbfpipe.errors import InputError
-from rbfpipe.init.sample import Sample, positions
+from rbfpipe.init.sample import REPEATS, Sample, positions
 from rbfpipe.init.source import roles
 from rbfpipe.init.source.columns import state_values
 from rbfpipe.init.trial import Trial
 from rbfpipe.sources.model import Floats
+from rbfpipe.sources.units import reversal
 from rbfpipe.space.crs import parse
 
 STRAY_SHARE = 0.05  # of points off the Earth; with more, the columns are not degrees at all
@@ -39,7 +40,9 @@ def guess_crs(job: Trial, sample: Sample) -> bool:
     elif roles.geographic_pair(job.catalog, pair) and on_earth(sample.coords).mean() > 1 - STRAY_SHARE:
         job.draft.set("input.crs", "EPSG:4326", "guessed from the names: longitude and latitude")
     elif not job.catalog.named and looks_geographic(sample.coords):
-        job.draft.set("input.crs", "EPSG:4326", "CHECK: guessed from the range; remove it if not degrees")
+        job.draft.set(
+            "input.crs", "EPSG:4326", "CHECK: guessed from the range. Are they degrees, east first?"
+        )
     else:
         job.draft.notes.append("No CRS is known, so the coordinates are plain Cartesian. --crs states one.")
         return False
@@ -47,7 +50,16 @@ def guess_crs(job: Trial, sample: Sample) -> bool:
         where = {pair[0]: {"min": -360, "max": 540}, pair[1]: {"min": -90, "max": 90}}
         job.draft.set("input.where", (job["where"] or {}) | where, f"impossible positions: {strays}")
     _guess_radians(job, sample.coords)
+    _guess_reversed(job, sample.coords)
     return True
+
+
+def _guess_reversed(job: Trial, points: Floats) -> None:
+    for axis, name in enumerate(job["coords"][:2]):
+        if (unit := reversal(axis, name, job.catalog.attrs)) and np.median(points[:, axis]) > 0:
+            job.draft.set(
+                "input.units", (job["units"] or {}) | {name: unit}, "CHECK: as the file labels them"
+            )
 
 
 def _guess_radians(job: Trial, points: Floats) -> None:
@@ -90,8 +102,11 @@ def guess_third_axis(job: Trial, is_value_guessed: bool) -> None:
             continue
         with suppress(InputError):
             sample = job.sample(values=[name])
-            if fills_volume(sample.coords, sample.values[:, 0]):
-                job.draft.set("input.coords", [*job["coords"], name], "guessed; the points fill a volume")
+            has_casts = REPEATS * (positions(sample.coords).max(initial=0) + 1) < len(sample.coords)
+            is_weather = not has_casts and roles.named(roles.PRESSURE, [name])
+            if not is_weather and fills_volume(sample.coords, sample.values[:, 0]):
+                reason = f"{'guessed' if has_casts else 'CHECK'}: the points fill a volume"
+                job.draft.set("input.coords", [*job["coords"], name], reason)
                 if is_value_guessed:
                     value = others[0] if name in job["values"] else job["values"][0]
                     state_values(job, [value, *(other for other in others if other != value)])

@@ -6,21 +6,23 @@ from collections.abc import Sequence
 from rbfpipe.sources import Catalog
 from rbfpipe.sources.cells.dates import month_number
 from rbfpipe.sources.cells.time_parts import ROLES
+from rbfpipe.sources.cells.times import is_time_unit
 from rbfpipe.sources.columns import words
 
 # Each pair is tried in turn, on a name's words joined by spaces.
 GEOGRAPHIC = (
-    r"(.* )?[xtc]?(lon|long|lng|longitude|longitud)( .*)?",
-    r"(.* )?[ytc]?(lat|latitude|latitud)( .*)?",
+    r"(.* )?[xtc]?(lon|long|lng|longitude|longitud|laenge|länge)( .*)?",
+    r"(.* )?[ytc]?(lat|latitude|latitud|breite)( .*)?",
 )
 CARTESIAN = [
-    (r"x", r"y"),
+    (r"x|rlon|projection x coordinate|grid longitude", r"y|rlat|projection y coordinate|grid latitude"),
     (r"(.* )?eastings?( .*)?|east|(utm )?e", r"(.* )?northings?( .*)?|north|(utm )?n"),
     (r"(.* )?x(loc\w*|coord\w*|pos\w*|utm|c)?( .*)?", r"(.* )?y(loc\w*|coord\w*|pos\w*|utm|c)?( .*)?"),
 ]
 VERTICAL = r"z|z (m|ft)|(depth|pres|pressure|lev|level|plev)( \w+)?|\w*prs"
+PRESSURE = r"(pres|pressure)( \w+)?"
 LEVEL = r"z|depth|pres|pres adjusted|pressure|altitude"  # of profiles
-TIME = r"(.* )?(time|date|datetime|timestamp|dt|data|fecha|datum|year|epoch|yyyy ?mm)( .*)?|yyyymmdd\w*"
+TIME = r"(.* )?(x?time|date|datetime|timestamp|dt|data|fecha|datum|year|epoch|yyyy ?mm)( .*)?|yyyymmdd\w*"
 CLOCK = r"(.* )?(time|hora|heure|zeit|uhrzeit|utc|gmt|hour|hr|hh|hhmm|hhmmss|hrmn)( .*)?"
 # The words after "lon" or "lat" in the columns of an angle that is split up.
 ANGLE_PARTS = (
@@ -29,6 +31,7 @@ ANGLE_PARTS = (
     "s|sec|seconds?",
     "h|hem|hemi|hemisphere|dir|ref|e ?w|n ?s",
 )
+SCORE = r"qa value"  # of quality, from 0 to 1
 FLAG = r"qc|qf|qv|flag|flags|flag w|quality|quality (level|flag|code)|qc flag|qual"
 LINE = (
     r"(flight|survey|sail)? ?(line|flight|cruise|track|survey|leg|transect) ?(id|no|nr|number|name)?"
@@ -37,9 +40,10 @@ LINE = (
 DIRECTION = r"(.* )?(\w{0,4}dir|direction|drct|wd|azimuth|bearing|heading|aspect)( .*)?"
 CLASS = r"(.* )?(class\w*|category|land ?(cover|use)|lith\w*|facies|type|zone|code)( .*)?"
 BOOKKEEPING = (
-    r"(.* )?(id|fid|objectid|gid|index|identification|number|no|nr|code|flags?|qc|quality|line|flight"
-    r"|station|stn|row|unnamed|mask|landmask|year|yr|yy|month|mo|day|da|dd|doy|hour|hh|minute|second|std"
-    r"|sigma|err|error|bnds|bounds|\w*(nbr|time))( .*)?|mm|mn|hr|red|green|blue"
+    r"(.* )?(id|fid|objectid|gid|index|identification|number|no|nr|code|cd|flags?|qc|qa|quality|line|flight"
+    r"|station|stn|row|unnamed|mask|landmask|year|yr|yy|yyyy|month|mo|day|da|dd|doy|hour|hh|minute|second"
+    r"|std|sigma|err|error|precision|uncertainty|zenith|bnds|bounds|\w*(nbr|time))( .*)?"
+    r"|mm|mn|hr|red|green|blue"
 )
 # Most wanted first. Any other name comes after these and before heights, which many files carry only to
 # locate something else.
@@ -51,10 +55,11 @@ QUANTITIES = (
     r"(.* )?(depth|dem)( .*)?",
 )
 HEIGHT = r"(.* )?(elev\w*|height|hgt|alt|altitude|z)( .*)?"
+_GROUPS = re.compile(r"^(\w+/)+(?=\w{3,}$|[xyz]$)")  # netCDF's, but not the start of "speed_m/s"
 
 
 def named(pattern: str, names: list[str]) -> list[str]:
-    return [name for name in names if re.fullmatch(pattern, words(name))]
+    return [name for name in names if re.fullmatch(pattern, words(_GROUPS.sub("", name)))]
 
 
 def position(catalog: Catalog, names: list[str]) -> list[str] | None:
@@ -64,24 +69,36 @@ def position(catalog: Catalog, names: list[str]) -> list[str] | None:
 def geographic_pair(catalog: Catalog, names: list[str]) -> list[str] | None:
     """Longitude and latitude, by their units or else their names."""
     pair = []
-    for direction, pattern in zip("en", GEOGRAPHIC, strict=True):
+    for direction, pattern in zip(("_?e|_w", "_?n|_s"), GEOGRAPHIC, strict=True):
         units = {name: catalog.attrs.get(name, {}).get("units", "").lower() for name in names}
-        found = [name for name in names if re.match(f"degrees?_?{direction}", units[name])]
+        found = [name for name in names if re.match(f"degrees?({direction})", units[name])]
         pair.append(_plainest(found or named(pattern, names), catalog))
     return [pair[0], pair[1]] if pair[0] and pair[1] else None
 
 
 def cartesian_pair(catalog: Catalog, names: list[str]) -> list[str] | None:
     for patterns in CARTESIAN:
-        east, north = (_plainest(named(pattern, names), catalog) for pattern in patterns)
+        east, north = (
+            _plainest(named(p, names) or _by_standard_name(p, names, catalog), catalog) for p in patterns
+        )
         if east and north and east != north:
             return [east, north]
     return None
 
 
+def _by_standard_name(pattern: str, names: list[str], catalog: Catalog) -> list[str]:
+    return [name for name in names if named(pattern, [catalog.attrs.get(name, {}).get("standard_name", "")])]
+
+
 def _plainest(names: list[str], catalog: Catalog) -> str | None:
-    """`lon` before `lon_bounds`."""
-    return min(names, key=lambda name: (len(catalog.dims.get(name, ())), len(words(name))), default=None)
+    """`lon` before `lon_bounds` and `satellite_lon`."""
+    own = {name: words(_GROUPS.sub("", name)) for name in names}
+    names = named(r"(.* )?(dec|decimal|dd)( .*)?", names) or names  # the others are in minutes and seconds
+    return min(
+        names,
+        key=lambda name: (" " in own[name], len(catalog.dims.get(name, ())), len(own[name])),
+        default=None,
+    )
 
 
 def likely_values(catalog: Catalog, taken: list[str]) -> list[str]:
@@ -99,7 +116,7 @@ def likely_values(catalog: Catalog, taken: list[str]) -> list[str]:
 
 def rank(catalog: Catalog, name: str) -> tuple[int, bool]:
     """A place in `QUANTITIES` or after it, and whether only the long name shows it."""
-    texts = [words(name), words(catalog.attrs.get(name, {}).get("long_name", ""))]
+    texts = [words(_GROUPS.sub("", name)), words(catalog.attrs.get(name, {}).get("long_name", ""))]
     tiers = [*enumerate(QUANTITIES), (len(QUANTITIES) + 1, HEIGHT)]
     hits = [
         (tier, k > 0)
@@ -147,12 +164,19 @@ def is_section(coords: list[str]) -> bool:
 
 
 def likely_times(catalog: Catalog) -> list[str]:
+    """By their units, then by their names, then by their cells."""
     names = [*catalog.other, *catalog.numeric]
-    dated = [name for name in names if " since " in catalog.attrs.get(name, {}).get("units", "")]
-    by_name = [] if catalog.format == "las" else named(TIME, catalog.other) + named(TIME, catalog.numeric)
-    return list(
-        dict.fromkeys(sorted(dated, key=len) + sorted(by_name, key=lambda name: len(words(name).split())))
-    )
+    by_units = [name for name in names if is_time_unit(catalog.attrs.get(name, {}).get("units", ""))]
+    by_name = [] if catalog.format == "las" else named(TIME, names)
+    by_name = [
+        name
+        for name in by_name
+        if name in catalog.other
+        or not catalog.attrs.get(name, {}).get("units")
+        or named("date|time|year", [name])
+    ]
+    by_name.sort(key=lambda name: len(words(name).split()))
+    return list(dict.fromkeys(sorted(by_units, key=len) + by_name + catalog.dated))
 
 
 def split_times(catalog: Catalog) -> list[list[str]]:

@@ -39,10 +39,8 @@ def guess_time(job: Trial) -> int:
     candidates: list[str | list[str]] = [*singles, *split]
     found = {flow(time): reading for time in candidates for reading in _reading(job, time)}
     if not found:
-        unread = [
-            f'CHECK: "{name}" could not be read as a time, so all rows make one grid.' for name in singles
-        ]
-        job.draft.notes += unread[:1]
+        for name in roles.named(r"\w+( \w+)?", singles)[:1]:
+            job.draft.notes.append(f'CHECK: "{name}" could not be read as a time, so all rows make one grid.')
         return 1
     shown = max(found, key=lambda key: (len(np.unique(found[key][1].time)), found[key][0]["time"] in split))
     settings, sample = found[shown]
@@ -106,5 +104,11 @@ def time_steps(points: Floats, times: NDArray[np.int64]) -> tuple[int, str | Non
         length = parse_duration(step) if step else np.median(np.diff(labels))
         keeps_cadence = 3 * length > np.percentile(waits, 25) and visits >= FEWEST_IN_STEP * len(labels)
         if 3 * visits >= len(labels) * places or keeps_cadence:
-            return len(labels), step
+            return len(labels), step and _longest_alike(times, step)
     return 1, None
+
+
+def _longest_alike(times: NDArray[np.int64], step: str) -> str:
+    """Of the steps that gather the times as this one does, that which leaves the fewest empty."""
+    counts = {other: len(np.unique(times // parse_duration(other))) for other in STEPS[STEPS.index(step) :]}
+    return [other for other, count in counts.items() if count == counts[step]][-1]

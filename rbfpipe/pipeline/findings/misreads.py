@@ -10,6 +10,7 @@ from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.stages.check import Errors
 from rbfpipe.pipeline.stages.index.stored import StoredIndex
 from rbfpipe.rbf.compiled.arrays import Floats
+from rbfpipe.sources.units import label, reversal
 from rbfpipe.space import Extent
 
 _FAR_MORE = 3.0  # the spread of merged values over the stated error
@@ -46,14 +47,25 @@ def warn_of_unplaced(job: Job, rows: Counter[str]) -> None:
         )
 
 
-def warn_of_radians(job: Job, extent: Extent) -> None:
+def warn_of_degrees(job: Job, extent: Extent) -> None:
+    """Of positions that look like radians, or whose label says that they count westward or southward."""
     if not job.space.sphere or job.space.project_from:
         return
-    (west, east), (south, north), *_ = extent.bounds()
-    is_stated = any(job.source.attrs.get(name, {}).get("units") for name in job.config.input.coords[:2])
+    pair, attrs, ((west, east), (south, north), *_) = (
+        job.config.input.coords[:2],
+        job.source.attrs,
+        extent.bounds(),
+    )
     fills_a_globe = 5 < east - west < 6.3 and north - south > 2 and max(-south, north) < 1.571
-    if fills_a_globe and not is_stated and west > -3.15 and east < 6.3:
-        units = ", ".join(f"{name}: radians" for name in job.config.input.coords[:2])
+    if fills_a_globe and west > -3.15 and east < 6.3 and not any(label(name, attrs) for name in pair):
+        units = ", ".join(f"{name}: radians" for name in pair)
         job.warn(
             f"the positions span a globe in radians, but are taken for degrees. Set input.units: {{{units}}}"
         )
+    for axis, name in enumerate(pair):
+        is_stated = name in job.config.input.units or name in job.config.input.degrees
+        if (unit := reversal(axis, name, attrs)) and extent.least[axis] >= 0 and not is_stated:
+            job.warn(
+                f'"{name}" is labelled {unit}, but its numbers are positive and are taken for the opposite. '
+                f"Give it the unit {unit} in input.units, or degrees if they are right"
+            )

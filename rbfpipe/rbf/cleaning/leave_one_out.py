@@ -18,7 +18,7 @@ from rbfpipe.rbf.fit.frame import localise
 from rbfpipe.rbf.fit.patch import Model, Patch, gather, in_strips
 from rbfpipe.rbf.fit.solve import FAILED, Fit, solve
 
-LEAST_SCORE = 6.0  # of a suspect. Real surfaces have far heavier tails than a normal distribution
+LEAST_SCORE = 6.0  # the threshold. Real surfaces have far heavier tails than a normal distribution
 FEWEST_POINTS = 12  # in a patch; fewer cannot outvote one of their number
 MEDIAN_TO_STD = 1.48  # for the absolute values of a normal distribution
 # Points at a cliff or on a sharp bend are badly predicted too, but they do not stand out from all around

@@ -98,6 +98,10 @@ def is_text(kind: pa.DataType) -> bool:
     return pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
 
 
+def is_time(kind: pa.DataType) -> bool:
+    return pa.types.is_timestamp(kind) or pa.types.is_date(kind)
+
+
 def is_number(kind: pa.DataType) -> bool:
     if pa.types.is_dictionary(kind):
         return is_number(kind.value_type)

@@ -26,8 +26,13 @@ _UNIX_SECONDS, _UNIX_UNITS = (
 )
 _FIRST_STAMP = 1800_01_01_00  # YYYYMMDDHH; lower numbers of ten digits are Unix times
 _JULIAN_DAY_OF_ORDINAL_0 = 1_721_425
+_ABSOLUTE_DAYS = "day as %Y%m%d"  # as CDO and ICON write it: 20240331.5 is noon
 _JUDGED = 50  # different numbers
 _NUMERAL = r"^\s*\d+([.,]\d*)?\s*$"
+
+
+def is_time_unit(units: str) -> bool:
+    return " since " in units or units.startswith(_ABSOLUTE_DAYS)
 
 
 def as_times(column: Column, spelling: Spelling) -> Times:
@@ -91,6 +96,9 @@ def from_offsets(column: NDArray, units: str, calendar: str = "standard") -> Tim
     """CF times, such as days since 1900-01-01. A model calendar's dates keep their year, month and day."""
     import xarray as xr
 
+    if units.startswith(_ABSOLUTE_DAYS):
+        days = _from_bare_numbers(np.floor(column), Spelling())
+        return days + np.round(np.nan_to_num(column % 1) * 86_400).astype(np.int64) * 10**9
     times = np.full(len(column), NO_TIME)
     rows = np.flatnonzero(np.isfinite(column))
     if len(rows) == 0:
@@ -102,7 +110,8 @@ def from_offsets(column: NDArray, units: str, calendar: str = "standard") -> Tim
     )
     coder = xr.coders.CFDatetimeCoder(use_cftime=None if calendar.lower() in REAL_CALENDARS else True)
     try:
-        with warnings.catch_warnings(action="ignore"):  # of reference years that CF does not allow
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*(not supported by CF|Unable to decode time|reference date)")
             dates = coder.decode(encoded).values
     except (ValueError, OverflowError, ImportError, TypeError):
         raise CellError(

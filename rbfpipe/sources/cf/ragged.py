@@ -5,8 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from rbfpipe.errors import InputError
+
+Ints = NDArray[np.int64]
 
 
 class Link(NamedTuple):
@@ -37,46 +40,80 @@ def path_to(samples: Any, links: Sequence[Link]) -> list[Link]:
     return []
 
 
-class Repeated:
-    """A variable of the instances, repeated for each sample. It has what `Selection` uses of a variable."""
+def _owners(link: Link, rows: Ints) -> Ints:
+    """The instance of each of these consecutive samples."""
+    if link.is_index:
+        return link.variable[rows[0] : rows[-1] + 1].values.astype(np.int64)
+    return np.searchsorted(np.cumsum(_counts(link)), rows, "right")
 
-    def __init__(self, variable: Any, link: Link, samples: int, source: str) -> None:
-        self._variable, self._link, self._source = variable, link, source
+
+def _counts(link: Link) -> Ints:
+    return np.fmax(link.variable.values, 0).astype(np.int64)
+
+
+class Repeated:
+    """A variable as if it lay along a link's samples. It has what `Selection` uses of a variable.
+
+    It belongs to the instances, or else to the samples of a `sibling` link, as depth does in files that
+    count each quantity's samples separately.
+    """
+
+    def __init__(self, variable: Any, link: Link, sibling: Link | None, samples: int, source: str) -> None:
+        self._variable, self._link, self._sibling, self._source = variable, link, sibling, source
         self.attrs, self.encoding = variable.attrs, variable.encoding
         self.dims, self.sizes = (link.samples,), {link.samples: samples}
 
     def isel(self, index: Mapping[Any, slice | int]) -> xr.Variable:
-        link, (span,) = self._link, index.values()
-        rows = np.arange(span.start, span.stop) if isinstance(span, slice) else np.array([span])
-        if link.is_index:
-            owners = link.variable[rows[0] : rows[-1] + 1].values
-        else:
-            owners = np.searchsorted(
-                np.cumsum(np.fmax(link.variable.values, 0), dtype=np.int64), rows, "right"
-            )
-        count = self._variable.sizes[link.instances]
+        (span,), (dim,) = index.values(), self._variable.dims
+        places = self._places(
+            np.arange(span.start, span.stop) if isinstance(span, slice) else np.array([span])
+        )
+        first, stop = int(places.min()), int(places.max()) + 1
+        cells = self._variable.isel({dim: slice(first, stop)}).values[places - first]
+        return xr.Variable(self.dims, cells) if isinstance(span, slice) else xr.Variable((), cells[0])
+
+    def _places(self, rows: Ints) -> Ints:
+        link, sibling = self._link, self._sibling
+        owners, count = (
+            _owners(link, rows),
+            (sibling.variable if sibling else self._variable).sizes[link.instances],
+        )
         if not ((owners >= 0) & (owners < count)).all():
             raise InputError(
                 f'"{link.name}" in {self._source} does not give every "{link.samples}" a "{link.instances}". '
                 "The file may be incomplete; write it again.",
                 "input.path",
             )
-        first, stop = int(owners.min()), int(owners.max()) + 1
-        cells = self._variable.isel({link.instances: slice(first, stop)}).values[
-            owners.astype(np.intp) - first
-        ]
-        return xr.Variable(self.dims, cells) if isinstance(span, slice) else xr.Variable((), cells[0])
+        if sibling is None:
+            return owners
+        own, other = _counts(link), _counts(sibling)
+        if (own != other)[owners].any():
+            raise InputError(
+                f'"{link.name}" and "{sibling.name}" differ in {self._source}, so their samples cannot be '
+                "paired. Grid each value in a job of its own.",
+                "input.values",
+            )
+        return rows + np.cumsum(other - own)[owners]
 
 
-def repeat_instances(
-    variables: Mapping[str, Any], data: Mapping[Any, xr.Variable], source: str
+def are_siblings(link: Link, other: Link) -> bool:
+    return link.instances == other.instances and not (link.is_index or other.is_index)
+
+
+def along_samples(
+    variables: Mapping[str, Any], values: Sequence[str], data: Mapping[Any, xr.Variable], source: str
 ) -> dict[str, Any]:
-    """The variables, all along the innermost samples that any of them has."""
+    """The variables, all along the innermost samples: those of the first value, if it has any."""
     links, found = find_links(data), dict(variables)
     sizes = {dim: size for variable in data.values() for dim, size in variable.sizes.items()}
-    paths = (path_to(dim, links) for variable in variables.values() for dim in variable.dims)
+    paths = (path_to(dim, links) for name in (*values, *variables) for dim in variables[name].dims)
     for link in max(paths, key=len, default=[]):
+        siblings = {
+            (other.samples,): other for other in links if other is not link and are_siblings(link, other)
+        }
         for name, variable in found.items():
-            if variable.dims == (link.instances,):
-                found[name] = Repeated(variable, link, sizes[link.samples], source)
+            if variable.dims == (link.instances,) or variable.dims in siblings:
+                found[name] = Repeated(
+                    variable, link, siblings.get(variable.dims), sizes[link.samples], source
+                )
     return found

@@ -79,11 +79,15 @@ def _mapping_crs(mapping: Attributes, metres_per_unit: float, source: str) -> An
     import pyproj
 
     try:
+        code = int(mapping.get("epsg", 0))  # Deltares' models state only this
+        if code and "crs_wkt" not in mapping and str(mapping.get("grid_mapping_name")).startswith("Unknown"):
+            return pyproj.CRS.from_epsg(code)
         origin = {key: float(mapping[key]) * metres_per_unit for key in _FALSE_ORIGIN if key in mapping}
         is_possible = all(abs(length) < _FARTHEST_ORIGIN for length in origin.values())
         return pyproj.CRS.from_cf({**mapping, **(origin if is_possible else {})})
     except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError) as error:
         raise InputError(
-            f"the grid_mapping of {source} is not a CRS that pyproj knows ({error}). State the CRS here.",
+            f"the grid_mapping of {source} is not a CRS that pyproj knows ({error}). "
+            "State the CRS here, or with --crs.",
             key="input.crs",
         ) from None

@@ -14,7 +14,7 @@ from rbfpipe.errors import InputError
 from rbfpipe.sources.cells import times
 from rbfpipe.sources.cf import reference
 from rbfpipe.sources.cf.packing import unpack
-from rbfpipe.sources.cf.ragged import repeat_instances
+from rbfpipe.sources.cf.ragged import along_samples
 from rbfpipe.sources.columns import (
     Slab,
     batch_rows,
@@ -40,7 +40,9 @@ class Selection:
         self.config, self.source, self.lock = config, source, lock or nullcontext()
         data = {str(name): variable for name, variable in _selected(data, config, source).items()}
         self.names = {name: list(data)[k] for name, k in find_columns(config, list(data), source).items()}
-        self.variables = repeat_instances({name: data[own] for name, own in self.names.items()}, data, source)
+        self.variables = along_samples(
+            {name: data[own] for name, own in self.names.items()}, config.values, data, source
+        )
         self.sizes = {dim: size for v in self.variables.values() for dim, size in v.sizes.items()}
         self.dims = self._dimensions(data)
         self.everything: Slab = tuple(range(self.sizes[dim]) for dim in self.dims)
@@ -139,7 +141,7 @@ class Selection:
             return raw
         is_raw = not any(key in self.variables[name].encoding for key in PACKING)
         values = unpack(raw.astype(raw.dtype.newbyteorder("=")), attrs, codes, is_raw)
-        if " since " not in str(attrs.get("units")) or name in measured(self.config):
+        if not times.is_time_unit(str(attrs.get("units"))) or name in measured(self.config):
             return values
         values = np.where(np.isin(values, codes), np.nan, values) if codes else values
         return times.from_offsets(values, attrs["units"], attrs.get("calendar", "standard")).view("M8[ns]")

@@ -14,7 +14,7 @@ import pyarrow as pa
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError, import_extra
 from rbfpipe.sources.access import local_path
-from rbfpipe.sources.cells.arrow import is_number
+from rbfpipe.sources.cells.arrow import is_number, is_time
 from rbfpipe.sources.columns import choose_table, find_columns, row_locator, spelling_of
 from rbfpipe.sources.geometry.table import JUDGED_ROWS, Shapes
 from rbfpipe.sources.geometry.vertices import best_names, not_points
@@ -69,20 +69,34 @@ def _lost_features(path: str, file: SourceFile, features: int) -> list[str]:
     return [message] * (count > features)
 
 
+def _encoding(pyogrio: Any, shapefile: str, config: InputConfig) -> Any:
+    """The stated one, or None if GDAL finds it. Arrow takes a table that declares none for UTF-8."""
+    if config.encoding != "auto":
+        return config.encoding
+    try:
+        with pyogrio.open_arrow(shapefile, use_pyarrow=True) as (_, batches):
+            list(batches.schema.names)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return None
+
+
 @contextmanager
 def _open(file: SourceFile, config: InputConfig, judging: bool = False) -> Iterator[_Layer]:
     pyogrio = import_extra("pyogrio", "vector", f"Reading {file.name}")
     with local_path(file, config) as path:
         name = _gdal_name(path, file, config)
-        with warnings.catch_warnings(action="ignore"):  # that measures are dropped
-            kinds = {layer: kind for layer, kind in pyogrio.list_layers(name) if kind}
-            layer = choose_table(config.layer, list(kinds), file.name, "layer")
-            features = pyogrio.read_info(name, layer)["features"] if judging else 0
+        warnings.filterwarnings("ignore", r"Measured \(M\) geometry", module="pyogrio")
+        kinds = {layer: kind for layer, kind in pyogrio.list_layers(name) if kind}
+        options = {"layer": (layer := choose_table(config.layer, list(kinds), file.name, "layer"))}
+        if name.lower().endswith(".shp"):
+            options["encoding"] = _encoding(pyogrio, name, config)
+        features = pyogrio.read_info(name, **options)["features"] if judging else 0
         lost = _lost_features(path, file, features) if judging and name.startswith("GeoJSON") else []
         size = (
             JUDGED_ROWS if judging else POINTS_AT_ONCE if kinds[layer].startswith("Point") else LINES_AT_ONCE
         )
-        with pyogrio.open_arrow(name, layer=layer, batch_size=size, use_pyarrow=True) as (facts, batches):
+        with pyogrio.open_arrow(name, batch_size=size, use_pyarrow=True, **options) as (facts, batches):
             column = facts["geometry_name"] or "wkb_geometry"
             names = [name for name in batches.schema.names if name != column]
             shapes = Shapes.of(file.name, column, names, kinds[layer].endswith("Z"))
@@ -100,7 +114,13 @@ def catalog(file: SourceFile, config: InputConfig) -> Catalog:
         )
     numeric = [field.name for field in fields if is_number(field.type)]
     other = [field.name for field in fields if field.name not in numeric]
-    return Catalog("vector", numeric + axes, other, position=axes[:2])
+    return Catalog(
+        "vector",
+        numeric + axes,
+        other,
+        position=axes[:2],
+        dated=[field.name for field in fields if is_time(field.type)],
+    )
 
 
 def inspect(file: SourceFile, config: InputConfig) -> Survey:

@@ -103,7 +103,7 @@ def _ask_gdal(records: Mapping[int, bytes]) -> pyproj.CRS | None:
         body += data
     with (
         suppress(rasterio.errors.RasterioError, rasterio.errors.CRSError, UnicodeError),
-        warnings.catch_warnings(action="ignore"),
+        warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning),
         rasterio.MemoryFile(head + bytes(4) + body) as file,
         file.open(driver="GTiff") as image,
     ):

@@ -72,7 +72,8 @@ class _Shape:
             numbers, words = _count(fields)
             return numbers >= max(2, len(self.numeric) - 1) and words <= self.width - len(self.numeric)
         cells = [fields[position] for position in self.numeric if position < width]
-        numbers, words = _count(cells)[0], _count(list(set(cells)))[1]  # a word that recurs marks gaps
+        numbers, repeats = _count(cells)[0], Counter(fields)
+        words = _count([cell for cell in cells if repeats[cell] == 1 or numbers < 2])[1]  # MM MM are gaps
         return (numbers >= 2 and words <= 1) or (numbers >= 1 and words == 0)
 
 

@@ -21,6 +21,7 @@ def skipped_pattern(delimiter: str) -> str:
         rf'#|"#(?:[^"]|"")*"{end}',  # a spreadsheet quotes a comment that holds the delimiter
         r"[/%!>]" if delimiter == WHITESPACE else rf"[/%!>](?:\s|[^{gap}]*$)|//",  # but not ">100,..."
         r"(?i:line|tie|trend)[ \t]+[A-Za-z]?[0-9][^\s,;]*\s*$",  # Geosoft
+        rf"(?:\d+[sdn]{gap}){{2,}}\d+[sdn]\s*$",  # the formats under the header of a USGS RDB file
         rf"END_DATA{end}",  # WHP exchange files
         rf"[-=_+|]{{3}}[-=_+|\s{gap}]*$",  # a rule under the header
     ]

@@ -39,14 +39,18 @@ def catalog(file: SourceFile, config: InputConfig) -> Catalog:
     rows = _sample_rows(sample, dialect)
     numeric: list[str] = []
     other: list[str] = []
+    dated: list[str] = []
     for position, name in enumerate(dialect.names):
         cells = [row[position] for row in rows if not numbers.is_missing(row[position])]
         words = [cell for cell in cells if not numbers.is_measurement(cell)]
         is_numeric = 2 * len(words) <= len(cells) or (len(set(words)) == 1 and len(words) < len(cells))
         if name:
             (numeric if is_numeric else other).append(name)
+            dated += [name] * (
+                not is_numeric and all(dates.is_date(c) or dates.needs_order(c) for c in cells[:20])
+            )
     attrs = _attrs(dialect, {name: position for position, name in enumerate(dialect.names)})
-    return Catalog(config.format, numeric, other, attrs, dialect.is_named)
+    return Catalog(config.format, numeric, other, attrs, dialect.is_named, dated=dated)
 
 
 def inspect(file: SourceFile, config: InputConfig) -> Survey:

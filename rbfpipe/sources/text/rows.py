@@ -75,6 +75,9 @@ class Parser:
         count, starts = len(offsets) - 1, offsets[:-1]
         starts = starts + (data[starts] == ord("-"))
         suspects = np.flatnonzero(~_STARTS_ROW[data[starts]])
+        suspects = (
+            np.union1d(suspects, [0]) if count else suspects
+        )  # an RDB file's formats start with a digit
         keep = np.ones(count, bool)
         if len(suspects):
             lines = pa.LargeStringArray.from_buffers(count, pa.py_buffer(offsets), pa.py_buffer(text))

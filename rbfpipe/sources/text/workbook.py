@@ -4,6 +4,8 @@ import csv
 import functools
 import io
 import itertools
+from collections import defaultdict
+from collections.abc import Iterator
 from datetime import timedelta
 from typing import Any, NamedTuple
 
@@ -54,14 +56,30 @@ def _convert(file: SourceFile, config: InputConfig) -> Sheet:
     if sheet.height * sheet.width > MOST_CELLS:
         raise _too_large(file, f"{MOST_CELLS:,} cells in a sheet, empty ones included")
     text, mark = io.StringIO(), "," if config.decimal == "," else "."
-    rows = ([_cell(item, mark) for item in row] for row in (sheet.iter_rows() if sheet.height else ()))
+    rows = ([_cell(item, mark) for item in row] for row in _rows(sheet))
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
     return Sheet(name, text.getvalue().encode())
 
 
+def _rows(sheet: Any) -> Iterator[list[Any]]:
+    """A cell that is merged downward holds for each of its rows."""
+    merged: dict[int, list[tuple[int, int]]] = defaultdict(list)  # by first row: the column and last row
+    continued: dict[int, tuple[Any, int]] = {}
+    for (top, left), (bottom, _) in (sheet.merged_cell_ranges or ()) if sheet.height else ():
+        merged[top].append((left - sheet.start[1], bottom))
+    for number, row in enumerate(sheet.iter_rows() if sheet.height else ()):
+        continued = {column: own for column, own in continued.items() if own[1] >= number}
+        continued |= {
+            column: (row[column], last) for column, last in merged.get(number, ()) if 0 <= column < len(row)
+        }
+        for column, (item, _) in continued.items():
+            row[column] = item
+        yield row
+
+
 def _top(sheet: Any) -> set[str]:
     """The cells in which a header could stand."""
-    rows = itertools.islice(sheet.iter_rows(), _HEADER_ROWS) if sheet.height else ()
+    rows = itertools.islice(_rows(sheet), _HEADER_ROWS)
     return {fold(_cell(item, ".")) for row in rows for item in row if item != ""}
 
 
