@@ -30,10 +30,13 @@ class Trial:
         self.limits: set[str] = set()
         self._last: tuple[InputConfig, Sample] | None = None
         self._probe = InputConfig.model_construct(path=[path], coords=[], values=[])
-        self.files: list[SourceFile] = list_files(self._probe)
+        self.files: list[SourceFile] = self.files_at(path)
 
     def __getitem__(self, key: str) -> Any:
         return self.draft.settings.get(f"input.{key}")
+
+    def files_at(self, path: str) -> list[SourceFile]:
+        return list_files(self._probe.model_copy(update={"path": [path]}))
 
     def catalog_of(self, file: SourceFile, **settings: Any) -> Catalog:
         return catalog(file, self._probe.model_copy(update=settings))

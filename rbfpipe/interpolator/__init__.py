@@ -102,10 +102,8 @@ class Interpolator:
         self._config = method_config(method, neighbors, count, dim)
         check_size(self._config.fixed(), count, dim)
         check_merge_distance(merge_distance)
-        fitted, rule = (
-            fitted_columns(table, self._config, self._complex),
-            outlier_rule(outliers, self._config, dim),
-        )
+        fitted = fitted_columns(table, self._config, self._complex)
+        rule = outlier_rule(outliers, self._config, dim)
         lines = None if line is None else line_numbers(line, count, self._config)
         present, transform = usable_values(positions, table), self._config.transformer
         self._groups: list[ColumnGroup] = []

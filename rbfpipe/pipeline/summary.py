@@ -139,11 +139,9 @@ def method_block(job: Job, methods: dict[str, dict[str, Any]]) -> dict[str, Any]
 
 
 def _summarise_value(job: Job, analysis: Analysis, value: int, method: dict[str, Any]) -> dict[str, Any]:
-    config, name, worst = (
-        job.config,
-        job.config.input.values[value],
-        Worst.of(analysis.tested, value),
-    )
+    config = job.config
+    name = job.config.input.values[value]
+    worst = Worst.of(analysis.tested, value)
     rows = _rows(job, analysis, value, worst.total if worst else 0)
     fixed = config.method.for_value(name).fixed(name in config.input.sigma)
     entry = {"rows": rows, "method": method, "tuned": open_settings(fixed)}

@@ -60,10 +60,8 @@ def render_report(store: str, values: Sequence[str] = ()) -> str:
     columns = {renamed.get(column, column): column for column in summary["values"]}
     mapped = _values_to_map(dataset, list(columns), [renamed.get(name, name) for name in values])
     variables = [name for value in mapped for name in (value, _doubt_layer(dataset, value)) if name]
-    axes, points = (
-        axis_names(dataset, [renamed.get(name, name) for name in config["input"]["coords"]]),
-        samples.get("coverage", {}),
-    )
+    axes = axis_names(dataset, [renamed.get(name, name) for name in config["input"]["coords"]])
+    points = samples.get("coverage", {})
     view = choose_view(dataset, mapped[0], axes, len(variables))
     has_points = all(points.get(axis) for axis in view.axes)
     # The data may fill a corner of a huge grid, and a sample of all the chunks would miss it.

@@ -16,7 +16,7 @@ from rbfpipe.sources.cells.arrow import convert_rows, distinct, is_text, matchin
 from rbfpipe.sources.cells.dates import parse_date
 from rbfpipe.sources.cells.labels import Kept, as_labels, is_listed
 from rbfpipe.sources.cells.numbers import equals, is_missing, parse_numbers
-from rbfpipe.sources.cells.times import NAMED_UNITS, Times, as_times
+from rbfpipe.sources.cells.times import NAMED_UNITS, Times, as_times, is_time_unit
 from rbfpipe.sources.columns import wanted
 from rbfpipe.sources.model import NO_TIME, BadCell, Batch, Block, CellError, Column, Floats, Labels, Spelling
 
@@ -34,17 +34,14 @@ def make_batch(block: Block, config: InputConfig, factors: Mapping[str, float]) 
         passes = everything.passes(name, condition)
         keep = passes if keep is None else keep & passes
     rows = everything if keep is None or keep.all() else _Rows(block, config, factors, np.flatnonzero(keep))
-    coords, values, sigma = (
-        [
-            np.require(rows.numbers(name), np.float64, ["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"])
-            for name in names
-        ]
-        for names in (config.coords, config.values, config.sigma.values())
-    )
+
+    def floats(name: str) -> Floats:
+        return np.require(rows.numbers(name), np.float64, ["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"])
+
     return Batch(
-        coords,
-        values,
-        dict(zip(config.sigma, sigma, strict=True)),
+        coords=(coords := [floats(name) for name in config.coords]),
+        values=[floats(name) for name in config.values],
+        sigma={value: floats(name) for value, name in config.sigma.items()},
         time=rows.times() if config.time else None,
         read=count,
         filtered=count - len(coords[0]),
@@ -83,16 +80,12 @@ class _Rows:
         config, spelling = self._config, self._block.spelling
         pair = config.coords[:2] if len(config.coords) > 1 else []
         stated = config.units.get(name, "")
-        is_first = config.time_columns[:1] == [name]
+        own = spelling.time_units if config.time_columns[:1] == [name] else None
         return replace(
             spelling,
             missing=config.missing_words(name),
             hemispheres=dict(zip(pair, ("EW", "NS"), strict=False)).get(name, ""),
-            time_units=stated
-            if stated in NAMED_UNITS or " since " in stated
-            else spelling.time_units
-            if is_first
-            else None,
+            time_units=stated if stated in NAMED_UNITS or is_time_unit(stated) else own,
         )
 
     def labels(self, name: str) -> Labels:

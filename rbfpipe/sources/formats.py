@@ -24,10 +24,8 @@ _MEMBERS = {"workbook": r"xl/workbook\.xml|content\.xml", "vector": r"(?i:(.*/)?
 # A damaged file goes to the reader of its ending, which can say what is wrong with it.
 _ENDINGS = {"parquet": "parquet|pq", "netcdf": "nc|nc4", "las": "las|laz"}
 
-_AS_VECTOR, _AS_RASTER = (
-    "Convert it with: ogr2ogr out.gpkg FILE",
-    "Convert it with: gdal_translate FILE out.tif",
-)
+_AS_VECTOR = "Convert it with: ogr2ogr out.gpkg FILE"
+_AS_RASTER = "Convert it with: gdal_translate FILE out.tif"
 _UNREAD = {
     rb"GRIB.{3}[\x01\x02]": ("a GRIB file", "Convert it with: cdo -f nc copy FILE out.nc"),
     rb"BUFR.{3}[\x00-\x04]": ("a BUFR file", "Convert it to CSV, as pdbufr does"),

@@ -41,6 +41,8 @@ def lines(*rows):
         (TIMES, {"timestamp": lambda t: int(t.timestamp())}),
         (TIMES, {"time": lambda t: int(t.timestamp() * 1000)}),
         (TIMES, {"date": lambda t: (t - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D")}),
+        (TIMES, {"date": "%Y-%m-%d %H:%M", "hour": "%H"}),
+        (TIMES[1:], {"year": "%Y", "month": "%m", "time": "%Y-%m-%dT%H:%M"}),
         (MONTHS, {"date": "%Y%m"}),
         (DAYS, {"date": "%Y%j"}),
     ],
@@ -218,3 +220,8 @@ def test_hourly_reports_under_any_name(started):
         csv(pd.concat(STATIONS.assign(valid=pd.Timestamp(2024, 1, 1, hour) + minutes) for hour in (1, 2, 3)))
     )
     assert (found.input.time, found.input.time_step) == ("valid", "1h")
+
+
+def test_a_stations_own_date_is_no_time_axis(started):
+    stations = STATIONS.assign(start_date=pd.date_range("1990", periods=40))
+    assert started(csv(pd.concat(stations.assign(date=day) for day in DAYS))).input.time == "date"

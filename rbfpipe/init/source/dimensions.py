@@ -2,14 +2,16 @@
 
 import glob
 import os
+import re
 from contextlib import suppress
 
 from rbfpipe.errors import InputError
 from rbfpipe.init.source import roles
 from rbfpipe.init.trial import Trial
-from rbfpipe.sources import Catalog, files_behind
+from rbfpipe.sources import Catalog
 from rbfpipe.sources.access import is_remote
 
+_MESH = re.compile("mesh|grid", re.IGNORECASE)  # in the name of a file
 _MOST_NEIGHBOURS = 200  # files that are opened to find a mesh
 
 
@@ -57,32 +59,32 @@ def explain(job: Trial, is_open: bool) -> None:
 
 
 def find_mesh(job: Trial) -> None:
-    """A file in the same folder whose coordinates fit this one's dimensions."""
-    file, (folder, _) = job.files[0], os.path.split(job["path"])
-    ending = os.path.splitext(file.url)[1]
-    paths = (
-        []
-        if is_remote(file.url)
-        else glob.glob(f"*{glob.escape(ending)}", root_dir=os.path.dirname(file.url))
-    )
-    for name in sorted(paths, key=lambda name: ("mesh" not in name and "grid" not in name, name))[
-        :_MOST_NEIGHBOURS
-    ]:
+    """Take the positions from a file in the same folder, if one fits."""
+    file, own = job.files[0], job.catalog
+    if is_remote(file.url):
+        return
+    folder, ending = os.path.dirname(file.url), os.path.splitext(file.url)[1]
+    names = sorted(glob.glob(f"*{glob.escape(ending)}", root_dir=folder))
+    for name in sorted(names, key=lambda name: not _MESH.search(name))[:_MOST_NEIGHBOURS]:
         with suppress(InputError):
-            path = os.path.join(os.path.dirname(file.url), name)
-            mesh = job.catalog_of(files_behind(path, job.config(coords=["x"], values=["z"]), "input.mesh")[0])
-            dims = {
-                dim for axis in roles.position(mesh, mesh.numeric) or () for dim in mesh.dims.get(axis, ())
-            }
-            sizes, is_called_so = job.catalog.sizes, "mesh" in name or "grid" in name
-            by_length = is_called_so and all(mesh.sizes[dim] in sizes.values() for dim in dims)
-            if dims and (by_length or all(sizes.get(dim) == mesh.sizes[dim] for dim in dims)):
-                own = job.catalog
+            mesh = job.catalog_of(job.files_at(path := os.path.join(folder, name))[0])
+            if _fits(mesh, own, by_length=bool(_MESH.search(name))):
                 job.files = [other for other in job.files if other.url != path]
                 job.catalog = job.catalog_of(file, mesh=path)
-                extra = set(job.catalog.numeric) - {*own.numeric, *(roles.position(mesh, mesh.numeric) or ())}
-                job.catalog.numeric.sort(key=extra.__contains__)
-                shown = os.path.join(folder, name) if os.path.exists(os.path.join(folder, name)) else path
-                return job.draft.set(
-                    "input.mesh", shown, "CHECK: found beside the data, which has no positions"
-                )
+                job.catalog.numeric.sort(key=lambda variable: variable not in own.numeric)
+                typed = os.path.join(os.path.dirname(job["path"]), name)
+                reason = "CHECK: found beside the data, which has no positions"
+                return job.draft.set("input.mesh", typed if os.path.exists(typed) else path, reason)
+
+
+def _fits(mesh: Catalog, data: Catalog, by_length: bool) -> bool:
+    """Whether the data has the dimensions of the mesh's positions: by name and length, or by length alone."""
+    sizes = {
+        dim: mesh.sizes[dim]
+        for axis in roles.position(mesh, mesh.numeric) or ()
+        for dim in mesh.dims.get(axis, ())
+    }
+    is_alike = (
+        set(sizes.values()) <= set(data.sizes.values()) if by_length else sizes.items() <= data.sizes.items()
+    )
+    return bool(sizes) and is_alike

@@ -1,8 +1,7 @@
 """Which columns hold the time, and whether the data has time steps."""
 
 import re
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,20 +9,28 @@ from numpy.typing import NDArray
 from rbfpipe.config.units import parse_duration
 from rbfpipe.errors import InputError
 from rbfpipe.init.render import flow
-from rbfpipe.init.sample import REPEATS, Sample, positions
+from rbfpipe.init.sample import REPEATS, positions
 from rbfpipe.init.source import roles
 from rbfpipe.init.trial import Trial
 from rbfpipe.sources.model import BadCell, Floats
 
 STEPS = ("1s", "1min", "10min", "1h", "3h", "6h", "1D", "7D", "30D")
 FEWEST_IN_STEP = 8  # positions, on average, for steps that follow the stations' own cadence
-_GATHERS = "guessed: gathers most positions into each step"
 _TRIED = 4  # single columns
 _SERIAL_DAYS = r"[2-5]\d{4}([.,]\d*)?"  # a spreadsheet's, from 1954 to 2064
-_DOUBTS = {
+_REASONS = {
+    "time": "guessed: positions recur, so each time gets its own grid",
+    "time_step": "guessed: gathers most positions into each step",
     "date_order": "CHECK: the dates can be read in another order",
     "units": "CHECK: guessed from the numbers",
 }
+
+
+class _Reading(NamedTuple):
+    settings: dict[str, Any]
+    steps: int
+    time_step: str | None
+    varies: bool
 
 
 def guess_time(job: Trial) -> int:
@@ -31,46 +38,46 @@ def guess_time(job: Trial) -> int:
     if job["time"]:
         sample = job.sample()
         if len(job.catalog.dims[job["time"]]) > 1 and (step := time_steps(sample.coords, sample.time)[1]):
-            job.draft.set("input.time_step", step, _GATHERS)  # each station has its own times
+            job.draft.set("input.time_step", step, _REASONS["time_step"])  # stations keep their own times
         return len(np.unique(sample.time))
     taken = job.config().parts([*job["coords"], *job["values"]])
     singles = [name for name in roles.likely_times(job.catalog) if name not in taken][:_TRIED]
     split = [names for names in roles.split_times(job.catalog) if set(names).isdisjoint(taken)]
     candidates: list[str | list[str]] = [*singles, *split]
-    found = {flow(time): reading for time in candidates for reading in _reading(job, time)}
-    if not found:
+    if not (found := [reading for time in candidates if (reading := _reading(job, time))]):
         for name in roles.named(r"\w+( \w+)?", singles)[:1]:
             job.draft.notes.append(f'CHECK: "{name}" could not be read as a time, so all rows make one grid.')
         return 1
-    shown = max(found, key=lambda key: (len(np.unique(found[key][1].time)), found[key][0]["time"] in split))
-    settings, sample = found[shown]
-    steps, step = time_steps(sample.coords, sample.time)
+
+    def merit(reading: _Reading) -> tuple[int, bool, bool]:
+        """Of those with equally many steps, a column of whole times beats a list, which beats its parts."""
+        time = reading.settings["time"]
+        return reading.steps, isinstance(time, str) and not any(time in own for own in split), time in split
+
+    settings, steps, step, varies = max(found, key=merit)
     if steps == 1:
-        if len(np.unique(sample.time)) > 1:
-            job.draft.notes.append(f'All rows make one grid. "time: {shown}" would split them.')
+        note = f'All rows make one grid. "time: {flow(settings["time"])}" would split them.'
+        job.draft.notes += [note] * varies
         return 1
     for key, setting in settings.items():
-        job.draft.set(
-            f"input.{key}",
-            setting,
-            _DOUBTS.get(key, "guessed: positions recur, so each time gets its own grid"),
-        )
+        job.draft.set(f"input.{key}", setting, _REASONS[key])
     if step:
-        job.draft.set("input.time_step", step, _GATHERS)
+        job.draft.set("input.time_step", step, _REASONS["time_step"])
     return steps
 
 
-def _reading(job: Trial, time: str | list[str]) -> Iterator[tuple[dict[str, Any], Sample]]:
-    """The first settings under which these columns give times, if any do."""
+def _reading(job: Trial, time: str | list[str]) -> _Reading | None:
+    """With the first settings under which these columns give times."""
     untried: list[dict[str, Any]] = [{"time": time}]
     while untried:
-        settings = untried.pop(0)
         try:
-            if len((sample := job.sample(**settings)).time):
-                yield settings, sample
-            return
+            sample = job.sample(**(settings := untried.pop(0)))
         except InputError as error:
             untried += [settings | more for more in _remedies(job, error, settings)]
+            continue
+        if len(sample.time):
+            return _Reading(settings, *time_steps(sample.coords, sample.time), bool(np.ptp(sample.time)))
+    return None
 
 
 def _remedies(job: Trial, error: InputError, settings: dict[str, Any]) -> list[dict[str, Any]]:
@@ -79,15 +86,11 @@ def _remedies(job: Trial, error: InputError, settings: dict[str, Any]) -> list[d
     units = settings.get("units", job["units"] or {})
     if not isinstance(error, BadCell) or error.column in units or not error.text[:1].isdigit():
         return []
-    if (
-        roles.named(roles.CLOCK, [error.column])
-        and error.column in settings["time"][1:]
-        and isinstance(settings["time"], list)
-    ):
-        return [{"units": units | {error.column: unit}} for unit in ("hours", "hhmm", "hhmmss")]
-    return (
-        [{"units": units | {error.column: "spreadsheet"}}] if re.fullmatch(_SERIAL_DAYS, error.text) else []
-    )
+    follows_a_date = isinstance(settings["time"], list) and error.column in settings["time"][1:]
+    if follows_a_date and roles.named(roles.CLOCK, [error.column]):
+        return [{"units": units | {error.column: unit}} for unit in ("hours", "hhmm", "hhmmss", "seconds")]
+    is_serial = re.fullmatch(_SERIAL_DAYS, error.text)
+    return [{"units": units | {error.column: "spreadsheet"}}] if is_serial else []
 
 
 def time_steps(points: Floats, times: NDArray[np.int64]) -> tuple[int, str | None]:

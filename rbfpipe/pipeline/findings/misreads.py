@@ -51,11 +51,9 @@ def warn_of_degrees(job: Job, extent: Extent) -> None:
     """Of positions that look like radians, or whose label says that they count westward or southward."""
     if not job.space.sphere or job.space.project_from:
         return
-    pair, attrs, ((west, east), (south, north), *_) = (
-        job.config.input.coords[:2],
-        job.source.attrs,
-        extent.bounds(),
-    )
+    pair = job.config.input.coords[:2]
+    attrs = job.source.attrs
+    ((west, east), (south, north), *_) = extent.bounds()
     fills_a_globe = 5 < east - west < 6.3 and north - south > 2 and max(-south, north) < 1.571
     if fills_a_globe and west > -3.15 and east < 6.3 and not any(label(name, attrs) for name in pair):
         units = ", ".join(f"{name}: radians" for name in pair)

@@ -110,11 +110,9 @@ class _Removal(NamedTuple):
 def _remove(tester: _Tester, task: _Removal) -> list[Written]:
     """Write the span again for each spoilt field, with only that field and without its suspects."""
     span, stored = task.span, tester.indexes[task.span.group]
-    rows, suspects, dim = (
-        stored.rows(span.numbers),
-        task.tested.every_suspect(stored.folder),
-        stored.lattice.dim,
-    )
+    rows = stored.rows(span.numbers)
+    suspects = task.tested.every_suspect(stored.folder)
+    dim = stored.lattice.dim
     places, written = suspects.places_in(rows, stored.lattice), []
     for k in task.spoilt:
         table = rows.take([*range(dim + 1), *(dim + 1 + span.fields[k].columns)], axis=1)

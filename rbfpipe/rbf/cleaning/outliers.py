@@ -145,10 +145,8 @@ class OutlierTest:
             np.arange(len(quantities)), [len(quantity.columns) for quantity in quantities]
         )
         self._dim, sphere = index.lattice.dim, bool(sphere_radius)
-        size, overlap = (
-            default_patch_points(1, self._dim - sphere),
-            default_overlap(self._dim - sphere, sphere),
-        )
+        size = default_patch_points(1, self._dim - sphere)
+        overlap = default_overlap(self._dim - sphere, sphere)
         smoothing = _NUGGET / (typical_variance(index) or 1.0)
         self._method = Method("linear", None, 1, 1.0, smoothing, None, "wendland_c2", size, overlap, 1.0)
         self._cover = Cover(size, overlap, high_order=True)  # so that a blunder is in no anchor's mean
@@ -163,10 +161,8 @@ class OutlierTest:
             [self._index.rows(run.start, run.stop) for run in sample_runs(self._index.count)]
         )
         typical = self._screen(self._patches(rows), np.zeros(len(self._columns)), 1).typical
-        sizes, floors = (
-            np.median(np.abs(rows[:, self._dim + 1 + self._columns]), axis=0),
-            np.zeros(len(self._quantities)),
-        )
+        sizes = np.median(np.abs(rows[:, self._dim + 1 + self._columns]), axis=0)
+        floors = np.zeros(len(self._quantities))
         for owner, residuals, size in zip(self._owners, typical.T, sizes, strict=True):
             if len(varying := residuals[residuals > _ROUNDING * size]):
                 floors[owner] = max(floors[owner], *np.quantile(varying, _FLOOR_QUANTILES) * _FLOOR_SHARES)

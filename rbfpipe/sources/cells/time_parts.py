@@ -80,11 +80,8 @@ def read_part(column: Column, role: str, spelling: Spelling) -> Floats | Times:
     """A date as nanoseconds; a year, month or day as its number; and a part of the day as seconds."""
     if role == "date":
         return _dates(column, spelling)
-    if (
-        isinstance(column, np.ndarray)
-        and column.dtype.kind == "m"
-        and (role == "clock" or ROLES[role].seconds)
-    ):
+    is_duration = isinstance(column, np.ndarray) and column.dtype.kind == "m"
+    if is_duration and (role == "clock" or ROLES[role].seconds):
         return column / np.timedelta64(1, "s")
     if isinstance(column, np.ndarray) and column.dtype.kind not in "fiu":
         raise CellError(0, f"it holds no {role}. List only the column with the whole time.")
@@ -148,6 +145,11 @@ def joined(parts: Mapping[str, Floats | Times]) -> Times:
     seconds: Floats | Times
     if "date" in parts:
         start, seconds = parts["date"], np.zeros(len(present))
+        is_twice = present & (start % (24 * HOUR * 10**9) != 0)
+        if is_twice.any() and numbers.keys() - {"minute", "second"}:  # those alone are offsets from a time
+            raise CellError(
+                int(is_twice.argmax()), "the date has a time of day already. List only that column."
+            )
     else:
         of_year = "day_of_year" in numbers
         months = (12 * (numbers.pop("year") - 1970) + numbers.pop("month", 1) - 1).astype(np.int64)

@@ -20,10 +20,8 @@ NAMED_UNITS = {
     "mjd": "days since 1858-11-17",
 }
 # Unix times of the years 1973 to 2030, in these units, have different numbers of digits.
-_UNIX_SECONDS, _UNIX_UNITS = (
-    (1e8, 1.9e9),
-    {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9},
-)
+_UNIX_SECONDS = (1e8, 1.9e9)
+_UNIX_UNITS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
 _FIRST_STAMP = 1800_01_01_00  # YYYYMMDDHH; lower numbers of ten digits are Unix times
 _JULIAN_DAY_OF_ORDINAL_0 = 1_721_425
 _ABSOLUTE_DAYS = "day as %Y%m%d"  # as CDO and ICON write it: 20240331.5 is noon

@@ -40,10 +40,8 @@ def _coordinates(name: str, data: Variables) -> list[str | None]:
 
 
 def _flag_meanings(variable: xr.Variable) -> dict[float, str]:
-    values, meanings = (
-        np.ravel(variable.attrs.get("flag_values", [])),
-        str(variable.attrs.get("flag_meanings", "")).split(),
-    )
+    values = np.ravel(variable.attrs.get("flag_values", []))
+    meanings = str(variable.attrs.get("flag_meanings", "")).split()
     return (
         dict(zip(values.tolist(), meanings, strict=True))
         if values.dtype.kind in "fiu" and len(values) == len(meanings)

@@ -74,10 +74,8 @@ class Repeated:
 
     def _places(self, rows: Ints) -> Ints:
         link, sibling = self._link, self._sibling
-        owners, count = (
-            _owners(link, rows),
-            (sibling.variable if sibling else self._variable).sizes[link.instances],
-        )
+        owners = _owners(link, rows)
+        count = (sibling.variable if sibling else self._variable).sizes[link.instances]
         if not ((owners >= 0) & (owners < count)).all():
             raise InputError(
                 f'"{link.name}" in {self._source} does not give every "{link.samples}" a "{link.instances}". '

@@ -45,17 +45,17 @@ def _open(file: SourceFile, config: InputConfig) -> Iterator[Variables]:
         data = stack.enter_context(_open_one(file, config))
         if mesh := mesh_file(config):
             with reading(mesh.url, config, "It must be a netCDF file or a Zarr store.", "input.mesh"):
-                data = _on_mesh(data, stack.enter_context(_open_one(mesh, config)), file)
+                data = _on_mesh(data, stack.enter_context(_open_one(mesh, config)), file, config)
         yield data
 
 
-def _on_mesh(data: Variables, mesh: Variables, file: SourceFile) -> Variables:
+def _on_mesh(data: Variables, mesh: Variables, file: SourceFile, config: InputConfig) -> Variables:
     """The file's variables and the mesh's others. A dimension is known by its name, or else by its length."""
     sizes, joined = {dim: size for v in data.values() for dim, size in v.sizes.items()}, {}
     for name, variable in mesh.items():
         joined[name], dims = variable.copy(deep=False), []
         for dim, size in variable.sizes.items():
-            if sizes.get(dim, size) != size and name not in data and variable.ndim == 1:
+            if sizes.get(dim, size) != size and name not in data and name in config.coords:
                 raise InputError(
                     f'"{dim}" has {size:,} places in the mesh, but {sizes[dim]:,} in {file.name}. '
                     "Give the mesh that this file belongs to.",

@@ -108,10 +108,8 @@ def _open(file: SourceFile, config: InputConfig, judging: bool = False) -> Itera
 
 def catalog(file: SourceFile, config: InputConfig) -> Catalog:
     with _open(file, config, judging=True) as layer:
-        fields, axes = (
-            [f for f in layer.batches.schema if f.name in layer.names],
-            best_names(layer.shapes.axes),
-        )
+        fields = [f for f in layer.batches.schema if f.name in layer.names]
+        axes = best_names(layer.shapes.axes)
     numeric = [field.name for field in fields if is_number(field.type)]
     other = [field.name for field in fields if field.name not in numeric]
     return Catalog(

@@ -92,10 +92,8 @@ def _ask_gdal(records: Mapping[int, bytes]) -> pyproj.CRS | None:
     size_and_place = {256: 1, 257: 1, 258: 8, 273: 0, 279: 1}
     tags = {tag: (4, struct.pack("<I", number)) for tag, number in size_and_place.items()}
     tags[DIRECTORY] = 3, struct.pack(f"<{len(shorts)}H", *shorts)
-    tags[DOUBLES], tags[TEXTS] = (
-        (12, records.get(DOUBLES) or bytes(8)),
-        (2, records.get(TEXTS, b"").replace(b"\0", b"|") + bytes(8)),
-    )
+    tags[DOUBLES] = (12, records.get(DOUBLES) or bytes(8))
+    tags[TEXTS] = (2, records.get(TEXTS, b"").replace(b"\0", b"|") + bytes(8))
     head, body = struct.pack("<2sHIH", b"II", 42, 8, len(tags)), b""
     for tag, (kind, data) in tags.items():
         value = data if len(data) == 4 and kind == 4 else struct.pack("<I", 14 + 12 * len(tags) + len(body))

@@ -105,10 +105,8 @@ def store_names(columns: Sequence[str], short_names: Mapping[str, str], has_time
     for column in sorted(columns, key=lambda column: bool(_fault(column))):
         name = short_names.get(column, column)
         if _fault(name):
-            name = (
-                re.sub(r"\W+", "_", name.replace("%", " percent ")).strip("_")[: LONGEST_NAME_BYTES // 5]
-                or "value"
-            )
+            letters = re.sub(r"\W+", "_", name.replace("%", " percent ")).strip("_")
+            name = letters[: LONGEST_NAME_BYTES // 5] or "value"  # a letter may take four bytes
         numbered = (name if k == 1 else f"{name}_{k}" for k in itertools.count(1))
         names[column] = next(own for own in numbered if _folded(own) not in taken)
         taken.add(_folded(names[column]))

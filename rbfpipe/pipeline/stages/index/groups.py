@@ -155,10 +155,8 @@ def _strands(runs: Sequence[Run], layout: FileColumns, keys: range) -> Iterator[
             continue
         low, high = np.min([s.low for _, s in found], axis=0), np.max([s.high for _, s in found], axis=0)
         points, digest = sum(s.points for _, s in found), sum(s.digest for _, s in found) % 2**64
-        columns, variance = (
-            tuple(k for value in values for k in layout.values[value]),
-            layout.variances.get(values[0]),
-        )
+        columns = tuple(k for value in values for k in layout.values[value])
+        variance = layout.variances.get(values[0])
         segments: list[Segment] = [
             ScanSegment(*run[:4], s.points, len(low), keys, columns, variance) for run, s in found
         ]
