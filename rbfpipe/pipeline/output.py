@@ -18,6 +18,7 @@ from rbfpipe.store import Layout
 Region = tuple[slice, ...]
 
 MOST_STEPS = 1_000_000  # each is a folder of chunks in the store
+_MOST_THIN_STEPS = 20_000  # of a few rows each
 _FEWEST_NODES = 4096  # in a tile, so that its work outweighs its overhead
 _MOST_CHUNKS = 1 << 20  # for each step; past that, automatic chunks grow
 _POINTS_PER_TILE = 2_000_000  # a coarse grid over many points is still cut up, to share the reading
@@ -71,6 +72,11 @@ def time_axis(job: Job, times: Iterable[int]) -> Ints | None:
             "input.time_step" if step else "input.time",
         )
     return axis[0] + step * np.arange(count) if step else axis
+
+
+def are_stamps(times: int, rows: int) -> bool:
+    """Whether so many different times are time stamps, and not steps."""
+    return times > max(_MOST_THIN_STEPS, rows / 4)
 
 
 def show_time(time: int) -> str:

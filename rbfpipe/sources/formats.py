@@ -53,7 +53,7 @@ _UNREAD = {
     rb"\x93NUMPY": ("a NumPy array", "Load it, and use rbfpipe.to_grid"),
     rb"%PDF-": ("a PDF document", "Copy its table to a CSV file"),
     rb"\x89PNG|\xff\xd8\xff": ("a picture", "Give the data that it shows"),
-    rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar": ("an archive", "Unpack it"),
+    rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar[\0 ]": ("an archive", "Unpack it"),
     rb"version https://git-lfs": ("a Git LFS pointer", "Fetch the data with: git lfs pull"),
 }
 _UNREAD_MEMBERS = {

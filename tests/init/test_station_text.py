@@ -225,3 +225,9 @@ def test_hourly_reports_under_any_name(started):
 def test_a_stations_own_date_is_no_time_axis(started):
     stations = STATIONS.assign(start_date=pd.date_range("1990", periods=40))
     assert started(csv(pd.concat(stations.assign(date=day) for day in DAYS))).input.time == "date"
+
+
+def test_more_times_than_a_run_takes_are_binned(started):
+    buoy = {"lon": 8.5, "lat": 55.5, "temp": np.resize(TEMP, 25_000)}
+    found = started(csv(buoy | {"time": pd.date_range("2024", periods=25_000, freq="10min")}))
+    assert found.input.time_step == "1h"

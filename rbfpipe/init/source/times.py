@@ -12,6 +12,7 @@ from rbfpipe.init.render import flow
 from rbfpipe.init.sample import REPEATS, positions
 from rbfpipe.init.source import roles
 from rbfpipe.init.trial import Trial
+from rbfpipe.pipeline.output import MOST_STEPS, are_stamps
 from rbfpipe.sources.model import BadCell, Floats
 
 STEPS = ("1s", "1min", "10min", "1h", "3h", "6h", "1D", "7D", "30D")
@@ -37,9 +38,11 @@ def guess_time(job: Trial) -> int:
     """Use a time if it revisits positions. Returns the number of steps in the sample."""
     if job["time"]:
         sample = job.sample()
-        if len(job.catalog.dims[job["time"]]) > 1 and (step := time_steps(sample.coords, sample.time)[1]):
-            job.draft.set("input.time_step", step, _REASONS["time_step"])  # stations keep their own times
-        return len(np.unique(sample.time))
+        count = len(np.unique(sample.time))
+        needs_step = len(job.catalog.dims[job["time"]]) > 1 or are_stamps(count, len(sample.time))
+        if needs_step and (step := time_steps(sample.coords, sample.time)[1]):
+            job.draft.set("input.time_step", step, _REASONS["time_step"])
+        return count
     taken = job.config().parts([*job["coords"], *job["values"]])
     singles = [name for name in roles.likely_times(job.catalog) if name not in taken][:_TRIED]
     split = [names for names in roles.split_times(job.catalog) if set(names).isdisjoint(taken)]
@@ -103,6 +106,8 @@ def time_steps(points: Floats, times: NDArray[np.int64]) -> tuple[int, str | Non
         visits = len(np.unique(index * places + place))
         if visits < REPEATS * places:
             break
+        if are_stamps(len(labels), len(times)) or (step and np.ptp(labels) >= MOST_STEPS):
+            continue
         # A step holds a third of the positions or, where stations come and go, is as long as they wait.
         length = parse_duration(step) if step else np.median(np.diff(labels))
         keeps_cadence = 3 * length > np.percentile(waits, 25) and visits >= FEWEST_IN_STEP * len(labels)

@@ -15,6 +15,7 @@ from rbfpipe.errors import InputError
 from rbfpipe.pipeline.inputs import Input
 from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.journal import Journal
+from rbfpipe.pipeline.output import are_stamps
 from rbfpipe.pipeline.stages.runs import Run, Table, describe
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.transforms import Transform
@@ -23,7 +24,6 @@ from rbfpipe.sources.model import Labels
 from rbfpipe.space import Extent, Space
 from rbfpipe.store import Folder
 
-_MOST_STEPS_IN_BATCH = 20_000  # more distinct times than this are time stamps, not steps
 _COVERAGE_POINTS = 20_000  # kept for the report's map of the data
 
 
@@ -167,7 +167,7 @@ def _by_step(
     order = np.argsort(time, kind="stable")
     time = time[order]
     starts = [0, *(np.flatnonzero(np.diff(time)) + 1).tolist()]
-    if len(starts) > _MOST_STEPS_IN_BATCH and len(starts) > len(time) / 4:
+    if are_stamps(len(starts), len(time)):
         raise InputError(
             f"{len(time):,} rows have {len(starts):,} different times, and each would get a grid of its own. "
             "Bin them with a longer input.time_step, such as 1D",
