@@ -212,8 +212,10 @@ class Bench:
     def cleaning(self):
         plain = self.rbfpipe(10, 4001, change="input.outliers=keep")
         for rule, most in (("warn", 1.05), ("drop", 2.5)):
-            seconds = self.rbfpipe(10, 4001, change=f"input.outliers={rule}").seconds
-            ratio(f"{rule} over keep", seconds / plain.seconds, f"at most {most}")
+            own = self.rbfpipe(10, 4001, change=f"input.outliers={rule}")
+            ratio(f"{rule} over keep", own.seconds / plain.seconds, f"at most {most}")
+            without = own.seconds - own.stages["outliers"]  # free of the machine's drift between runs
+            ratio("over the same run without that stage", own.seconds / without, f"at most {most}")
         few, many = (self.rbfpipe(millions, 201, change="grid.sampling=mean") for millions in (1, 10))
         ratio("tiles of cell means, 10M over 1M", many.stages["tiles"] / few.stages["tiles"], "about 1")
 

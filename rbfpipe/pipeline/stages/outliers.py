@@ -25,12 +25,13 @@ from rbfpipe.pipeline.stages.index.groups import (
     write_table,
 )
 from rbfpipe.pipeline.stages.index.stored import StoredIndex
-from rbfpipe.rbf.cleaning.outliers import OutlierTest, Suspects, can_test, worth_a_look
+from rbfpipe.rbf.cleaning.outliers import OutlierTest, Suspects, can_test, is_small, worth_a_look
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.transforms import Transform
 from rbfpipe.store import Folder
 
 _SPAN_NUMBERS = 1 << 19  # of one task. With the blocks around them and their patches, about 100 MB
+_SAMPLED_NUMBERS = 1 << 21  # of one task that tests only a sample
 _WORST_KEPT, _WORST_OF_SPAN = 2000, 10  # of a run; and of each span, however many there are
 
 
@@ -90,15 +91,13 @@ def _test(tester: _Tester, span: _Span) -> Tested:
     return Tested(span.fields, len(rows), counts, suspects.worst(tester.worst), saved)
 
 
-def _spans(job: Job, indexes: Sequence[StoredIndex]) -> Iterator[_Span]:
+def _spans(job: Job, indexes: Sequence[StoredIndex], keeps_all: bool) -> Iterator[_Span]:
     for group, stored in enumerate(indexes):
         classes = class_columns(stored.fields, job.config)
         fields = [field for field in stored.fields if field.first not in classes]
         if fields and can_test(stored.points, job.space.dim):
-            yield from (
-                _Span(group, fields, numbers)
-                for numbers in stored.spans(_SPAN_NUMBERS // stored.top.rows.shape[1])
-            )
+            size = _SPAN_NUMBERS if keeps_all or is_small(stored.points, len(fields)) else _SAMPLED_NUMBERS
+            yield from (_Span(group, fields, span) for span in stored.spans(size // stored.top.rows.shape[1]))
 
 
 class _Removal(NamedTuple):
@@ -155,12 +154,12 @@ def screen_points(
 ) -> tuple[list[StoredIndex], list[Tested]]:
     """The indexes to fit, and what the test found."""
     config = job.config
-    if config.input.outliers == "keep" or not (spans := list(_spans(job, indexes))):
+    drops = config.input.outliers == "drop"
+    keeps_all = drops or bool(config.output.outliers)
+    if config.input.outliers == "keep" or not (spans := list(_spans(job, indexes, keeps_all))):
         return indexes, []
-    drops, worst = config.input.outliers == "drop", max(_WORST_KEPT // len(spans), _WORST_OF_SPAN)
-    tester = _Tester(
-        indexes, config.transforms, job.space.radius, drops or bool(config.output.outliers), worst
-    )
+    worst = max(_WORST_KEPT // len(spans), _WORST_OF_SPAN)
+    tester = _Tester(indexes, config.transforms, job.space.radius, keeps_all, worst)
     with journal.timed("outliers"):
         cut = {span.group: span for span in spans if span.numbers.start}
         floors = journal.map(

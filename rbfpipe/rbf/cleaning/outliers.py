@@ -47,7 +47,7 @@ _MOST_SCORE = 1e6  # keeps sums of scores exact enough to subtract
 _CLEARED = 0.3
 _SAMPLE_RUNS, _RUN_POINTS = 32, 256
 _TESTED_WHOLE = 300_000  # values in an index; they take under a second
-_MOST_SPIKES = 4  # in each column of some 100,000 rows
+_MOST_SPIKES = 6  # in each column of the rows that are looked at together
 _SPIKE = 12.0  # times the mean; about nine standard deviations of pure noise
 
 
@@ -103,9 +103,14 @@ def spikes(rows: Floats, dim: int, quantities: Sequence[Quantity], most: int) ->
     return np.unique(np.concatenate(found))
 
 
+def is_small(points: int, quantities: int) -> bool:
+    """Whether even a warning tests every point."""
+    return points * quantities <= _TESTED_WHOLE
+
+
 def worth_a_look(rows: Floats, dim: int, quantities: Sequence[Quantity], numbers: range, count: int) -> Ints:
     """Which of these `numbers` of an index's `count` points to test, if a warning is all that is wanted."""
-    if count * len(quantities) <= _TESTED_WHOLE:
+    if is_small(count, len(quantities)):
         return np.arange(len(rows))
     sample = np.concatenate([np.arange(run.start, run.stop) for run in sample_runs(count)]) - numbers.start
     return np.union1d(
