@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from rbfpipe import Interpolator
 from tests.cli.invoke import succeed
 
 CONFIGS = Path(__file__).parents[1] / "configs"
@@ -71,3 +72,25 @@ def test_gps_velocities_are_sane(files, kernel):
     for name, measured in pd.read_csv(path)[values].items():
         margin = np.ptp(measured) / 2
         assert measured.min() - margin < grid[name].min() and grid[name].max() < measured.max() + margin
+
+
+@pytest.mark.parametrize("name", ["autzen", "glacier"])
+def test_dropping_blunders_restores_the_hold_out_error(real_data, name):
+    train, test = (
+        pd.read_parquet(real_data / f"holdout/{name}.{part}.parquet") for part in ("train", "test")
+    )
+    random = np.random.default_rng(0)
+    shifts = random.choice([-1, 1], len(train)) * random.uniform(1, 3, len(train)) * train.value.std()
+
+    def error(values, outliers):
+        surface = Interpolator(train[["x", "y"]], values, outliers=outliers)
+        return np.sqrt(np.mean((surface(test[["x", "y"]]) - test.value) ** 2))
+
+    clean, spoilt = error(train.value, "keep"), train.value + shifts * (random.random(len(train)) < 0.01)
+    assert error(spoilt, "keep") > 2 * clean
+    assert error(spoilt, "drop") < 1.1 * clean and error(train.value, "drop") < 1.02 * clean
+
+
+def test_the_starter_mask_leaves_no_holes_between_ship_tracks(files):
+    grid, _ = run(starter(files / "baja-bathymetry.csv.xz"), "method.kernel=linear", "grid.spacing=0.1")
+    assert grid.bathymetry_m.sel(longitude=slice(245, 250), latitude=slice(20, 24)).notnull().all()
