@@ -4,11 +4,11 @@
 #   sbatch deploy/allocation.sbatch job.yaml [more arguments of rbfpipe run]
 #
 # Submit from a folder that all nodes share, with rbfpipe's environment active. Override the sizes below on
-# sbatch's command line. RBFPIPE_INTERFACE names the network to use, such as ib0.
+# sbatch's command line, and ask there for memory: --mem-per-cpu=2G is ample, and --mem works too.
+# RBFPIPE_INTERFACE names the network to use, such as ib0.
 #SBATCH --job-name=rbfpipe
 #SBATCH --ntasks=4
 #SBATCH --cpus-per-task=8
-#SBATCH --mem-per-cpu=2G
 #SBATCH --time=02:00:00
 #SBATCH --requeue
 set -euo pipefail
@@ -17,6 +17,19 @@ set -euo pipefail
 export OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # A running task has nothing to spill, so a worker that Dask paused for its memory would wait for ever.
 export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False
+
+tasks=${SLURM_NTASKS:-1} threads=${SLURM_CPUS_PER_TASK:-1}
+# Three quarters of a task's memory: the scheduler and the driver share the first node. Slurm states it for
+# each processor, or for each node under --mem, or not at all; Dask then takes the task's share of the machine.
+if [ "${SLURM_MEM_PER_CPU:-0}" -gt 0 ]; then
+  memory_limit=$((threads * SLURM_MEM_PER_CPU * 3 / 4))MiB
+elif [ "${SLURM_MEM_PER_NODE:-0}" -gt 0 ]; then
+  # The count of tasks on each node reads like 3(x2),1.
+  crowd=$(tr , '\n' <<<"${SLURM_TASKS_PER_NODE:-$tasks}" | cut -d'(' -f1 | sort -n | tail -1)
+  memory_limit=$((SLURM_MEM_PER_NODE / crowd * 3 / 4))MiB
+else
+  memory_limit=auto
+fi
 
 rendezvous=$(mktemp -d "$PWD/.rbfpipe-XXXXXX")
 scheduler_file=$rendezvous/scheduler.json
@@ -29,10 +42,8 @@ dask scheduler "${common[@]}" --port 0 &
 scheduler=$!
 # Slurm ends the workers' step with the job, but without cgroups it loses track of the scheduler.
 trap 'kill -KILL "$scheduler" || true; rm -rf "$rendezvous"' EXIT
-# Three quarters of a task's memory: the scheduler and the driver share the first node.
-srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=0 --wait=0 \
-  dask worker "${common[@]}" --nworkers 1 --nthreads "$SLURM_CPUS_PER_TASK" \
-  --memory-limit "$((SLURM_CPUS_PER_TASK * SLURM_MEM_PER_CPU * 3 / 4))MiB" &
+srun --cpus-per-task="$threads" --kill-on-bad-exit=0 --wait=0 \
+  dask worker "${common[@]}" --nworkers 1 --nthreads "$threads" --memory-limit "$memory_limit" &
 
 DASK_SCHEDULER_ADDRESS=$scheduler_file rbfpipe run "$@" --set cluster.kind=scheduler \
-  --set cluster.workers="$SLURM_NTASKS" --set cluster.threads="$SLURM_CPUS_PER_TASK"
+  --set cluster.workers="$tasks" --set cluster.threads="$threads"

@@ -15,6 +15,7 @@ spec:
         runAsNonRoot: true
         runAsUser: 1000
         fsGroup: 1000
+        fsGroupChangePolicy: OnRootMismatch  # or each pod would change the owner of every chunk first
       volumes: &volumes
         - name: data
           persistentVolumeClaim:

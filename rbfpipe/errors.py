@@ -29,6 +29,10 @@ class RunError(RbfpipeError):
     """The job was valid but could not be finished."""
 
 
+class PassingError(RunError):
+    """Storage or the network failed in a way that may pass, so another attempt is worth making."""
+
+
 class InputError(RbfpipeError, ValueError):
     """The config or the data is wrong."""
 
@@ -60,3 +64,10 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         raise InputError(
             f'{purpose} needs the "{extra}" extra ({error}). Install it with: pip install "rbfpipe[{extra}]"'
         ) from error
+
+
+def innermost(error: BaseException) -> str:
+    """The first cause of an error, on one line."""
+    while error.__cause__:
+        error = error.__cause__
+    return " ".join(str(error).split()) or type(error).__name__

@@ -124,6 +124,7 @@ def plan_text(plan: dict[str, Any]) -> str:
         "Grid": grid["description"] + (f", {_count(grid['steps'], 'time step')}" if grid["steps"] else ""),
         "Variables": ", ".join(names) + f" and {more:,} more" * (more > 0),
         "Chunks": cut(plan["chunks"]),
+        **({"Shards": cut(plan["shards"])} if plan["shards"] else {}),
         "Tiles": cut(plan["tiles"]),
         "Cluster": f"{cluster['kind']}, {workers} with {threads}",
         "Memory": f"a worker needs {least}, and may use {most}",

@@ -10,6 +10,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from rbfpipe.retries import RETRY_PAUSES
+
 T = TypeVar("T")
 
 # A bundle's intended run time: long beside Dask's overhead, short for a progress bar or a lost worker.
@@ -17,8 +19,8 @@ BUNDLE_SECONDS = 0.3
 LARGEST_BUNDLE = 16
 # Bundles in flight for each thread. More are sent when half are back, so each thread has one waiting.
 BUNDLES_PER_SLOT = 4
-# The pauses before the second and third attempt, which give a passing fault time to pass.
-RETRY_PAUSES = (0.1, 1.0)
+# An adaptive cluster grows only while each thread has over 5 s of work in sight. This shows it 10 to 20 s.
+BUNDLES_PER_REMOTE_SLOT = 64
 
 
 @dataclass(frozen=True)
@@ -29,34 +31,29 @@ class Bundle(Generic[T]):
     failures: int = 0
     suspect: bool = False
 
-    @property
-    def pause(self) -> float:
-        return RETRY_PAUSES[self.failures - 1] if self.failures else 0.0
-
 
 class Backlog(Generic[T]):
     """The unfinished tasks of a map, drawn from `tasks` only a little ahead of need."""
 
-    def __init__(self, tasks: Iterable[T]) -> None:
-        self.in_flight = 0
-        self._source = iter(tasks)
+    def __init__(self, tasks: Iterable[T], bundles_per_slot: int = BUNDLES_PER_SLOT) -> None:
+        self.in_flight = 0  # bundles, including those that pause before another attempt
+        self._source, self._bundles_per_slot = iter(tasks), bundles_per_slot
         self._waiting: deque[T] = deque()
-        self._retries: deque[Bundle[T]] = deque()
+        self._retries: list[tuple[float, Bundle[T]]] = []  # each with the time when it is due
         self._suspects: deque[T] = deque()
         self._on_trial = False
         self._task_seconds = BUNDLE_SECONDS
 
-    def take(self, slots: int) -> list[Bundle[T]]:
+    def take(self, slots: int, now: float) -> list[Bundle[T]]:
         """The bundles to send now to a cluster of `slots` threads."""
-        bundles = list(self._retries)
-        self._retries.clear()
-        self.in_flight += len(bundles)
+        bundles = [bundle for due, bundle in self._retries if due <= now]
+        self._retries = [(due, bundle) for due, bundle in self._retries if due > now]
         self._on_trial &= self.in_flight > 0
         if self._suspects and not self.in_flight:
             self._on_trial = True
             self.in_flight = 1
             return [Bundle([self._suspects.popleft()], suspect=True)]
-        window = BUNDLES_PER_SLOT * slots
+        window = self._bundles_per_slot * slots
         if not self._suspects and not self._on_trial and self.in_flight <= window // 2:
             while self.in_flight < window and (tasks := self._draw(slots)):
                 bundles.append(Bundle(tasks))
@@ -69,11 +66,13 @@ class Backlog(Generic[T]):
         self._waiting.extendleft(reversed(bundle.tasks[count:]))
         self._task_seconds = seconds / count
 
-    def retry(self, bundle: Bundle[T], task: T) -> bool:
+    def retry(self, bundle: Bundle[T], task: T, now: float) -> bool:
         """Have a failed task of `bundle` run again. False if it has had all its attempts."""
         if bundle.failures == len(RETRY_PAUSES):
             return False
-        self._retries.append(Bundle([task], bundle.failures + 1, bundle.suspect))
+        again = Bundle([task], bundle.failures + 1, bundle.suspect)
+        self._retries.append((now + RETRY_PAUSES[bundle.failures], again))
+        self.in_flight += 1
         return True
 
     def lost(self, bundle: Bundle[T]) -> None:

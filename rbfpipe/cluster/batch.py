@@ -11,9 +11,11 @@ from typing import Any
 from rbfpipe.cluster.sizing import SINGLE_THREAD_ENVIRONMENT, Resources
 from rbfpipe.config.schema import ClusterConfig
 from rbfpipe.config.secrets import redact
-from rbfpipe.errors import InputError, RunError, import_extra
+from rbfpipe.errors import InputError, RunError, import_extra, innermost
+from rbfpipe.waiting import waiting_for
 
 CLUSTER_CLASSES = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "sge": "SGECluster", "lsf": "LSFCluster"}
+FRUITLESS_ROUNDS = 3  # of jobs that end with no task done, before the run gives up
 
 # Options that shape the scheduler, and mean nothing to a single job.
 SCHEDULER_OPTIONS = {"name", "scheduler_options", "security", "shared_temp_directory", "silence_logs"}
@@ -59,8 +61,10 @@ def job_script(config: ClusterConfig, resources: Resources) -> str | None:
     return redact(_render(config, options))
 
 
-def make_cluster(config: ClusterConfig, resources: Resources) -> Any:
-    """A cluster that starts its scheduler and submits its jobs when it is awaited."""
+def make_cluster(config: ClusterConfig, resources: Resources, scheduler: dict[str, Any]) -> Any:
+    """A running scheduler with these options, and no jobs yet."""
+    import dask
+
     options = _options(config, resources)
     _render(config, options)  # the cluster's own complaint about an option would quote all the others
     cluster_class = _cluster_class(config)
@@ -70,23 +74,39 @@ def make_cluster(config: ClusterConfig, resources: Resources) -> Any:
             f'"{submit}" is not on the PATH. Run rbfpipe on a machine that can submit {config.kind} jobs.',
             key="cluster.kind",
         )
-    # By default Dask opens a dashboard to the whole network, on a fixed port.
-    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"} | _scheduler_options(config)
-    if "dashboard_address" in _scheduler_options(config):
-        scheduler["dashboard"] = True
-    cluster = cluster_class(
-        asynchronous=True, **{"silence_logs": False, **options, "scheduler_options": scheduler}
-    )
-    for _ in range(resources.workers):
-        cluster.worker_spec.update(cluster.new_worker_spec())
-    return cluster
-
-
-def _scheduler_options(config: ClusterConfig) -> dict[str, Any]:
-    import dask
-
     site = dask.config.get(f"jobqueue.{config.kind}.scheduler-options", None) or {}
-    return {**site, **config.options.get("scheduler_options", {})}
+    given = {**site, **config.options.get("scheduler_options", {})}
+    scheduler = scheduler | ({"dashboard": True} if "dashboard_address" in given else {}) | given
+    return cluster_class(**{"silence_logs": False, **options, "scheduler_options": scheduler})
+
+
+class Jobs:
+    """Keeps `count` jobs in the queue. Dask forgets a job that has ended, and does not replace it."""
+
+    def __init__(self, cluster: Any, kind: str, count: int) -> None:
+        self._cluster, self._kind, self._count, self._submitted = cluster, kind, count, 0
+
+    def replenish(self, progressed: bool) -> None:
+        self._submitted *= not progressed
+        if missing := self._count - len(self._cluster.workers):
+            if self._submitted >= FRUITLESS_ROUNDS * self._count:
+                raise RunError(
+                    f"{self._submitted} {self._kind} jobs in a row ended without finishing a task. "
+                    "Look at their logs, and at their walltime and memory.",
+                    key="cluster",
+                )
+            self._submitted += missing
+            try:
+                with waiting_for(f"{self._kind} to accept the jobs"):
+                    self._cluster.sync(self._submit)
+            except Exception as error:
+                raise RunError(f"{self._kind} refused a job: {redact(innermost(error))}", "cluster") from None
+
+    async def _submit(self) -> None:
+        """`scale` would do this too, but in the background, where a refusal is lost."""
+        while len(self._cluster.worker_spec) < self._count:
+            self._cluster.worker_spec.update(self._cluster.new_worker_spec())
+        await self._cluster
 
 
 def _cluster_class(config: ClusterConfig) -> Any:

@@ -1,25 +1,30 @@
 """A cluster on this machine: threads of the driver, or worker processes on loopback."""
 
-import asyncio
+import logging
 import os
-import pickle
+import signal
 import sys
-from contextlib import suppress
+from contextlib import ExitStack
+from importlib.machinery import ModuleSpec
 from typing import Any
 
 import dask
-from distributed import LocalCluster, Worker
+from distributed import LocalCluster, Nanny, Worker
 from distributed.comm import inproc
-from distributed.deploy.spec import ProcessInterface
 
 from rbfpipe.cluster.sizing import SINGLE_THREAD_ENVIRONMENT, Resources
 from rbfpipe.config.schema import ClusterConfig
 
 LOOPBACK = "127.0.0.1"
-# Dask serves HTTP even with no dashboard, on all interfaces and port 8787 unless told otherwise.
-FREE_LOOPBACK_PORT = f"{LOOPBACK}:0"
+DASK_LOGGERS = ("dask_jobqueue", "distributed", "distributed.client", "distributed.gc", "tornado.application")
 
-# Dask's diagnostics take the GIL from the tasks many times a second, and nobody is there to read them.
+SETTINGS = {
+    # A task that was on two dying workers is then tried alone, to see whether it is the cause.
+    "distributed.scheduler.allowed-failures": 1,
+    "distributed.scheduler.idle-timeout": None,
+    "distributed.nanny.pre-spawn-environ": SINGLE_THREAD_ENVIRONMENT,
+}
+# Dask's diagnostics take the GIL from the tasks many times a second, so they run only for a dashboard.
 LEAN_SETTINGS = {
     "distributed.admin.system-monitor.disk": False,
     "distributed.admin.system-monitor.gil.enabled": False,
@@ -31,9 +36,6 @@ LEAN_SETTINGS = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
-    # A task that was on two dying workers is then tried alone, to see whether it is the cause.
-    "distributed.scheduler.allowed-failures": 1,
-    "distributed.scheduler.idle-timeout": None,
 }
 # One worker that cannot die: it may hold every task, and a suspended laptop is no reason to drop it.
 THREAD_SETTINGS = {
@@ -43,98 +45,69 @@ THREAD_SETTINGS = {
 }
 
 
-def settings(config: ClusterConfig) -> dict[str, Any]:
-    """The Dask settings to have in force while the cluster starts."""
-    return LEAN_SETTINGS if config.processes else LEAN_SETTINGS | THREAD_SETTINGS
+def quieten(stack: ExitStack) -> None:
+    """Silence Dask, unless the user has given it logging settings. What matters becomes a RunError."""
+    if not any(dask.config.get(key, None) for key in ("logging", "distributed.logging")):
+        for logger in map(logging.getLogger, DASK_LOGGERS):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL + 1)
 
 
-def make_cluster(config: ClusterConfig, resources: Resources) -> LocalCluster:
-    """A cluster that starts when it is awaited."""
+def make_cluster(
+    config: ClusterConfig, resources: Resources, scheduler: dict[str, Any], stack: ExitStack
+) -> LocalCluster:
+    """A running cluster. `stack` undoes what it changes in this process."""
     layout: dict[str, Any]
     if config.processes:
         layout = {"n_workers": resources.workers, "threads_per_worker": resources.threads}
-        layout |= {"worker_class": WorkerProcess, "host": LOOPBACK}
+        layout |= {"worker_class": _Nanny, "host": LOOPBACK}
+        _prepare_to_spawn(stack)
     else:
         layout = {"n_workers": 1, "threads_per_worker": resources.workers * resources.threads}
-        layout |= {"worker_class": LoopbackWorker, "protocol": "inproc://"}
+        layout |= {"worker_class": _LoopbackWorker, "protocol": "inproc://"}
         # Dask would label in-process addresses with the interface that leads to a public DNS server.
-        inproc.global_manager._ip = inproc.global_manager._ip or LOOPBACK
+        stack.callback(setattr, inproc, "get_ip", inproc.get_ip)
+        inproc.get_ip = lambda *_: LOOPBACK
     defaults = {
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": FREE_LOOPBACK_PORT},
         "scheduler_sync_interval": "1h",
         "silence_logs": False,
         # The plan keeps the budget. Dask cannot spill what a task holds; it would only pause for ever.
         "memory_limit": 0,
     }
-    if config.options.get("dashboard_address"):
-        del defaults["scheduler_kwargs"]
-    return LocalCluster(asynchronous=True, processes=config.processes, **defaults | layout | config.options)
+    settings = SETTINGS | ({} if scheduler["dashboard"] else LEAN_SETTINGS)
+    with dask.config.set(settings | ({} if config.processes else THREAD_SETTINGS)):
+        options = defaults | layout | config.options
+        options["scheduler_kwargs"] = scheduler | config.options.get("scheduler_kwargs", {})
+        return LocalCluster(processes=config.processes, **options)
 
 
-class LoopbackWorker(Worker):
-    """A worker whose HTTP server stays on loopback."""
+def _prepare_to_spawn(stack: ExitStack) -> None:
+    """Keep a nanny from running the caller's script again, and from leaving its environment changed."""
+    main = sys.modules["__main__"]
+    stack.callback(setattr, main, "__spec__", getattr(main, "__spec__", None))
+    main.__spec__ = ModuleSpec("__main__", None)  # multiprocessing does not import a module of this name
+    for name in {*SINGLE_THREAD_ENVIRONMENT, "PYTHONHASHSEED"}:
+        if name in os.environ:
+            stack.callback(os.environ.update, {name: os.environ[name]})
+        else:
+            stack.callback(os.environ.pop, name, None)
+
+
+class _LoopbackWorker(Worker):
+    """Dask serves HTTP from every worker, and on all interfaces unless it is told otherwise."""
 
     def __init__(self, *args: Any, dashboard_address: str | None = None, **options: Any) -> None:
-        super().__init__(*args, dashboard_address=dashboard_address or FREE_LOOPBACK_PORT, **options)
+        if options.get("nanny"):  # in a process of its own
+            signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the driver, which stops its workers
+            quieten(ExitStack())
+        super().__init__(*args, dashboard_address=dashboard_address or f"{LOOPBACK}:0", **options)
 
 
-class WorkerProcess(ProcessInterface):
-    """A worker in a child process, which is replaced if it dies and ends when the driver does.
+class _Nanny(Nanny):
+    def __init__(self, *args: Any, **options: Any) -> None:
+        options["worker_class"] = _LoopbackWorker
+        super().__init__(*args, **options)
 
-    Unlike Dask's nanny it does not import the user's main script again, change the driver's environment,
-    leave a resource tracker behind, or wait for running tasks when it is closed.
-    """
-
-    def __init__(self, scheduler: str, name: Any = None, **options: Any) -> None:
-        # The worker does not get `name`, or the cluster would close this object soon after a death.
-        super().__init__()
-        self._orders = pickle.dumps((scheduler, options, dask.config.config))
-        self._process: asyncio.subprocess.Process | None = None
-        self._supervisor: asyncio.Task[None] | None = None
-
-    async def start(self) -> None:
-        await self._spawn()
-        self._supervisor = asyncio.create_task(self._supervise())
-        await super().start()
-
-    async def close(self) -> None:
-        if self._supervisor:
-            self._supervisor.cancel()
-        await self._kill()
-        await super().close()
-
-    async def _supervise(self) -> None:
-        while self._process:
-            await self._process.wait()
-            await self._spawn()
-
-    async def _spawn(self) -> None:
-        """Start a worker and wait until it has joined. One that is killed on the way is started again."""
-        while True:
-            self._process = process = await asyncio.create_subprocess_exec(
-                *(sys.executable, "-P", "-m", "rbfpipe.cluster.worker_process"),
-                stdin=asyncio.subprocess.PIPE,
-                stdout=asyncio.subprocess.PIPE,
-                env=os.environ | SINGLE_THREAD_ENVIRONMENT | {"PYTHONPATH": os.pathsep.join(sys.path)},
-                start_new_session=True,  # Ctrl-C goes to the driver alone, which then stops its workers
-            )
-            assert process.stdin and process.stdout
-            process.stdin.write(self._orders)
-            try:
-                report = await process.stdout.readline()
-            except asyncio.CancelledError:
-                await self._kill()
-                raise
-            if report == b"\n":
-                return
-            if await process.wait() >= 0:
-                raise RuntimeError(
-                    report.decode().strip() or f"a worker exited with status {process.returncode}"
-                )
-
-    async def _kill(self) -> None:
-        if self._process:
-            with suppress(ProcessLookupError):
-                self._process.kill()
-            await self._process.wait()
+    async def kill(self, timeout: float = 0, reason: str = "closing") -> None:
+        """Running tasks are not awaited: each writes whole files or none."""
+        await super().kill(timeout=0.3, reason=reason)

@@ -137,11 +137,13 @@ def _check_output(config: Config, dim: int) -> None:
     source, output = config.input, config.output
     if output.mode == "append" and not source.time:
         raise InputError("append adds time steps, so it needs input.time", "output.mode")
-    if isinstance(output.chunks, list):
-        if config.grid.points is None:
-            check_length(output.chunks, dim, "output.chunks")
-        elif len(output.chunks) != 1:
-            raise InputError("needs a single size with grid.points, which has one dimension", "output.chunks")
+    for key, sizes in ("output.chunks", output.chunks), ("output.shards", output.shards):
+        if isinstance(sizes, list) and config.grid.points is None:
+            check_length(sizes, dim, key)
+        elif isinstance(sizes, list) and len(sizes) != 1:
+            raise InputError("needs a single size with grid.points, which has one dimension", key)
+    if output.shards and output.zarr_format == 2:
+        raise InputError("needs zarr_format: 3, since format 2 has no shards. Remove one", "output.shards")
     if output.outliers and source.outliers == "keep":
         raise InputError(
             "lists suspects, but input.outliers: keep looks for none. Remove one", "output.outliers"

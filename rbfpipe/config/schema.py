@@ -211,6 +211,11 @@ class OutputConfig(Section):
     chunks: Several[Count] | Auto = Field(
         default="auto", description="The chunk size along each coordinate, or one size with `grid.points`."
     )
+    shards: Several[Count] | Auto | None = Field(
+        default=None,
+        description="Packs chunks into larger files: `auto`, or their size along each coordinate, which is "
+        "rounded up to whole chunks.",
+    )
     zarr_format: ZarrFormat = Field(default=3, description="The Zarr format. GDAL before 3.8 reads only 2.")
     attrs: dict[Text, dict[Text, JsonValue]] = Field(
         default={}, description="For each value, attributes of its variable, such as `units`."
@@ -251,6 +256,10 @@ class ClusterConfig(Section):
     )
     timeout: Positive | Auto = Field(
         default="auto", description="Seconds to wait for a scheduler or for workers."
+    )
+    dashboard: bool | Annotated[int, Field(ge=2, le=65535)] = Field(
+        default=False,
+        description="Serves Dask's dashboard on 127.0.0.1, at port 8787 or this one, and prints its link.",
     )
     options: dict[str, Any] = Field(
         default={}, repr=False, description="Passed to the cluster's constructor. Never logged or stored."

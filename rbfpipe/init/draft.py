@@ -17,7 +17,7 @@ from rbfpipe.init.trial import Trial
 from rbfpipe.init.values import guess_kinds
 from rbfpipe.pipeline.inputs import FileInput
 from rbfpipe.pipeline.job import prepare
-from rbfpipe.pipeline.output import make_layout, time_axis
+from rbfpipe.pipeline.output import make_layout
 from rbfpipe.space import Extent
 
 LINE_POINTS = 10  # on average, for a column to name lines
@@ -67,7 +67,7 @@ def _rehearse(trial: Trial) -> None:
     job, sample = prepare(config, FileInput(config.input, trial.files)), trial.sample()
     extent = Extent.of(job.space.to_grid(list(sample.coords.T)), job.space.sphere)
     step = config.input.time_step_ns or 1
-    make_layout(job, job.targets_over(extent), time_axis(job, np.unique(sample.time // step * step).tolist()))
+    make_layout(job, job.targets_over(extent), np.unique(sample.time // step * step).tolist())
 
 
 def _first_sample(job: Trial) -> Sample:

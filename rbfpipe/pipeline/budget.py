@@ -17,6 +17,7 @@ TILE_NODES = 1 << 18  # THREAD_BYTES allows for tiles up to this size
 _BYTES_PER_NODE = 200  # of a larger tile: coordinates, their order and one field's results
 _FEWEST_LOADED, _MOST_LOADED = 800_000, 6_000_000  # numbers; more would hardly save any reading
 _BYTES_PER_LOADED = 48  # the tree and its room to grow take five times as much as the numbers
+_LARGEST_SHARD = 4 << 30  # S3 copies at most 5 GB in one request
 MOST_HULL_DIMENSIONS = 4  # a hull of n points has up to n^(d/2) facets
 
 
@@ -88,6 +89,18 @@ def check_memory(config: Config, chunk_nodes: int) -> None:
         )
     remedy = "Raise cluster.memory" + ", or lower cluster.threads" * (threads > 1)
     raise InputError(f"{verdict}. {remedy}", "cluster.memory")
+
+
+def check_shard(config: Config, size: int) -> None:
+    """A task holds a whole shard, and a copy of it on the way to a bucket."""
+    sizes = fit_resources(config)
+    most = min((sizes.memory - _overhead(config, sizes)) // sizes.threads // 2, _LARGEST_SHARD)
+    if size > most:
+        raise InputError(
+            f"a shard takes {show_bytes(size)} before compression, and the limit with this cluster is "
+            f"{show_bytes(most)}. Choose smaller shards",
+            "output.shards",
+        )
 
 
 def loaded_points(memory_per_thread: int, threads: int, width: int) -> int:

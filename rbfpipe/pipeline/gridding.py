@@ -14,7 +14,7 @@ from rbfpipe.pipeline.findings.suspect_list import read_suspect_list, write_susp
 from rbfpipe.pipeline.job import Job, input_files
 from rbfpipe.pipeline.journal import Journal
 from rbfpipe.pipeline.ledger import Ledger, recipe, scan_changes
-from rbfpipe.pipeline.output import make_layout, time_axis
+from rbfpipe.pipeline.output import make_layout
 from rbfpipe.pipeline.stages.cell_means import average_blocks, measure_aliasing
 from rbfpipe.pipeline.stages.check import check_steps
 from rbfpipe.pipeline.stages.index.build import build_indexes
@@ -28,7 +28,7 @@ from rbfpipe.rbf.tuning.choose import Choice
 from rbfpipe.sources import SourceFile
 from rbfpipe.space import Extent, Targets, check_overlap
 from rbfpipe.space.targets import RegularGrid
-from rbfpipe.store import Layout, Published, Workspace, check_appendable
+from rbfpipe.store import Layout, Published, Receipts, Workspace, check_appendable
 
 
 class Outcome(NamedTuple):
@@ -36,6 +36,7 @@ class Outcome(NamedTuple):
 
     summary: dict[str, Any]
     notes: dict[str, Any]  # the ledger, and samples for the report
+    chunks: Receipts  # of the staged chunks, which have been read back
     computed: bool = True  # False if an append found nothing new
 
 
@@ -54,7 +55,7 @@ def grid(
     if base and not times:  # publishing the ledger alone spares the next run this scan
         workspace.stage(layout, kept)
         notes = (base.ledger() or {}) | {"sources": ledger.to_json()}
-        return Outcome(json.loads(base.attrs["rbfpipe_summary"]), notes, computed=False)
+        return Outcome(json.loads(base.attrs["rbfpipe_summary"]), notes, {}, computed=False)
 
     settings = earlier.settings(config) if earlier else fixed_settings(job)
     analysis = _analyse(job, journal, scanned, times, ledger.extent, targets, settings)
@@ -66,14 +67,15 @@ def grid(
 
     if config.grid.sampling == "mean" and isinstance(targets, RegularGrid):
         indexes = average_blocks(job, journal, indexes, targets)
-    tallies = grid_tiles(job, journal, indexes, targets, fitted, layout, workspace.stage(layout, kept))
+    writer = workspace.stage(layout, kept if base else None)
+    tallies, chunks = grid_tiles(job, journal, indexes, targets, fitted, layout, writer)
     account.add_tallies(job, summary, analysis, tallies, targets.size)
     if layout.times is not None:
         account.warn_of_empty_steps(job, indexes, sorted(set(layout.times.tolist()) - set(kept)))
         summary["steps"] = {"total": len(layout.times), "computed": len(times), "kept": len(kept)}
-    summary |= {"grid": targets.describe(), "warnings": job.warnings}
+    summary |= {"grid": targets.describe(), "warnings": job.warnings, "seconds": journal.seconds}
     samples = account.report_samples(job, analysis, ledger.std_factors)
-    return Outcome(summary, {"sources": ledger.to_json(), "samples": samples})
+    return Outcome(summary, {"sources": ledger.to_json(), "samples": samples}, chunks)
 
 
 def validate(job: Job, journal: Journal) -> dict[str, Any]:
@@ -138,10 +140,10 @@ def _scan_first(
 def _lay_out(job: Job, targets: Targets, times: set[int], base: Published | None) -> tuple[Layout, list[int]]:
     """The new store's layout, and the times that it takes over from `base`."""
     if base is None:
-        return make_layout(job, targets, time_axis(job, times)), []
+        return make_layout(job, targets, times), []
     before = base.layout()
     kept = [] if before.times is None else sorted(set(before.times.tolist()) - times)
-    layout = make_layout(job, targets, time_axis(job, [*times, *kept]), before.chunks)
+    layout = make_layout(job, targets, [*times, *kept], before)
     check_appendable(base, layout)
     return layout, kept
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from rbfpipe import sources
@@ -10,6 +10,7 @@ from rbfpipe.config.schema import Config
 from rbfpipe.config.secrets import redact
 from rbfpipe.errors import InputError
 from rbfpipe.pipeline.inputs import Input
+from rbfpipe.retries import retried
 from rbfpipe.sources import SourceFile
 from rbfpipe.space import Extent, Space, Targets, make_space, make_targets, needs_extent, read_like
 from rbfpipe.space.targets import CurvilinearGrid
@@ -73,6 +74,10 @@ class Job:
             self.warnings.append(message)
             log.warning("%s", message)
 
+    def copy(self) -> "Job":
+        """For one pass through the stages, which change it."""
+        return replace(self, warnings=list(self.warnings))
+
     def targets_over(self, extent: Extent) -> Targets:
         return self.targets or make_targets(self.config, self.space, extent, None, None, self.warn)
 
@@ -80,7 +85,7 @@ class Job:
 def prepare(config: Config, source: Input) -> Job:
     """Settle the coordinate systems, and the targets unless they depend on the points."""
     grid, options = config.grid, config.input.storage_options
-    like = read_like(grid.like, options) if grid.like else None
+    like = retried(read_like)(grid.like, options) if grid.like else None
     names = store_names(
         [*config.input.coords, *config.input.values], source.short_names, bool(config.input.time)
     )

@@ -1,32 +1,25 @@
-"""Runs the tasks of a stage, and keeps a record of their results so that a later run can skip them."""
+"""Runs the tasks of a stage, and records their results and files so that a later run can skip them."""
 
-import functools
+import hashlib
 import logging
-import os
-import pickle
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from typing import Any, Protocol, TypeVar
+from contextlib import closing, contextmanager, suppress
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
-import psutil
-
-from rbfpipe.cluster import Runner
-from rbfpipe.cluster.connection import connect
-from rbfpipe.config.schema import Config
 from rbfpipe.errors import RunError
-from rbfpipe.pipeline.budget import fit_resources
-from rbfpipe.store import Folder
+from rbfpipe.pipeline.records import decode, encode
+from rbfpipe.store import Folder, LostFiles, Receipts
+from rbfpipe.waiting import waiting_for
+
+if TYPE_CHECKING:
+    from rbfpipe.cluster.runner import Runner
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 _SAVE_SECONDS = {True: 0.25, False: 3.0}  # between records, on a disk and in an object store
-# Scratch is written without waiting for the disk. This often, everything is flushed and marked as safe; after
-# a reboot, only what was marked counts.
-_SETTLE_SECONDS = 120.0
-_SAME_BOOT_SECONDS = 2.0  # the clock's drift shifts the reported boot time
-_SAFE = "safe"
+_CHECKED_FILES, _CHECKED_BYTES = 256, 32 << 20  # by one task
 
 log = logging.getLogger("rbfpipe")
 
@@ -37,22 +30,39 @@ class Progress(Protocol):
     def __call__(self, stage: str, done: int, total: int) -> None: ...
 
 
-class Journal:
-    """The plan is the same for the same job, so a stage's name and a task's number identify a result."""
+class _Entry(NamedTuple):
+    """One finished task."""
 
-    def __init__(self, scratch: Folder, runner: Runner, progress: Progress | None = None) -> None:
+    result: bytes  # encoded
+    files: Receipts
+
+
+class Journal:
+    """The plan is the same for the same job, so a stage and a task's number identify a result.
+
+    A stage is known by a digest of its name and of all results before it. So if a task is done again and
+    comes out otherwise, as it may on another processor, nothing that was built on the old result is used.
+    Scratch is never flushed: what a crash has damaged fails its checksum.
+    """
+
+    def __init__(self, scratch: Folder, runner: "Runner", progress: Progress | None = None) -> None:
         self.runner, self.points = runner, scratch.child("points")
         self.seconds: dict[str, float] = {}
-        self._records, self._progress, self._boot = scratch.child("records"), progress, psutil.boot_time()
-        self._done: dict[tuple[str, int], Any] = {}
-        self._unsaved: dict[tuple[str, int], Any] = {}
-        self._count, self._saved, self._settled = 0, time.monotonic(), time.monotonic()
-        self._recall()
+        self._records, self._progress = scratch.child("records"), progress
+        self._history = hashlib.sha256()
+        self._relied_on: list[tuple[Folder, Receipts]] = []
+        self._recalled: dict[tuple[bytes, int], _Entry] = {}
+        self._unsaved: dict[tuple[bytes, int], _Entry] = {}
+        names = [name for name in self._records.names() if name.isdecimal()]
+        for record in self._records.each(self._records.read_if_present, names):
+            self._recalled |= _opened(record or b"")
+        self._count, self._saved = int(max(names, default=-1)) + 1, time.monotonic()
 
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:
         start = time.perf_counter()
-        yield
+        with waiting_for(f"the driver's own part of the stage {stage}"):
+            yield
         self.seconds[stage] = round(self.seconds.get(stage, 0.0) + time.perf_counter() - start, 3)
 
     def map(
@@ -63,75 +73,120 @@ class Journal:
         describe: Callable[[T], str],
         shared: Any,
     ) -> list[R]:
-        """`function(shared, task)` for each task, in order."""
-        left = [(number, task) for number, task in enumerate(tasks) if (stage, number) not in self._done]
-        if 0 < len(left) < len(tasks):
-            log.info("Resuming %s: %d of %d tasks were done", stage, len(tasks) - len(left), len(tasks))
-        if left:
-            results = self.runner.map(_numbered, left, lambda task: describe(task[1]), (function, shared))
-            self._collect(stage, results, len(tasks) - len(left), len(tasks))
-        return [self._done.pop((stage, number)) for number in range(len(tasks))]
+        """`function(shared, task)` for each task, in order. Tasks may write into `points`."""
+        return self.write(stage, function, tasks, describe, shared, self.points)[0]
 
-    def _collect(
-        self, stage: str, results: Iterator[tuple[tuple[int, T], R]], earlier: int, total: int
-    ) -> None:
-        self._report(stage, earlier, total)
+    def write(
+        self,
+        stage: str,
+        function: Callable[[Any, T], R],
+        tasks: Sequence[T],
+        describe: Callable[[T], str],
+        shared: Any,
+        folder: Folder,
+    ) -> tuple[list[R], Receipts]:
+        """`map` for tasks that write into `folder`. Returns their files too."""
+        self._history.update(stage.encode())
+        key = self._history.digest()[:16]
+        done = self._recall(stage, key, len(tasks), folder)
+        if left := [(number, task) for number, task in enumerate(tasks) if number not in done]:
+            work = function, shared, folder
+            results = self.runner.map(_run_task, left, lambda task: describe(task[1]), work, stage)
+            with closing(results), self._saving():
+                self._report(stage, len(done), len(tasks))
+                for (number, _), entry in results:
+                    self._unsaved[key, number] = done[number] = entry
+                    if time.monotonic() - self._saved > _SAVE_SECONDS[self._records.is_local]:
+                        self._save()
+                    self._report(stage, len(done), len(tasks))
+        entries = [done[number] for number in range(len(tasks))]
+        for entry in entries:
+            self._history.update(entry.result + repr(entry.files).encode())
+        self._relied_on.append((folder, files := _files_of(entries)))
+        return [decode(entry.result) for entry in entries], files
+
+    def read_back(self, folder: Folder, files: Receipts) -> None:
+        """Raise LostFiles unless the files match their checksums."""
+        if wrong := self._damaged(folder, files):
+            raise LostFiles.at(folder, sorted(wrong))
+
+    def has_lost_files(self) -> bool:
+        """Whether a file of a finished stage is gone or cut short."""
+        by_url: dict[str, tuple[Folder, Receipts]] = {}
+        for folder, files in self._relied_on:
+            by_url.setdefault(folder.url, (folder, {}))[1].update(files)
+        with suppress(RunError):
+            return any(folder.wrong_sizes(files) for folder, files in by_url.values())
+        return False
+
+    def _recall(self, stage: str, key: bytes, count: int, folder: Folder) -> dict[int, _Entry]:
+        """The stage's recorded tasks whose files are as they wrote them."""
+        found = {n: entry for n in range(count) if (entry := self._recalled.pop((key, n), None))}
+        wrong = self._damaged(folder, _files_of(list(found.values())))
+        done = {number: entry for number, entry in found.items() if wrong.isdisjoint(entry.files)}
+        if wrong:
+            log.info(
+                "Doing %d tasks of %s again: their files are missing or damaged",
+                len(found) - len(done),
+                stage,
+            )
+        if 0 < len(done) < count:
+            log.info("Resuming %s: %d of %d tasks were done", stage, len(done), count)
+        return done
+
+    def _damaged(self, folder: Folder, files: Receipts) -> set[str]:
+        if not files:
+            return set()
+        results = self.runner.map(
+            Folder.wrong_contents, _batches(files), lambda batch: f"checking {min(batch)}", folder, "verify"
+        )
+        return {name for _, names in results for name in names}
+
+    def _report(self, stage: str, done: int, total: int) -> None:
+        if self._progress:
+            self._progress(stage, done, total)
+
+    @contextmanager
+    def _saving(self) -> Iterator[None]:
         try:
-            for done, ((number, _), result) in enumerate(results, earlier + 1):
-                self._unsaved[stage, number] = self._done[stage, number] = result
-                if time.monotonic() - self._saved > _SAVE_SECONDS[self._records.is_local]:
-                    self._save()
-                self._report(stage, done, total)
+            yield
         except BaseException:
             with suppress(RunError):  # a full disk must not hide the first error
                 self._save()
             raise
         self._save()
 
-    def _report(self, stage: str, done: int, total: int) -> None:
-        if self._progress:
-            self._progress(stage, done, total)
-
     def _save(self) -> None:
         if self._unsaved:
-            self._records.write(f"{self._count:08}", pickle.dumps((self._boot, self._unsaved)), durable=False)
+            record = encode(self._unsaved)
+            self._records.write(f"{self._count:08}", hashlib.sha256(record).digest(), record, durable=False)
             self._unsaved, self._count, self._saved = {}, self._count + 1, time.monotonic()
-        if self._records.is_local and self._saved - self._settled > _SETTLE_SECONDS:
-            os.sync()
-            self._records.write(_SAFE, b"%d" % self._count)
-            self._settled = time.monotonic()
-
-    def _recall(self) -> None:
-        """Take up the records as far as they can be trusted, and remove the rest."""
-        safe = int(self._records.read_if_present(_SAFE) or 0)
-        names = [name for name in self._records.names() if name.isdecimal()]
-        for name in names:
-            try:
-                boot, results = pickle.loads(self._records.read(name))
-            except (pickle.UnpicklingError, EOFError, ValueError, TypeError, AttributeError, ImportError):
-                break
-            rebooted = self._records.is_local and abs(boot - self._boot) > _SAME_BOOT_SECONDS
-            if int(name) != self._count or (rebooted and self._count >= safe):
-                break
-            self._done |= results
-            self._count += 1
-        self._records.remove_files(names[self._count :])
 
 
-def _numbered(work: tuple[Callable[[Any, T], R], Any], task: tuple[int, T]) -> R:
-    function, shared = work
-    return function(shared, task[1])
+def _opened(record: bytes) -> dict[tuple[bytes, int], _Entry]:
+    """The entries of a record, which starts with its own digest; none if it is damaged."""
+    with suppress(ValueError):
+        if hashlib.sha256(record[32:]).digest() == record[:32]:
+            return decode(record[32:])
+    return {}
 
 
-@contextmanager
-def open_journal(
-    config: Config, scratch: Folder, client: Any, progress: Progress | None
-) -> Iterator[Journal]:
-    """Start the cluster, and check that it sees the scratch."""
-    with connect(config.cluster, fit_resources(config), client) as runner:
-        if not runner.in_process:
-            scratch.write("probe", b"")
-            runner.check_visible(
-                functools.partial(scratch.exists, "probe"), f"the scratch folder {scratch}", "cluster.scratch"
-            )
-        yield Journal(scratch, runner, progress)
+def _run_task(work: tuple[Callable[[Any, T], Any], Any, Folder], task: tuple[int, T]) -> _Entry:
+    function, shared, folder = work
+    with folder.receipts() as files:
+        return _Entry(encode(function(shared, task[1])), files)
+
+
+def _files_of(entries: list[_Entry]) -> Receipts:
+    return {name: receipt for entry in entries for name, receipt in entry.files.items()}
+
+
+def _batches(files: Receipts) -> Iterator[Receipts]:
+    batch: Receipts = {}
+    held = 0
+    for name, receipt in files.items():
+        if batch and (len(batch) == _CHECKED_FILES or held + receipt[0] > _CHECKED_BYTES):
+            yield batch
+            batch, held = {}, 0
+        batch[name], held = receipt, held + receipt[0]
+    yield batch

@@ -10,14 +10,14 @@ import numpy as np
 
 from rbfpipe.config.method import parse_method
 from rbfpipe.config.schema import Config
-from rbfpipe.errors import InputError
+from rbfpipe.errors import InputError, RunError
 from rbfpipe.pipeline.job import Job, fingerprint, other_files
 from rbfpipe.pipeline.journal import Journal
 from rbfpipe.pipeline.output import show_time
 from rbfpipe.pipeline.stages.scan import Scanned, scan
 from rbfpipe.sources import SourceFile
 from rbfpipe.space import Extent
-from rbfpipe.store import Published
+from rbfpipe.store import INCOMPLETE, Published
 
 # Settings that say where the data is and how to read it, or that leave the numbers alone.
 _FREE_TO_CHANGE = {
@@ -25,7 +25,7 @@ _FREE_TO_CHANGE = {
     | {"sheet", "layer", "mesh", "select", "degrees", "units", "below_detection"},
     "grid": {"like", "points"},  # the nodes themselves are compared
     "method": set(),
-    "output": {"path", "mode", "attrs", "max_rmse", "outliers"},
+    "output": {"path", "mode", "attrs", "max_rmse", "outliers", "shards"},  # a store keeps its shards
 }
 
 # What a key amounts to in a store that does not state it, as none from before the key existed does.
@@ -105,7 +105,22 @@ def ledger_to_append_to(config: Config, published: Published | None) -> Ledger |
     ledger = Ledger.from_json((published.ledger() or {})["sources"])
     if ledger.recipe != (now := recipe(config)):  # the same files may now give other rows
         ledger.files, ledger.recipe = {name: ("", steps) for name, (_, steps) in ledger.files.items()}, now
+    if INCOMPLETE in published.attrs and (times := published.layout().times) is not None:
+        lost = {time for _, steps in ledger.files.values() for time in steps} - set(times.tolist())
+        for name in ledger.holders(lost):
+            ledger.forget(name, lost)
     return ledger
+
+
+def require_sources(files: Sequence[SourceFile], notes: dict[str, Any], times: list[int]) -> None:
+    """Refuse to give up the steps at these times, if a file that they were made from is gone."""
+    if gone := sorted(Ledger.from_json(notes["sources"]).holders(set(times)) - {file.name for file in files}):
+        raise RunError(
+            f"an append was stopped while it was published, and its staged copy was damaged since. The steps "
+            f"from {show_time(times[0])} on must be computed again, but {len(gone):,} of their files are "
+            f"gone, such as {gone[0]}. Put those back, or delete the store to start anew",
+            "output.path",
+        )
 
 
 def _check_settings(config: Config, published: Published) -> None:

@@ -2,13 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from rbfpipe.errors import InputError
-from rbfpipe.pipeline.budget import TILE_NODES, check_memory
+from rbfpipe.pipeline.budget import TILE_NODES, check_memory, check_shard
 from rbfpipe.pipeline.job import Job
 from rbfpipe.rbf.compiled.arrays import Ints
 from rbfpipe.space import Space, Targets
@@ -21,14 +21,20 @@ MOST_STEPS = 1_000_000  # each is a folder of chunks in the store
 _MOST_THIN_STEPS = 20_000  # of a few rows each
 _FEWEST_NODES = 4096  # in a tile, so that its work outweighs its overhead
 _MOST_CHUNKS = 1 << 20  # for each step; past that, automatic chunks grow
+_SHARD_BYTES = 64 << 20  # before compression; twice this fits the memory of any task
 _POINTS_PER_TILE = 2_000_000  # a coarse grid over many points is still cut up, to share the reading
 
 
-def _auto_chunks(shape: Sequence[int], rows: int, has_time: bool) -> tuple[int, ...]:
-    """Nearly square, and dividing the axes evenly. They depend on neither the workers nor the memory."""
+def _auto_chunks(shape: Sequence[int], step_rows: float, has_time: bool) -> tuple[int, ...]:
+    """They depend on neither the workers nor the memory."""
     size = math.prod(shape)
-    nodes = min(size / max(1 if has_time else 4, rows / _POINTS_PER_TILE), TILE_NODES)
-    nodes, chunks = max(nodes, 4 * _FEWEST_NODES, size / _MOST_CHUNKS), list(shape)
+    nodes = min(size / max(1 if has_time else 4, step_rows / _POINTS_PER_TILE), TILE_NODES)
+    return _even_blocks(shape, max(nodes, 4 * _FEWEST_NODES, size / _MOST_CHUNKS))
+
+
+def _even_blocks(shape: Sequence[int], nodes: float) -> tuple[int, ...]:
+    """A block of about that many nodes: nearly square, and dividing the axes evenly."""
+    chunks = list(shape)
     for left, axis in zip(range(len(shape), 0, -1), np.argsort(shape, kind="stable"), strict=True):
         pieces = max(math.ceil(shape[axis] / nodes ** (1 / left) - 0.1), 1)
         chunks[axis] = math.ceil(shape[axis] / pieces)
@@ -36,11 +42,25 @@ def _auto_chunks(shape: Sequence[int], rows: int, has_time: bool) -> tuple[int, 
     return tuple(chunks)
 
 
-def chunk_shape(job: Job, targets: Targets) -> tuple[int, ...]:
+def _chunk_shape(job: Job, targets: Targets, steps: int) -> tuple[int, ...]:
     chunks = job.config.output.chunks
     if chunks == "auto":
-        return _auto_chunks(targets.shape, job.source.rows, job.config.input.time is not None)
+        return _auto_chunks(targets.shape, job.source.rows / max(steps, 1), job.config.input.time is not None)
     return tuple(map(min, chunks[::-1], targets.shape))
+
+
+def _shard_shape(job: Job, shape: Sequence[int], chunks: Sequence[int]) -> tuple[int, ...] | None:
+    output = job.config.output
+    if output.shards is None:
+        return None
+    chunk_bytes = math.prod(chunks) * np.dtype(output.dtype).itemsize
+    sizes = shape if output.shards == "auto" else map(min, output.shards[::-1], shape)
+    counts = tuple(-(-size // chunk) for size, chunk in zip(sizes, chunks, strict=True))
+    if output.shards == "auto":
+        counts = _even_blocks(counts, max(_SHARD_BYTES / chunk_bytes, 1))
+    else:
+        check_shard(job.config, math.prod(counts) * chunk_bytes)
+    return tuple(count * chunk for count, chunk in zip(counts, chunks, strict=True))
 
 
 def tile_shape(shape: Sequence[int], chunks: Sequence[int]) -> list[int]:
@@ -59,7 +79,7 @@ def tile_regions(shape: Sequence[int], tile: Sequence[int]) -> list[Region]:
     return list(itertools.product(*spans))
 
 
-def time_axis(job: Job, times: Iterable[int]) -> Ints | None:
+def _time_axis(job: Job, times: Iterable[int]) -> Ints | None:
     """Every distinct time; with `time_step`, every step from the first to the last."""
     if job.config.input.time is None:
         return None
@@ -137,11 +157,9 @@ def _coordinates(job: Job, targets: Targets) -> dict[str, Coordinate]:
     return coordinates
 
 
-def make_layout(
-    job: Job, targets: Targets, times: Ints | None, chunks: tuple[int, ...] | None = None
-) -> Layout:
-    """`chunks` are those of the store that an append builds on."""
-    chunks = chunks or chunk_shape(job, targets)
+def make_layout(job: Job, targets: Targets, times: Collection[int], base: Layout | None = None) -> Layout:
+    """`times` are those that have points. An append keeps the chunks and shards of its `base`."""
+    chunks = base.chunks if base else _chunk_shape(job, targets, len(times))
     check_memory(job.config, math.prod(chunks))
     return Layout(
         targets.dims,
@@ -149,8 +167,9 @@ def make_layout(
         chunks,
         _coordinates(job, targets),
         _variables(job),
-        times,
+        _time_axis(job, times),
         job.config.output.dtype,
         job.config.output.zarr_format,
         job.space.grid_mapping_attrs() or None,
+        base.shards if base else _shard_shape(job, targets.shape, chunks),
     )

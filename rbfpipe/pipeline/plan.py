@@ -22,7 +22,7 @@ from rbfpipe.pipeline.inputs import FileInput
 from rbfpipe.pipeline.job import Job, fingerprint, input_files, other_files, prepare, scratch_url
 from rbfpipe.pipeline.journal import Progress
 from rbfpipe.pipeline.ledger import ledger_to_append_to
-from rbfpipe.pipeline.output import MOST_STEPS, make_layout, tile_shape, time_axis
+from rbfpipe.pipeline.output import MOST_STEPS, make_layout, tile_shape
 from rbfpipe.pipeline.stages.scan import check_values
 from rbfpipe.sources import NO_TIME, Batch, SourceFile
 from rbfpipe.space import Extent, check_overlap
@@ -133,7 +133,7 @@ def _layout(
     times, before = set(seen.times if seen else ()), base.layout() if base else None
     if before and before.times is not None:
         times.update(before.times.tolist())
-    layout = make_layout(job, targets, time_axis(job, times), before.chunks if before else None)
+    layout = make_layout(job, targets, times, before)
     if base:
         check_appendable(base, layout)
     return layout, targets.describe()
@@ -163,6 +163,7 @@ def _tiling(layout: Layout, grid: str) -> dict[str, Any]:
             "variables": list(layout.variables),
         },
         "chunks": cut(layout.chunks),
+        "shards": cut(layout.shards) if layout.shards else None,
         "tiles": cut(tile_shape(layout.shape, layout.chunks)),
     }
 

@@ -9,8 +9,9 @@ from typing import Literal
 import numpy as np
 import xarray
 
-from rbfpipe.errors import InputError
+from rbfpipe.errors import InputError, PassingError
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
+from rbfpipe.retries import passing_cause
 
 MOST_SLICES = 4
 MOST_PIXELS = 1000  # along one axis of a regular grid
@@ -73,7 +74,7 @@ def _load(part: xarray.DataArray) -> xarray.DataArray:
     try:
         return xarray.DataArray(part.variable.compute(), name=part.name)  # without reading its coordinates
     except (OSError, RuntimeError, ValueError) as error:
-        raise InputError(
+        raise (PassingError if passing_cause(error) else InputError)(
             f'cannot read "{part.name}" in the store: {error}. If it is damaged, delete it and run again'
         ) from error
 

@@ -10,7 +10,8 @@ from typing import IO, Any
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.config.secrets import HIDDEN, SHORTEST_SECRET, redact
-from rbfpipe.errors import InputError, RbfpipeError, import_extra
+from rbfpipe.errors import InputError, PassingError, RbfpipeError, import_extra
+from rbfpipe.retries import passing_cause
 from rbfpipe.sources.model import SourceFile
 
 
@@ -48,12 +49,16 @@ def reading(url: str, config: InputConfig, advice: str = "", key: str = "input.p
         yield
     except (RbfpipeError, MemoryError):
         raise
-    except Exception as error:
-        cause = str(getattr(error, "strerror", None) or error or type(error).__name__)
+    except Exception as outer:
+        error = (passing := passing_cause(outer)) or outer
+        cause = str(getattr(error, "strerror", None) or str(error) or type(error).__name__)
         cause = redact(cause.replace(url, redact(url))).strip().rstrip(".")
         for secret in _secrets(config.storage_options):
             cause = cause.replace(secret, HIDDEN)
-        advice = "" if isinstance(error, PermissionError | FileNotFoundError | ConnectionError) else advice
+        if passing:
+            advice = "This may pass: run again, and check the network or the disk if it lasts."
+            raise PassingError(f"cannot read {redact(url)}: {cause}. {advice}", key) from None
+        advice = "" if isinstance(error, PermissionError | FileNotFoundError) else advice
         raise InputError(f"cannot read {redact(url)}: {cause}. {advice}".strip(), key) from None
 
 

@@ -4,14 +4,15 @@ import glob
 import hashlib
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.config.secrets import redact
 from rbfpipe.errors import InputError, suggest
+from rbfpipe.retries import passing_cause, retried
 from rbfpipe.sources.access import filesystem, is_remote, reading
 from rbfpipe.sources.model import SourceFile
+from rbfpipe.waiting import waiting_for
 
 STORE_MARKERS = frozenset({"zarr.json", ".zgroup", ".zmetadata"})
 # Notes and indexes that lie beside the data in a folder. A glob or a list can still name them.
@@ -27,14 +28,17 @@ def list_files(config: InputConfig, exclude: Sequence[str] = ()) -> list[SourceF
     """The input's files, sorted and without repeats. Folders and globs skip whatever is under `exclude`."""
     found: dict[str, SourceFile] = {}
     for path in config.path:
-        with reading(path, config):
-            tree = _Remote(path, config) if is_remote(path) else _Local(path)
-            skipped = tuple(_identity(prefix) + "/" for prefix in exclude)
-            for file in _files(tree, redact(path), skipped):
-                found.setdefault(_identity(file.url), file)
+        for file in _listed(path, config, tuple(_identity(prefix) + "/" for prefix in exclude)):
+            found.setdefault(_identity(file.url), file)
     if config.mesh and len(found) > 1:  # it often lies among the data
         found.pop(_identity(config.mesh), None)
     return sorted(found.values(), key=lambda file: file.url)
+
+
+@retried
+def _listed(path: str, config: InputConfig, skipped: tuple[str, ...]) -> list[SourceFile]:
+    with waiting_for(f"the listing of {redact(path)}"), reading(path, config):
+        return _files(_Remote(path, config) if is_remote(path) else _Local(path), redact(path), skipped)
 
 
 def files_behind(path: str, config: InputConfig, key: str) -> list[SourceFile]:
@@ -52,20 +56,31 @@ def mesh_file(config: InputConfig) -> SourceFile | None:
     return files[0] if files else None
 
 
+def _exists(path: str) -> bool:
+    """Unlike `os.path.exists`, this does not take a failing disk for an absent file."""
+    try:
+        return bool(os.stat(path))
+    except OSError as error:
+        if passing_cause(error):
+            raise
+        return False
+
+
 class _Local:
     """A path on this machine. The standard library starts faster than fsspec and has finer times."""
 
     def __init__(self, path: str) -> None:
-        self.path = os.path.abspath(os.path.expanduser(path.removeprefix("file://")))
-        self.exists = os.path.exists(self.path)
+        self.path = os.path.abspath(os.path.expanduser(path.removeprefix("file://"))).replace(os.sep, "/")
+        self.exists = _exists(self.path)
         self.root = os.path.dirname(self.path)  # the part that exists as written, glob characters and all
-        while not os.path.isdir(self.root):
+        while not os.path.isdir(self.root) and self.root != os.path.dirname(self.root):
             self.root = os.path.dirname(self.root)
         self.rest = os.path.relpath(self.path, self.root)
         self.is_pattern = glob.has_magic(self.rest)
 
     def matches(self) -> list[str]:
-        return [os.path.join(self.root, p) for p in glob.glob(self.rest, root_dir=self.root, recursive=True)]
+        found = glob.glob(self.rest, root_dir=self.root, recursive=True)
+        return [os.path.join(self.root, path).replace(os.sep, "/") for path in found]
 
     def children(self, path: str) -> list[str] | None:
         return os.listdir(path) if os.path.isdir(path) else None
@@ -102,14 +117,16 @@ class _Remote:
         self.fs.invalidate_cache()
         try:
             self.exists = bool(self.fs.info(self.path))
-        except FileNotFoundError:
+        except FileNotFoundError as error:
+            if passing_cause(error):
+                raise
             self.exists = False
 
     def matches(self) -> list[str]:
         return self.fs.glob(self.path)
 
     def children(self, path: str) -> list[str] | None:
-        if self.is_web or not self.fs.isdir(path):
+        if self.is_web or self.fs.info(path)["type"] != "directory":  # `isdir` takes any failure for a no
             return None
         paths = [child.rstrip("/") for child in self.fs.ls(path, detail=False)]
         return [child.rpartition("/")[2] for child in paths if child != path]
@@ -173,15 +190,18 @@ def _expand(tree: _Local | _Remote, path: str, skipped: tuple[str, ...]) -> Iter
 def _with_companions(tree: _Local | _Remote, path: str) -> SourceFile:
     file, (stem, ending), found = tree.file(path), os.path.splitext(path), []
     for other in COMPANIONS.get(ending.lower(), ()):
-        with suppress(FileNotFoundError):
+        try:
             found.append(tree.file(stem + (other.upper() if ending.isupper() else other)))
+        except FileNotFoundError as error:
+            if passing_cause(error):
+                raise
     return replace(file, stamp="+".join(own.stamp for own in (file, *found)), companions=tuple(found))
 
 
 def _identity(url: str) -> str:
     if is_remote(url):
         return url.replace(":///", "://").rstrip("/")
-    return os.path.realpath(url.removeprefix("file://"))
+    return os.path.realpath(url.removeprefix("file://")).replace(os.sep, "/")
 
 
 def _is_under(url: str, folders: tuple[str, ...]) -> bool:

@@ -16,6 +16,7 @@ import numpy as np
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.config.secrets import redact
 from rbfpipe.errors import InputError
+from rbfpipe.retries import retried
 from rbfpipe.sources.access import reading
 from rbfpipe.sources.files import list_files
 from rbfpipe.sources.formats import detect
@@ -83,6 +84,7 @@ def read(piece: Piece, config: InputConfig) -> Iterator[Batch]:
         blocks.close()
 
 
+@retried
 def catalog(file: SourceFile, config: InputConfig) -> Catalog:
     """The columns that `file` offers, whichever ones the config names."""
     kind = detect(file, config)
@@ -119,6 +121,7 @@ def read_columns(
     raise InputError(errors[0].message, key="grid.points")
 
 
+@retried
 def _all_coords(config: InputConfig) -> list[Floats]:
     pieces = survey(config, list_files(config)).pieces
     batches = [batch.coords for piece in pieces for batch in read(piece, config)]
@@ -137,6 +140,7 @@ def _as_format(config: InputConfig, kind: str) -> InputConfig:
     return config.model_copy(update={"format": kind, **as_text})
 
 
+@retried
 def _inspect(file: SourceFile, config: InputConfig) -> Survey:
     kind = detect(file, config)
     with reading(file.url, config, DAMAGED.format(kind)):

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from rbfpipe.config.secrets import redact
-from rbfpipe.errors import InputError, import_extra
+from rbfpipe.errors import InputError, PassingError, import_extra
+from rbfpipe.retries import passing_cause
 from rbfpipe.space import cf
 from rbfpipe.space.limits import MOST_COORDINATES
 
@@ -36,10 +37,11 @@ def read_like(path: str, storage_options: Mapping[str, Any] | None = None) -> Li
             return _read(path, dict(storage_options or {}) if "://" in path else {})
     except InputError as error:
         problem = error.message
-    except FileNotFoundError:
-        problem = "no such file or Zarr store"
     except Exception as error:  # each library and file system has failures of its own
+        if cause := passing_cause(error):
+            raise PassingError(redact(f"cannot read {path}: {cause}. Run again"), "grid.like") from None
         problem = f"cannot be read as a grid ({type(error).__name__}: {error})"
+        problem = "no such file or Zarr store" if isinstance(error, FileNotFoundError) else problem
     raise InputError(f"{redact(path)}: {redact(problem)}", "grid.like")
 
 
@@ -49,12 +51,22 @@ def _read(path: str, options: dict[str, Any]) -> Like:
     if "://" not in path:
         return _read_zarr(path, {}) if Path(path).is_dir() else _read_file(Path(path))
     files, name = fsspec.url_to_fs(path, **options)
-    if name.rstrip("/").endswith(".zarr") or not files.isfile(name):
+    if name.rstrip("/").endswith(".zarr") or not _is_file(files, name):
         return _read_zarr(path, options)
     with tempfile.TemporaryDirectory() as folder:  # netCDF and GDAL cannot use fsspec's credentials
         copy = Path(folder, "like")
         files.get_file(name, str(copy))
         return _read_file(copy)
+
+
+def _is_file(files: Any, name: str) -> bool:
+    """fsspec's `isfile` would take a server's failure for a no."""
+    try:
+        return files.info(name)["type"] == "file"
+    except FileNotFoundError as error:
+        if passing_cause(error):
+            raise
+        return False
 
 
 def _read_zarr(path: str, options: dict[str, Any]) -> Like:

@@ -6,7 +6,8 @@ import time
 
 import pytest
 
-from rbfpipe.cluster import connect, resources
+from rbfpipe.cluster import resources
+from rbfpipe.cluster.connection import connect
 from rbfpipe.config.schema import ClusterConfig
 
 
@@ -19,9 +20,9 @@ def no_ambient_scheduler(monkeypatch):
 def cluster():
     """`connect`, from cluster settings."""
 
-    def make(client=None, **settings):
+    def make(client=None, least_memory=0, **settings):
         config = ClusterConfig(**{"kind": "scheduler" if "address" in settings else "local", **settings})
-        return connect(config, resources(config), client)
+        return connect(config, resources(config), client, least_memory)
 
     return make
 
@@ -54,6 +55,12 @@ class Site:
         return self._start(
             "worker", ["--no-nanny", "--nthreads", "1", "--memory-limit", "1GB"], version_module
         )
+
+    def wait_for_workers(self, count):
+        from distributed import Client
+
+        with Client(scheduler_file=self.file, set_as_default=False) as client:
+            client.wait_for_workers(count, timeout=60)
 
     @property
     def address(self):

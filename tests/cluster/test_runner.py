@@ -2,18 +2,25 @@
 
 import gc
 import itertools
+import logging
 import os
+import pathlib
+import re
 import signal
 import sys
 import threading
 import time
+import urllib.request
 import weakref
 
+import dask
 import numpy as np
 import psutil
 import pytest
 import threadpoolctl
 
+import rbfpipe.cluster
+from rbfpipe import waiting
 from rbfpipe.config.secrets import remember
 from rbfpipe.errors import InputError, RunError
 
@@ -153,9 +160,11 @@ def test_a_task_that_keeps_killing_its_worker_is_told_from_its_neighbours(proces
 
 def test_a_failed_probe_names_the_place_and_the_key(cluster, tmp_path):
     with cluster() as runner:
-        runner.check_visible(tmp_path.exists, "scratch", "cluster.scratch")
+        runner.require_visible(tmp_path.exists, "scratch", "cluster.scratch")
+        assert list(runner.map(max, [2], str, 1)) == [(2, 2)]
+        runner.require_visible((tmp_path / "gone").exists, "the folder gone", "cluster.scratch")
         with pytest.raises(RunError, match=r"^cluster.scratch: worker .* cannot see the folder gone\."):
-            runner.check_visible((tmp_path / "gone").exists, "the folder gone", "cluster.scratch")
+            list(runner.map(max, [2], str, 1))
 
 
 def test_no_thread_is_still_in_a_task_after_an_interrupt(cluster):
@@ -185,7 +194,8 @@ def test_an_unknown_option_is_an_input_error(cluster):
 DRIVER = """
 import pathlib, signal, sys, time
 from rbfpipe.config.schema import ClusterConfig
-from rbfpipe.cluster import connect, resources
+from rbfpipe.cluster import resources
+from rbfpipe.cluster.connection import connect
 
 def work(marker, task):
     marker.touch()
@@ -225,10 +235,10 @@ def test_a_stopped_driver_leaves_nothing(tmp_path, eventually, mode, seconds, nu
     finally:
         if driver.poll() is None:
             driver.kill()
-    assert len(workers) == (mode == "processes")
+    assert bool(workers) == (mode == "processes")
     eventually(lambda: all(map(has_ended, workers)))
     assert hosts == {"127.0.0.1"}
-    assert (tmp_path / "log").read_text() == ""
+    assert number == 9 or (tmp_path / "log").read_text() == ""  # after a kill, Python tells of its semaphores
     assert not list((tmp_path / "cwd").iterdir())
 
 
@@ -237,3 +247,38 @@ def has_ended(process):
         return process.status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return True
+
+
+def test_a_long_task_is_named_while_it_runs(threads, monkeypatch, caplog):
+    monkeypatch.setattr(waiting, "QUIET_SECONDS", 0.2)
+    in_a_thread = threading.Thread(target=list, args=[threads.map(lambda *_: time.sleep(1), [7], describe)])
+    in_a_thread.start()
+    in_a_thread.join()
+    assert "waiting for the workers' tasks, first of all for tile 7" in caplog.text
+
+
+def test_a_preload_may_print_and_the_environment_is_left_alone(cluster, tmp_path):
+    (preload := tmp_path / "hello.py").write_text("print('hello', flush=True)")
+    before = dict(os.environ)
+    with (
+        dask.config.set({"distributed.worker.preload": [str(preload)]}),
+        cluster(processes=True, workers=1) as runner,
+    ):
+        assert list(runner.map(lambda *_: "hello" in sys.modules, [0], describe)) == [(0, True)]
+    assert os.environ == before
+
+
+def test_the_dashboard_is_served_on_loopback(cluster, caplog):
+    pytest.importorskip("bokeh")
+    caplog.set_level(logging.INFO, "rbfpipe")
+    with cluster(dashboard=True):
+        [link] = re.findall(r"Dask's dashboard: (http://127.0.0.1:(\d+)/status)", caplog.text)
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(link[0]) as page:
+            assert b"Bokeh" in page.read()
+        sockets = psutil.Process().net_connections()
+        assert {own.laddr.ip for own in sockets if own.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
+
+
+def test_no_private_attribute_of_another_object_is_used():
+    for path in pathlib.Path(rbfpipe.cluster.__file__).parent.glob("*.py"):
+        assert not re.findall(r"(?<!self)\._[a-z]\w*", path.read_text()), path

@@ -6,10 +6,12 @@ import subprocess
 import time
 import uuid
 
+import dask
 import psutil
 import pytest
 
-from rbfpipe.cluster import connect, resources
+from rbfpipe.cluster import resources
+from rbfpipe.cluster.connection import connect
 from rbfpipe.config.schema import ClusterConfig
 from rbfpipe.errors import RunError
 
@@ -29,9 +31,9 @@ def name(tmp_path, monkeypatch):
     assert left == b""
 
 
-def slurm(name, timeout=60, **options):
+def slurm(name, timeout=60, workers=2, **options):
     options |= {"job_name": name, "interface": "lo"}
-    config = ClusterConfig(kind="slurm", workers=2, memory="1GB", timeout=timeout, options=options)
+    config = ClusterConfig(kind="slurm", workers=workers, memory="1GB", timeout=timeout, options=options)
     return connect(config, resources(config))
 
 
@@ -58,13 +60,30 @@ def test_tasks_run_in_jobs_outlive_a_cancelled_one_and_stop_on_an_interrupt(name
 
 
 def test_jobs_that_never_start_are_cancelled(name):
-    with pytest.raises(RunError, match="no worker arrived"), slurm(name, 0.5, queue="closed"):
-        pass
+    with pytest.raises(RunError, match="no worker arrived"), slurm(name, 0.5, queue="closed") as runner:
+        list(runner.map(max, [0], str, 0))
 
 
 def test_a_refused_job_is_reported_in_slurms_words(name):
-    with pytest.raises(RunError, match=r"(?i)invalid partition"), slurm(name, queue="nowhere"):
-        pass
+    with pytest.raises(RunError, match=r"(?i)invalid partition"), slurm(name, queue="nowhere") as runner:
+        list(runner.map(max, [0], str, 0))
+
+
+def test_jobs_that_end_are_replaced_for_as_long_as_tasks_finish(name):
+    def end_jobs(*_):
+        subprocess.run(["scancel", "--name", name], check=True)  # as Slurm does at the wall time
+
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "0.2s"}),
+        slurm(name, workers=1) as runner,
+    ):
+        jobs = []
+        for _, job in runner.map(lambda *_: time.sleep(0.01) or os.environ["SLURM_JOB_ID"], range(400), str):
+            if job not in jobs and len(jobs := [*jobs, job]) < 3:
+                end_jobs()
+        assert len(jobs) == 3
+        with pytest.raises(RunError, match="3 slurm jobs in a row ended without finishing a task"):
+            list(runner.map(lambda *_: end_jobs() or time.sleep(60), [0], str))
 
 
 def test_a_run_through_jobs(name, plane_job):
@@ -75,10 +94,13 @@ def test_a_run_through_jobs(name, plane_job):
     plane_job.check()
 
 
-def test_a_run_in_a_single_allocation(name, plane_job, repository, monkeypatch):
+@pytest.mark.parametrize("memory", [[], ["--mem=3G"], ["--mem-per-cpu=2G"]])
+def test_a_run_in_a_single_allocation(name, plane_job, repository, monkeypatch, memory):
     monkeypatch.setenv("RBFPIPE_INTERFACE", "lo")
     command = ["sbatch", "--job-name", name, "--ntasks=2", "--cpus-per-task=1", "--output=log", "--wait"]
-    done = subprocess.run([*command, repository / "deploy/allocation.sbatch", plane_job.config], timeout=180)
+    done = subprocess.run(
+        [*command, *memory, repository / "deploy/allocation.sbatch", plane_job.config], timeout=180
+    )
     assert done.returncode == 0, (plane_job.folder / "log").read_text()
     plane_job.check()
     assert not list(plane_job.folder.glob(".rbfpipe-*"))

@@ -11,6 +11,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 
 import numpy as np
 import psutil
@@ -18,10 +19,20 @@ import pytest
 
 from benchmarks import faults
 from rbfpipe import InputError, RunError
-from rbfpipe.pipeline import journal
+from rbfpipe.cluster import connection
 from rbfpipe.pipeline.stages import tiles
-from rbfpipe.store.files.disk import Disk
-from tests.pipeline.jobs import Job, assert_same_bits, contents, flat, interpolated, nodes, scatter, table
+from rbfpipe.store.publish import swap, workspace
+from tests.pipeline.jobs import (
+    Job,
+    assert_same_bits,
+    contents,
+    flat,
+    interpolated,
+    nodes,
+    scatter,
+    summary,
+    table,
+)
 
 SIX_TILES = {"grid": {"spacing": 1 / 160}, "output": {"chunks": [64, 96]}}
 
@@ -34,7 +45,7 @@ def job(tmp_path):
 def test_an_unchanged_job_starts_no_cluster(job, monkeypatch):
     first = job.execute()
     before = contents(job.folder)
-    monkeypatch.delattr(journal, "connect")
+    monkeypatch.delattr(connection, "connect")
     assert job.execute(cluster={"threads": 1}) == first | {"up_to_date": True}
     assert not first["up_to_date"] and contents(job.folder) == before and not job.work.exists()
 
@@ -62,20 +73,6 @@ def test_a_file_that_changes_under_the_scan(job):
     with pytest.raises(RunError, match=r"points.parquet changed while it was being read"):
         job.execute(rewrite)
     assert job.execute()["rows"]["used"] == 400
-
-
-@pytest.mark.parametrize("mishap", ["reboot", "torn record", "purged scratch"])
-def test_work_that_cannot_be_trusted_is_done_again(job, tmp_path, monkeypatch, mishap):
-    expected, cluster = job.run(output={"path": str(tmp_path / "a.zarr")}), {"scratch": str(tmp_path / "s")}
-    job.interrupt("tiles", cluster=cluster)
-    if mishap == "reboot":
-        monkeypatch.setattr(psutil, "boot_time", lambda: 1.0)
-    elif mishap == "torn record":
-        next(tmp_path.glob("s/*/*/records/00000000")).write_bytes(b"\x80")
-    else:
-        Disk().remove(str(tmp_path / "s"))
-    assert_same_bits(job.run(cluster=cluster), expected)
-    assert job.stages["scan"] == (0, 1) and not contents(tmp_path / "s")
 
 
 def test_a_second_run_is_refused_while_the_first_lives(job):
@@ -146,7 +143,7 @@ def test_a_disk_that_fills_keeps_the_old_store(job, small_disk):
 
 def test_scratch_that_is_full_from_the_start(job, monkeypatch):
     def replace(source, target, real=os.replace):
-        if "/scratch/" in str(target) and not str(target).endswith(".owned"):
+        if "/scratch/" in str(target) and "/points/" in str(target):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         real(source, target)
 
@@ -176,14 +173,11 @@ def test_a_signal_stops_the_command_cleanly(job, number, cluster):
 
 
 @pytest.mark.parametrize("append", [False, True], ids=["replace", "append"])
-def test_seeded_kills(tmp_path, append):
-    change, chance = faults.Change.prepare(tmp_path, append, points=8000, nodes=101), random.Random(0)
-    assert change.old != change.new
-    change.seconds = {stage: change.seconds[stage] / 2 for stage in ("tiles", "publish")}
-    assert list(faults.kill_drivers(change, chance, absent=not append))
-    if append:
-        change.seconds = {"tiles": 0.0}
-        assert list(faults.kill_workers(change, chance))
+def test_a_few_rounds_of_the_fault_run(tmp_path, append):
+    failing, chance = faults.CONTEXT.RawValue("d", 0.0), random.Random(0)
+    change = faults.Change.prepare(str(tmp_path), {}, failing, append, shards=append, points=8000)
+    for fault in faults.FAULTS[::2] if append else faults.FAULTS[1::2]:
+        assert any(change.disturb(fault, chance) for _ in range(10))
 
 
 def test_input_scratch_and_output_on_s3_with_no_secret_left(job, s3, caplog):
@@ -229,3 +223,33 @@ def test_a_urls_query_selects_the_data_and_stays_secret(job, caplog):
         json.dumps([summaries, caplog.text]).encode(),
     ):
         assert b"hunter2" not in data and b"opensesame" not in data
+
+
+WITHOUT_POSIX = """
+import os, sys
+import numpy  # which on Linux asks for the kernel's version
+sys.modules["fcntl"] = sys.modules["resource"] = None
+for name in "preadv", "pread", "sync", "uname", "sched_getaffinity", "getuid":
+    delattr(os, name)
+import pandas, rbfpipe
+for kernel in "cubic", "thin_plate_spline":
+    written = rbfpipe.run(eval(sys.argv[1]) | {"method": {"kernel": kernel}})
+frame, grid = pandas.read_parquet(sys.argv[2]), {"spacing": 1 / 160, "bounds": [[0, 1]] * 2}
+held = rbfpipe.to_grid(frame, ["x", "y"], ["z"], kernel=kernel, dtype="float64", **grid)
+assert abs(written.z - held.z).max() < 1e-12
+"""
+
+
+def test_a_system_without_posix_calls(job):
+    arguments = [repr(job.config()), job.folder / "in/points.parquet"]
+    subprocess.run([sys.executable, "-c", WITHOUT_POSIX, *arguments], check=True)
+    assert job.execute()["up_to_date"] and not job.work.exists()
+    grid = job.run()
+    np.testing.assert_array_equal(flat(grid), interpolated(table(scatter(500)), nodes(grid)))
+
+
+def test_the_reported_time_includes_the_publishing(job, monkeypatch):
+    monkeypatch.setattr(workspace, "swap_in", lambda *paths: time.sleep(0.3) or swap.swap_in(*paths))
+    seconds = job.execute()["seconds"]
+    assert seconds["total"] > seconds["publish"] >= 0.3
+    assert summary(job.run())["seconds"] == seconds

@@ -43,11 +43,20 @@ def run(url, options, levels, keep=(), overwrite=False, **changes):
     levels = {int(day): level for day, level in levels.items()}
     days = sorted(levels)
     with Workspace(url, options, None, f"{levels}", overwrite) as work:
-        writer = work.stage(grid(days, **changes), [day * DAY for day in keep])
-        for step, day in enumerate(days):
-            if day not in keep:
-                writer.write("v", step, WHOLE, plane(levels[day]))
-        work.publish({"title": f"{levels}"}, {"days": days})
+        writer = work.stage(grid(days, **changes), [day * DAY for day in keep] if keep else None)
+        with writer.folder.receipts() as chunks:
+            for step, day in enumerate(days):
+                if day not in keep:
+                    writer.write("v", step, WHOLE, plane(levels[day]))
+        work.publish(chunks, {"title": f"{levels}"}, {"days": days})
+
+
+def write(workspace, layout, step, values):
+    """Stage one plane, and return the receipts."""
+    writer = workspace.stage(layout)
+    with writer.folder.receipts() as chunks:
+        writer.write("v", step, WHOLE, values)
+    return chunks
 
 
 def publish(url, layout, arrays, options=None):
@@ -55,10 +64,11 @@ def publish(url, layout, arrays, options=None):
     with Workspace(str(url), options, None, "fingerprint") as work:
         writer = work.stage(layout)
         region = tuple(map(slice, layout.shape))
-        for name, array in arrays.items():
-            for step, part in [(None, array)] if layout.times is None else enumerate(array):
-                writer.write(name, step, region, part)
-        work.publish({"title": "test"})
+        with writer.folder.receipts() as chunks:
+            for name, array in arrays.items():
+                for step, part in [(None, array)] if layout.times is None else enumerate(array):
+                    writer.write(name, step, region, part)
+        work.publish(chunks, {"title": "test"})
 
 
 def load(url, options=None, **keywords):

@@ -31,6 +31,7 @@ spec:
             runAsNonRoot: true
             runAsUser: 1000
             fsGroup: 1000
+            fsGroupChangePolicy: OnRootMismatch  # or each run would change the owner of every chunk first
           containers:
             - name: rbfpipe
               image: registry.example.org/rbfpipe:0.2.0

@@ -22,7 +22,8 @@ from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.surface import Fallbacks, Layers, Surface, evaluate, in_user_units, order_targets
 from rbfpipe.rbf.transforms import Transform
 from rbfpipe.space import RegularGrid, Space, Targets
-from rbfpipe.store import Layout, Writer
+from rbfpipe.store import Folder, Layout, Receipts, Writer
+from rbfpipe.store.format.shards import by_shard, chunks_per_shard, write_shard
 
 _MOST_NUMBERS = 24 * TILE_NODES  # results held at once
 _FEW_TILES = 16  # are quicker to try than to rule out
@@ -222,16 +223,35 @@ def grid_tiles(
     fitted: dict[int, Fitted],
     layout: Layout,
     writer: Writer,
-) -> dict[int, Tally]:
-    """Write every field, and return what happened to each value."""
+) -> tuple[dict[int, Tally], Receipts]:
+    """Write every field. Returns what happened to each value, and the staged store's files."""
     steps = None if layout.times is None else {time: step for step, time in enumerate(layout.times.tolist())}
     memory = journal.runner.memory_per_thread, journal.runner.slots if journal.runner.in_process else 1
     cells = targets if job.config.grid.sampling == "mean" and isinstance(targets, RegularGrid) else None
+    store = writer.folder
+    if layout.shards:  # a shard spans many tiles, so their chunks wait in scratch
+        writer = Writer(journal.points.child("chunks"), layout)
     tiler = _Tiler(job.config, job.space, job.names, indexes, fitted, steps, writer, memory, cells)
     tallies: dict[int, Tally] = defaultdict(Tally)
     with journal.timed("tiles"):
-        tasks = _tasks(journal, tiler, targets, layout)
-        for result in journal.map("tiles", _grid_tile, tasks, functools.partial(_describe, tiler), tiler):
-            for value, tally in result.items():
-                tallies[value] = tallies[value].plus(tally)
-    return tallies
+        tasks, describe = _tasks(journal, tiler, targets, layout), functools.partial(_describe, tiler)
+        results, files = journal.write("tiles", _grid_tile, tasks, describe, tiler, writer.folder)
+        if layout.shards:
+            files = _pack(journal, layout, writer.folder, files, store)
+        journal.read_back(store, files)
+    for result in results:
+        for value, tally in result.items():
+            tallies[value] = tallies[value].plus(tally)
+    return tallies, files
+
+
+def _write_shard(shared: tuple[Folder, tuple[int, ...], Folder], task: tuple[str, Receipts]) -> None:
+    (loose, counts, store), (name, chunks) = shared, task
+    write_shard(loose, chunks, counts, store, name)
+
+
+def _pack(journal: Journal, layout: Layout, loose: Folder, chunks: Receipts, store: Folder) -> Receipts:
+    """One task writes each shard."""
+    counts = chunks_per_shard(layout)
+    tasks, shared = list(by_shard(chunks, counts).items()), (loose, counts, store)
+    return journal.write("shards", _write_shard, tasks, lambda task: f"packing {task[0]}", shared, store)[1]

@@ -4,16 +4,20 @@ With RBFPIPE_CHECK_BOUNDS=1, every index and every access through a pointer is c
 IndexError. That is for development: it is several times slower, and has a cache of its own.
 """
 
+import functools
 import hashlib
 import logging
 import os
+import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import llvmlite.binding
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import caching, event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -24,6 +28,7 @@ CHECK_BOUNDS = os.environ.get("RBFPIPE_CHECK_BOUNDS", "0") not in ("", "0")
 if CHECK_BOUNDS:
     _OPTIONS["boundscheck"] = True
 _njit: Any = numba.njit  # its stubs lack these options
+_CACHE_FAULTS = (OSError, EOFError, pickle.UnpicklingError)
 
 # Numba compiles a function anew for each literal argument. `non_literal(0)` is a zero that is not a literal.
 non_literal = cast(Callable[[int], int], np.int64)
@@ -37,7 +42,40 @@ def _source_digest() -> str:
     return hashlib.sha256(b"".join(compiled)).hexdigest()[:10]
 
 
-_DIGEST = _source_digest() + "_checked" * CHECK_BOUNDS
+def _processor_digest() -> str:
+    """Numba numbers its cache files with no lock, so two processor models must not share their names."""
+    host = llvmlite.binding.get_host_cpu_name(), numba.core.codegen.get_host_cpu_features()  # type: ignore[attr-defined]
+    stated = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES")
+    return hashlib.sha256(repr(stated if stated[0] == "generic" else (host, stated)).encode()).hexdigest()[:6]
+
+
+_DIGEST = _source_digest() + _processor_digest() + "_checked" * CHECK_BOUNDS
+
+
+class _Cache(caching.FunctionCache):
+    """A cache that is full, out of reach or cut short only costs a compilation."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with suppress(*_CACHE_FAULTS):
+            return super().load_overload(*arguments)
+        with suppress(OSError):
+            self.flush()
+        return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        try:
+            super().save_overload(*arguments)
+        except _CACHE_FAULTS as error:
+            _warn_of_no_cache(str(getattr(error, "strerror", error)))
+
+
+@functools.lru_cache(maxsize=1)
+def _warn_of_no_cache(cause: str) -> None:
+    logging.getLogger("rbfpipe").warning(
+        "Compiled code cannot be kept (%s), so every run compiles it. "
+        "Point NUMBA_CACHE_DIR at a folder with room",
+        cause,
+    )
 
 
 class _Compiling(event.Listener):
@@ -73,10 +111,12 @@ def entry(function: F) -> F:
     """Compile a function that Python calls. It releases the GIL, and is cached if any folder allows."""
     # Numba notices a change only in the function's own file. The name keys the cache on all of them.
     function.__qualname__ += "_" + _DIGEST
+    dispatcher = _njit(nogil=True, **_OPTIONS)(function)
     try:
-        return cast(F, _njit(nogil=True, cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # no writable cache folder
-        return cast(F, _njit(nogil=True, **_OPTIONS)(function))
+        dispatcher._cache = _Cache(function)  # what `cache=True` does with Numba's own class
+    except RuntimeError:
+        _warn_of_no_cache("no folder for it can be written in")
+    return cast(F, dispatcher)
 
 
 def inner(function: F) -> F:

@@ -6,10 +6,11 @@ from contextlib import AbstractContextManager, suppress
 from typing import Any, TypeVar
 
 from rbfpipe.errors import InputError, import_extra
+from rbfpipe.retries import retried
 from rbfpipe.store.files.failures import remote_failures, shown
 
-# Requests in flight at once; botocore keeps ten connections.
-CONCURRENCY = 10
+CONCURRENCY = 64  # requests in flight at once, and connections to S3
+DELETES_PER_REQUEST = 1000  # S3's limit
 # Fetching a gap of this size takes less time than a second request's latency.
 BRIDGED_GAP = 256 * 1024
 # Bridged requests stop growing here, which bounds the memory that the gaps take.
@@ -25,11 +26,13 @@ class Bucket:
     def __init__(self, options: Mapping[str, Any]) -> None:
         self.options = dict(options)
 
+    @retried
     def write(self, url: str, buffers: Sequence[memoryview], durable: bool) -> None:
         with self._failures("write", url):
             fs, path = self.locate(url)
             fs.pipe_file(path, b"".join(buffers))
 
+    @retried
     def create(self, url: str, data: bytes) -> bool:
         """Write the object unless it exists (a conditional write); say whether it was written."""
         with self._failures("write", url):
@@ -37,11 +40,13 @@ class Bucket:
             try:
                 fs.pipe_file(path, data, mode="create")
             except OSError:
-                if fs.exists(path):  # stores differ in how they report the failed condition
-                    return False
+                # Stores differ in how they report the failed condition, and an earlier attempt may have won.
+                if (found := self.read(url)) is not None:
+                    return found == data
                 raise
             return True
 
+    @retried
     def read(self, url: str) -> bytes | None:
         with self._failures("read", url):
             fs, path = self.locate(url)
@@ -50,6 +55,7 @@ class Bucket:
             except FileNotFoundError:
                 return None
 
+    @retried
     def read_into(self, url: str, ranges: Sequence[tuple[int, int]], out: memoryview) -> int:
         """Fill `out` from the ranges; return the bytes read, which are fewer if the object is short."""
 
@@ -64,18 +70,24 @@ class Bucket:
 
         with self._failures("read", url):
             fs, path = self.locate(url)
-            return sum(_concurrently(fetch, _requests(ranges)))
+            return sum(concurrently(fetch, _requests(ranges)))
 
+    @retried
     def exists(self, url: str) -> bool:
         with self._failures("read", url):
             fs, path = self.locate(url)
             return fs.exists(path)
 
+    @retried
     def is_file(self, url: str) -> bool:
         with self._failures("read", url):
             fs, path = self.locate(url)
-            return fs.isfile(path)
+            try:
+                return fs.info(path)["type"] == "file"  # `isfile` would take any failure for a no
+            except FileNotFoundError:
+                return False
 
+    @retried
     def names(self, url: str) -> list[str]:
         with self._failures("list", url):
             fs, path = self.locate(url)
@@ -84,35 +96,58 @@ class Bucket:
             except FileNotFoundError:
                 return []
 
-    def files(self, url: str) -> list[str]:
+    @retried
+    def sizes(self, url: str) -> dict[str, int]:
         with self._failures("list", url):
             fs, path = self.locate(url)
             try:
-                return [name for name in _below(path, fs.find(path)) if name]
+                found = fs.find(path, detail=True)
             except FileNotFoundError:
-                return []
+                return {}
+        names = zip(_below(path, found), found.values(), strict=True)
+        return {name: facts["size"] for name, facts in names if name}
 
     def copy(self, pairs: Iterable[tuple[str, str]]) -> None:
         """Copy each source to its target, inside the store."""
+        concurrently(lambda pair: self._copy_one(*pair), list(pairs))
 
-        def copy_one(pair: tuple[str, str]) -> None:
-            with self._failures("write", pair[1]):
-                fs, source = self.locate(pair[0])
-                fs.cp_file(source, self.locate(pair[1])[1])
-
-        _concurrently(copy_one, list(pairs))
+    @retried
+    def _copy_one(self, source_url: str, target_url: str) -> None:
+        with self._failures("write", target_url):
+            fs, source = self.locate(source_url)
+            if _is_s3(source_url):  # `cp_file` would take a second request, to ask for the size
+                bucket, key = _bucket_and_key(target_url)
+                copied = dict(zip(("Bucket", "Key"), _bucket_and_key(source_url), strict=True))
+                fs.call_s3("copy_object", Bucket=bucket, Key=key, CopySource=copied)
+            else:
+                fs.cp_file(source, self.locate(target_url)[1])
 
     def remove_files(self, urls: Iterable[str]) -> None:
-        # One at a time, because fsspec's bulk `rm` reads brackets and stars in a name as a pattern.
-        def remove_one(url: str) -> None:
-            with self._failures("remove", url), suppress(FileNotFoundError):
-                fs, path = self.locate(url)
-                fs.rm_file(path)
+        # Not with fsspec's `rm`, which reads brackets and stars in a name as a pattern, and hides failures.
+        left = list(urls)
+        if len(left) > 1 and _is_s3(left[0]):
+            batches = [left[at : at + DELETES_PER_REQUEST] for at in range(0, len(left), DELETES_PER_REQUEST)]
+            left = [url for refused in concurrently(self._remove_many, batches) for url in refused]
+        concurrently(self._remove_one, left)
 
-        _concurrently(remove_one, list(urls))
+    def _remove_many(self, urls: list[str]) -> list[str]:
+        """Returns those that may still be there. Some stores that imitate S3 have no bulk delete."""
+        by_key, fs = {_bucket_and_key(url)[1]: url for url in urls}, self.locate(urls[0])[0]
+        request = {"Objects": [{"Key": key} for key in by_key], "Quiet": True}
+        try:
+            answer = fs.call_s3("delete_objects", Bucket=_bucket_and_key(urls[0])[0], Delete=request)
+            return [by_key[error["Key"]] for error in answer.get("Errors", ())]
+        except Exception:
+            return urls
+
+    @retried
+    def _remove_one(self, url: str) -> None:
+        with self._failures("remove", url), suppress(FileNotFoundError):
+            fs, path = self.locate(url)
+            fs.rm_file(path)
 
     def remove(self, url: str) -> None:
-        if names := self.files(url):
+        if names := self.sizes(url):
             self.remove_files(f"{url}/{name}" for name in names)
         elif self.is_file(url):
             self.remove_files([url])
@@ -121,16 +156,30 @@ class Bucket:
         """The file system (fsspec keeps one per process and options) and the path inside it."""
         from fsspec.core import url_to_fs
 
-        if url.startswith(("s3://", "s3a://")):
+        # Other processes write here too, so a remembered listing would be wrong.
+        options: dict[str, Any] = self.options | {"use_listings_cache": False}
+        if _is_s3(url):
             import_extra("s3fs", "s3", "Storage on S3")
+            options["config_kwargs"] = {
+                "max_pool_connections": CONCURRENCY,
+                **options.get("config_kwargs", {}),
+            }
         try:
-            # Other processes write here too, so a remembered listing would be wrong.
-            return url_to_fs(url, **{**self.options, "use_listings_cache": False})
+            return url_to_fs(url, **options)
         except (ImportError, ValueError) as error:
             raise InputError(f"cannot open {shown(url)}: {shown(str(error))}") from None
 
     def _failures(self, action: str, url: str) -> AbstractContextManager[None]:
         return remote_failures(action, url, self.options)
+
+
+def _is_s3(url: str) -> bool:
+    return url.startswith("s3://")
+
+
+def _bucket_and_key(url: str) -> tuple[str, str]:
+    bucket, _, key = url.removeprefix("s3://").partition("/")
+    return bucket, key
 
 
 def _below(path: str, entries: Iterable[str]) -> list[str]:
@@ -150,7 +199,7 @@ def _requests(ranges: Sequence[tuple[int, int]]) -> list[list[tuple[int, int, in
     return requests
 
 
-def _concurrently(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+def concurrently(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     if len(items) < 2:
         return [function(item) for item in items]
     pool = ThreadPoolExecutor(CONCURRENCY)

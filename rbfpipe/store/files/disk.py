@@ -1,12 +1,17 @@
 """File operations on a local or network disk."""
 
 import errno
+import io
 import os
 import shutil
-from collections.abc import Iterable, Sequence
+import socket
+import sys
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from typing import BinaryIO
 
 from rbfpipe.errors import RunError
+from rbfpipe.retries import retried
 from rbfpipe.store.files.failures import local_failures
 
 PARTIAL = ".rbfpipe-partial"
@@ -18,12 +23,13 @@ class Disk:
     def __init__(self, base: str | None = None) -> None:
         self.base = base
 
+    @retried
     def write(self, path: str, buffers: Sequence[memoryview], durable: bool) -> None:
         """Write under a private name and rename, so that the file is whole or absent."""
         partial = partial_path(path)
         with local_failures("write", path):
             try:
-                with open(self._create(partial), "wb") as file:
+                with self._create(partial) as file:
                     file.writelines(buffers)
                     if durable:
                         file.flush()
@@ -38,13 +44,14 @@ class Disk:
         """Write the file unless it exists; say whether it was written."""
         with local_failures("write", path):
             try:
-                descriptor = self._create(path)
+                file = self._create(path)
             except FileExistsError:
                 return False
-            with open(descriptor, "wb") as file:
+            with file:
                 file.write(data)
             return True
 
+    @retried
     def read(self, path: str) -> bytes | None:
         with local_failures("read", path):
             try:
@@ -53,15 +60,15 @@ class Disk:
             except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
                 return None
 
+    @retried
     def read_into(self, path: str, ranges: Sequence[tuple[int, int]], out: memoryview) -> int:
         """Fill `out` from the ranges; return the bytes read, which are fewer if the file is short."""
         filled = 0
         with local_failures("read", path), open(path, "rb", buffering=0) as file:
-            descriptor = file.fileno()
             for offset, size in ranges:
                 end = filled + size
                 while filled < end:
-                    count = os.preadv(descriptor, [out[filled:end]], offset)
+                    count = _read_at(file, out[filled:end], offset)
                     if not count:
                         return filled
                     filled += count
@@ -74,6 +81,7 @@ class Disk:
     def is_file(self, path: str) -> bool:
         return os.path.lexists(path) and not os.path.isdir(path)
 
+    @retried
     def names(self, path: str) -> list[str]:
         with local_failures("list", path):
             try:
@@ -81,14 +89,10 @@ class Disk:
             except (FileNotFoundError, NotADirectoryError):
                 return []
 
-    def files(self, path: str) -> list[str]:
+    @retried
+    def sizes(self, path: str) -> dict[str, int]:
         with local_failures("list", path):
-            return [
-                os.path.join(parent, name)[len(path) + 1 :]
-                for parent, _, names in os.walk(path, onerror=_raise_unless_gone)
-                for name in names
-                if not name.endswith(PARTIAL)
-            ]
+            return dict(_sizes_below(path, ""))
 
     def copy(self, pairs: Iterable[tuple[str, str]]) -> None:
         """Hard-link each source to its target, or copy it where the file system has no links."""
@@ -105,6 +109,7 @@ class Disk:
         for path in paths:
             self.remove(path)
 
+    @retried
     def remove(self, path: str) -> None:
         with local_failures("remove", path), suppress(FileNotFoundError):
             if os.path.isdir(path) and not os.path.islink(path):
@@ -115,18 +120,17 @@ class Disk:
             with local_failures("create", path):
                 os.mkdir(path)
 
-    def _create(self, path: str) -> int:
-        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+    def _create(self, path: str) -> BinaryIO:
         try:
-            return os.open(path, flags, 0o666)
+            return open(path, "xb")
         except FileNotFoundError:
             self._make_parent(path)
-            return os.open(path, flags, 0o666)
+            return open(path, "xb")
 
     def _make_parent(self, path: str) -> None:
         if self.base is not None and not os.path.isdir(self.base):
             raise RunError(
-                f"cannot write {path}: the folder {self.base} does not exist on {os.uname().nodename}. "
+                f"cannot write {path}: the folder {self.base} does not exist on {socket.gethostname()}. "
                 "output.path and cluster.scratch must be on storage that every worker can see."
             )
         os.makedirs(os.path.dirname(path), exist_ok=True)
@@ -144,16 +148,44 @@ def remove_partials(folder: str) -> None:
     Disk().remove_files(os.path.join(folder, name) for name in names if name.endswith(PARTIAL))
 
 
-def flush(path: str) -> None:
-    """Force a file, or a folder's entries, to the disk."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some network file systems cannot flush folders
-            raise
-    finally:
-        os.close(descriptor)
+@retried
+def flush(folder: str, fully: bool = False) -> None:
+    """Force a folder's entries to the disk.
+
+    On macOS `fsync` reaches only the drive's cache. `fully` empties that too, of all that was flushed before.
+    """
+    if sys.platform == "win32":  # cannot open a folder; NTFS logs its entries in order
+        return
+    with local_failures("write", folder):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+            if fully and sys.platform == "darwin":
+                import fcntl
+
+                fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOTTY):  # as on some network disks
+                raise
+        finally:
+            os.close(descriptor)
+
+
+def _read_at(file: io.FileIO, out: memoryview, offset: int) -> int:
+    if hasattr(os, "preadv"):  # one call to the system instead of two
+        return os.preadv(file.fileno(), [out], offset)
+    file.seek(offset)
+    return file.readinto(out)
+
+
+def _sizes_below(folder: str, prefix: str) -> Iterator[tuple[str, int]]:
+    with suppress(FileNotFoundError), os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.is_dir(follow_symlinks=False):
+                yield from _sizes_below(entry.path, f"{prefix}{entry.name}/")
+            elif not entry.name.endswith(PARTIAL):
+                with suppress(FileNotFoundError):
+                    yield prefix + entry.name, entry.stat().st_size
 
 
 def _remove_tree(path: str) -> None:
@@ -161,8 +193,3 @@ def _remove_tree(path: str) -> None:
     shutil.rmtree(path, ignore_errors=True)
     if os.path.lexists(path):
         shutil.rmtree(path)
-
-
-def _raise_unless_gone(error: OSError) -> None:
-    if not isinstance(error, FileNotFoundError):
-        raise error

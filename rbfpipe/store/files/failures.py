@@ -5,7 +5,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from rbfpipe.errors import RbfpipeError, RunError
+from rbfpipe.errors import PassingError, RbfpipeError, RunError
+from rbfpipe.retries import passing_cause
 
 _FULL = "Free some space, or point output.path or cluster.scratch at a larger disk, and run again to resume."
 _DENIED = "Check its permissions, or choose a place that you can write to."
@@ -24,6 +25,7 @@ _LOCAL_REMEDIES = {
 }
 _LOCAL_REMEDY = "Check the disk and the path, and run again."
 _REMOTE_REMEDY = "Check that the bucket exists, and the endpoint and credentials in output.storage_options."
+_PASSING = "Run again to resume. If this lasts, check the network and the endpoint in output.storage_options."
 # Shorter option values, such as "s3" or "1", are not secrets and would match all over a message.
 _SHORTEST_SECRET = 6
 
@@ -44,7 +46,8 @@ def local_failures(action: str, path: str) -> Iterator[None]:
         yield
     except OSError as error:
         remedy = _LOCAL_REMEDIES.get(error.errno or 0, _LOCAL_REMEDY)
-        raise RunError(f"cannot {action} {path}: {error.strerror or error}. {remedy}") from error
+        kind = PassingError if passing_cause(error) else RunError
+        raise kind(f"cannot {action} {path}: {error.strerror or error}. {remedy}") from error
 
 
 @contextmanager
@@ -58,8 +61,9 @@ def remote_failures(action: str, url: str, options: Mapping[str, Any]) -> Iterat
         cause = shown(f"{type(error).__name__}: {error}").rstrip(".")
         for secret in _strings(options):
             cause = cause.replace(secret, "***")
+        kind, remedy = (PassingError, _PASSING) if passing_cause(error) else (RunError, _REMOTE_REMEDY)
         # The original is not chained, because its text is not redacted.
-        raise RunError(f"cannot {action} {shown(url)}: {cause}. {_REMOTE_REMEDY}") from None
+        raise kind(f"cannot {action} {shown(url)}: {cause}. {remedy}") from None
 
 
 def _strings(options: Mapping[str, Any]) -> Iterator[str]:

@@ -3,17 +3,34 @@
 import copy
 import json
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
 
 import numpy as np
+import xxhash
 
 from rbfpipe.errors import RunError
-from rbfpipe.store.files.bucket import Bucket
+from rbfpipe.store.files.bucket import Bucket, concurrently
 from rbfpipe.store.files.disk import Disk
 from rbfpipe.store.files.failures import local_failures, shown
 
+R = TypeVar("R")
 Buffer = bytes | bytearray | memoryview | np.ndarray
+# For each file below some folder: its size, and its checksum if that is known.
+Receipts = dict[str, tuple[int, int | None]]
+
+_collecting: ContextVar[tuple[str, Receipts] | None] = ContextVar("collecting", default=None)
+
+
+class LostFiles(RunError):
+    """Work files are missing or damaged, as after a purge."""
+
+    @classmethod
+    def at(cls, folder: "Folder", names: Sequence[str]) -> "LostFiles":
+        others = f" and {len(names) - 1:,} more files are" if len(names) > 1 else " is"
+        return cls(f"{folder.child(names[0])}{others} missing or damaged. Run again, which redoes that work.")
 
 
 class Folder:
@@ -58,7 +75,46 @@ class Folder:
 
         That holds through a power cut too, unless `durable` is false, which saves waiting for the disk.
         """
-        self.storage.write(self._path(name), [_bytes_of(buffer) for buffer in buffers], durable)
+        path, views = self._path(name), [_bytes_of(buffer) for buffer in buffers]
+        self.storage.write(path, views, durable)
+        if collecting := _collecting.get():
+            prefix, receipts = collecting
+            assert path.startswith(prefix), f"{shown(path)} is written with no receipt"
+            receipts[path.removeprefix(prefix)] = receipt_of(*views)
+
+    @contextmanager
+    def receipts(self) -> Iterator[Receipts]:
+        """Collects a receipt for each file that this thread writes, which must be below this folder."""
+        receipts: Receipts = {}
+        token = _collecting.set((f"{self.url}/", receipts))
+        try:
+            yield receipts
+        finally:
+            _collecting.reset(token)
+
+    def wrong_sizes(self, receipts: Receipts) -> list[str]:
+        """The files that are missing or have another size, which one listing shows."""
+        sizes = self.sizes()
+        return [name for name, (size, _) in receipts.items() if sizes.get(name) != size]
+
+    def wrong_contents(self, receipts: Receipts) -> list[str]:
+        """The files that have a checksum, and are missing or do not match it."""
+        names = [name for name, (_, checksum) in receipts.items() if checksum is not None]
+        found = self.each(lambda name: receipt_of(self.read_if_present(name) or b""), names)
+        return [name for name, own in zip(names, found, strict=True) if own != tuple(receipts[name])]
+
+    def read_checked(self, receipts: Receipts) -> dict[str, bytes]:
+        """The files' contents, which must match their receipts."""
+        found = dict(zip(receipts, self.each(self.read, list(receipts)), strict=True))
+        if wrong := [
+            name for name, data in found.items() if receipts[name][1] not in (None, receipt_of(data)[1])
+        ]:
+            raise LostFiles.at(self, wrong)
+        return found
+
+    def each(self, function: Callable[[str], R], names: Sequence[str]) -> list[R]:
+        """`function` of each name; side by side in a bucket, where every request is mostly waiting."""
+        return list(map(function, names)) if self.is_local else concurrently(function, names)
 
     def create(self, name: str, data: bytes) -> bool:
         """Write a file unless it exists, and say whether it was written."""
@@ -93,7 +149,7 @@ class Folder:
         if wanted and self.storage.read_into(self._path(name), joined, _bytes_of(out)) < wanted:
             raise RunError(
                 f"cannot read {self.child(name)}: the file is shorter than when it was written. "
-                "Remove the run's scratch folder and run again."
+                "Run again, which makes it anew."
             )
 
     def exists(self, name: str = "") -> bool:
@@ -110,7 +166,11 @@ class Folder:
 
     def files(self) -> list[str]:
         """The finished files at any depth, sorted."""
-        return sorted(self.storage.files(self.url))
+        return sorted(self.sizes())
+
+    def sizes(self) -> dict[str, int]:
+        """The bytes of each finished file, at any depth."""
+        return self.storage.sizes(self.url)
 
     def copy_from(self, source: "Folder", renames: Mapping[str, str]) -> None:
         """Copy or hard-link files from a folder on the same storage, as {name there: name here}."""
@@ -128,16 +188,27 @@ class Folder:
         self.storage.remove(self.url)
 
     def _path(self, name: str) -> str:
+        if ".." in name and ".." in name.replace("\\", "/").split(
+            "/"
+        ):  # names come from records in scratch too
+            raise RunError(f"{name!r} leads out of {self}. Remove that folder, and run again.")
         return f"{self.url}/{name}" if name else self.url
 
 
 def normal_url(url: str | os.PathLike[str]) -> str:
-    """An absolute path for anything local, else the URL; with no slash at the end."""
+    """An absolute path for anything local, else the URL; with forward slashes, and none at the end."""
     text = os.fspath(url).removeprefix("file://").removeprefix("local://")
     if "://" in text:
         protocol, path = text.split("://", 1)
         return f"{'s3' if protocol == 's3a' else protocol}://{path.rstrip('/')}"
-    return os.path.abspath(os.path.expanduser(text))
+    return os.path.abspath(os.path.expanduser(text)).replace(os.sep, "/")
+
+
+def receipt_of(*buffers: bytes | memoryview) -> tuple[int, int]:
+    checksum = xxhash.xxh3_64()
+    for buffer in buffers:
+        checksum.update(buffer)
+    return sum(map(len, buffers)), checksum.intdigest()
 
 
 def _bytes_of(buffer: Buffer) -> memoryview:

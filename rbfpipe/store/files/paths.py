@@ -13,7 +13,7 @@ SCRATCH = "scratch"
 def resolve(url: str) -> str:
     """The place that `url` stands for, so that every spelling of one output shares its lock and work."""
     url = normal_url(url)
-    return url if "://" in url else os.path.realpath(url)
+    return url if "://" in url else os.path.realpath(url).replace(os.sep, "/")
 
 
 def work_url(output_url: str) -> str:

@@ -1,4 +1,4 @@
 """The Zarr format of a store. Start at `layout.Layout`, which says what a store holds.
 
-`chunks` and `metadata` write its files, and `published` reads a finished store back.
+`chunks`, `shards` and `metadata` write its files, and `published` reads a finished store back.
 """

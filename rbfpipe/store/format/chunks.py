@@ -87,7 +87,7 @@ class Writer:
     """Writes the variables of a staged store. Small and picklable, for use in any thread or worker."""
 
     def __init__(self, folder: Folder, layout: Layout) -> None:
-        self._folder = folder
+        self.folder = folder
         self._chunking = Chunking(layout.shape, layout.chunks, layout.dtype, layout.zarr_format)
         self._variables = frozenset(layout.variables)
         self._steps: Sequence[int | None] = (None,) if layout.times is None else range(len(layout.times))
@@ -109,7 +109,7 @@ class Writer:
                 "Use float64, or list the data's missing-value code in input.nodata.",
                 key="output.dtype",
             ) from None
-        self._chunking.write(self._folder.child(variable), array, region, lead)
+        self._chunking.write(self.folder.child(variable), array, region, lead)
 
 
 def chunk_name(index: Sequence[int], zarr_format: int) -> str:

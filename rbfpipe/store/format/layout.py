@@ -30,7 +30,8 @@ class Layout:
     `dims`, `shape` and `chunks` describe the spatial axes in store order, east last. `coordinates` maps
     a name to (dims, array, attributes). `times`, in ascending nanoseconds since 1970, adds a leading
     dimension with one step per chunk. `variables` maps a name to its attributes. `grid_mapping` holds
-    the CF attributes of the CRS, `crs_wkt` among them.
+    the CF attributes of the CRS, `crs_wkt` among them. With `shards`, a multiple of `chunks`, the variables'
+    files each hold several chunks of one step.
     """
 
     dims: tuple[str, ...]
@@ -42,11 +43,13 @@ class Layout:
     dtype: str = "float32"
     zarr_format: int = 3
     grid_mapping: Mapping[str, Any] | None = None
+    shards: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dims", tuple(self.dims))
         object.__setattr__(self, "shape", tuple(map(int, self.shape)))
         object.__setattr__(self, "chunks", tuple(map(int, self.chunks)))
+        object.__setattr__(self, "shards", self.shards and tuple(map(int, self.shards)))
         object.__setattr__(self, "dtype", np.dtype(self.dtype).name)
         if self.times is not None:
             times = np.asarray(self.times, dtype="datetime64[ns]").astype(np.int64)

@@ -9,6 +9,7 @@ import numpy as np
 
 from rbfpipe.store.format.chunks import COMPRESSOR, LEVEL, Chunking
 from rbfpipe.store.format.layout import GRID_MAPPING, TIME, Layout
+from rbfpipe.store.format.shards import sharding_codec
 
 METADATA_FILES = (".zarray", ".zattrs", ".zgroup", ".zmetadata", "zarr.json")
 
@@ -39,6 +40,7 @@ class Array(NamedTuple):
     chunking: Chunking
     attrs: Mapping[str, Any]
     content: np.ndarray | None
+    shards: tuple[int, ...] | None = None
 
 
 def arrays_of(layout: Layout) -> dict[str, Array]:
@@ -127,27 +129,30 @@ def _variable(layout: Layout, given: Mapping[str, Any]) -> Array:
         attrs["coordinates"] = " ".join(linked)
     if layout.zarr_format == 3:
         attrs |= NAN_ATTR
-    dims, shape, chunks = layout.dims, layout.shape, layout.chunks
+    dims, shape, chunks, shards = layout.dims, layout.shape, layout.chunks, layout.shards
     if layout.times is not None:
         dims, shape, chunks = (TIME, *dims), (len(layout.times), *shape), (1, *chunks)
-    return Array(dims, Chunking(shape, chunks, layout.dtype, layout.zarr_format), attrs, None)
+        shards = shards and (1, *shards)
+    return Array(dims, Chunking(shape, chunks, layout.dtype, layout.zarr_format), attrs, None, shards)
 
 
 def _array_v3(array: Array) -> dict[str, Any]:
     dtype = np.dtype(array.chunking.dtype)
     blosc = {"cname": COMPRESSOR, "clevel": LEVEL, "shuffle": "shuffle", "typesize": dtype.itemsize}
+    codecs: list[dict[str, Any]] = [
+        {"name": "bytes", "configuration": {"endian": "little"}},
+        {"name": "blosc", "configuration": {**blosc, "blocksize": 0}},
+    ]
+    chunks = array.chunking.chunks
     return {
         "zarr_format": 3,
         "node_type": "array",
         "shape": array.chunking.shape,
         "data_type": dtype.name,
-        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": array.chunking.chunks}},
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": array.shards or chunks}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
         "fill_value": "NaN" if dtype.kind == "f" else 0,
-        "codecs": [
-            {"name": "bytes", "configuration": {"endian": "little"}},
-            {"name": "blosc", "configuration": {**blosc, "blocksize": 0}},
-        ],
+        "codecs": [sharding_codec(chunks, codecs)] if array.shards else codecs,
         "attributes": array.attrs,
         "dimension_names": array.dims,
     }

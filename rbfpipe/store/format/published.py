@@ -24,6 +24,9 @@ FORMAT = 1
 # how it is told from a store that rbfpipe wrote.
 MANIFEST = "rbfpipe-manifest.json"
 LEDGER = "rbfpipe-ledger.json"
+# While a store in a bucket is being replaced: a file at its root, and the attribute of one that lacks steps.
+PROMOTING = "rbfpipe-publishing.json"
+INCOMPLETE = "rbfpipe_incomplete"
 
 
 @dataclass(frozen=True)
@@ -72,9 +75,10 @@ def read_published(output_url: str, storage_options: Mapping[str, Any] | None = 
     to append to: `Workspace.published` says that.
     """
     state = Folder(work_url(output_url), storage_options).read_record(STATE)
-    if state and state.get("phase") != "working":
+    output = Folder(resolve(output_url), storage_options)
+    if (state and state.get("phase") != "working") or output.exists(PROMOTING):
         return None
-    return read_store(Folder(resolve(output_url), storage_options))
+    return read_store(output)
 
 
 def read_store(folder: Folder) -> Published | None:
@@ -112,7 +116,8 @@ def closing_files(
 
 def describe(layout: Layout) -> dict[str, Any]:
     """Everything in a layout but the numbers in its coordinates and times."""
-    plain = ("dims", "shape", "chunks", "variables", "dtype", "zarr_format", "grid_mapping")
+    plain: tuple[str, ...] = ("dims", "shape", "chunks", "variables", "dtype", "zarr_format", "grid_mapping")
+    plain += ("shards",) if layout.shards else ()
     return {
         "layout": {name: getattr(layout, name) for name in plain},
         "coordinates": {name: (dims, attrs) for name, (dims, _, attrs) in layout.coordinates.items()},

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from rbfpipe.errors import InputError
-from rbfpipe.store.files.folder import Folder
+from rbfpipe.store.files.folder import Folder, Receipts
 from rbfpipe.store.format.chunks import chunk_index, chunk_name
 from rbfpipe.store.format.layout import Layout
 from rbfpipe.store.format.published import Published
@@ -38,16 +38,19 @@ def step_moves(published: Published | None, layout: Layout, keep: Iterable[int])
     return {old[time]: new[time] for time in kept}
 
 
-def carry_over(source: Folder, target: Folder, layout: Layout, moves: Mapping[int, int]) -> None:
+def carry_over(source: Folder, target: Folder, layout: Layout, moves: Mapping[int, int]) -> Receipts:
     """Link or copy the chunks of steps, given as {step in source: step in target}."""
+    receipts: Receipts = {}
     for variable in layout.variables if moves else ():
-        indices = {name: chunk_index(name) for name in source.child(variable).files()}
+        sizes = source.child(variable).sizes()
         renames = {
             name: chunk_name((moves[index[0]], *index[1:]), layout.zarr_format)
-            for name, index in indices.items()
-            if index and index[0] in moves
+            for name in sizes
+            if (index := chunk_index(name)) and index[0] in moves
         }
         target.child(variable).copy_from(source.child(variable), renames)
+        receipts |= {f"{variable}/{new}": (sizes[old], None) for old, new in renames.items()}
+    return receipts
 
 
 def _steps(layout: Layout) -> dict[int, int]:
@@ -68,6 +71,7 @@ def _difference(old: Layout, new: Layout) -> str | None:
         "dtype": lambda layout: layout.dtype,
         "zarr_format": lambda layout: layout.zarr_format,
         "chunk shape": lambda layout: " × ".join(map(str, layout.chunks)),
+        "shard shape": lambda layout: layout.shards,
     }
     for label, fact in facts.items():
         if fact(old) != fact(new):

@@ -1,16 +1,15 @@
 """One run at a time for each output. A dead run's lock never blocks the next."""
 
-import errno
-import fcntl
 import json
 import logging
 import os
+import socket
 import threading
 import time
 from contextlib import suppress
 from typing import Any
 
-from rbfpipe.errors import RunError
+from rbfpipe.errors import InputError, RunError
 from rbfpipe.store.files.failures import local_failures
 from rbfpipe.store.files.folder import Folder
 
@@ -19,23 +18,35 @@ LEASES = "leases"
 HEARTBEAT_SECONDS = 3.0
 # Ten missed heartbeats: longer than a slow request with its retries, and short enough to wait out.
 LEASE_SECONDS = 30.0
-# How Lustre without its flock option, and NFS without a lock daemon, refuse a lock.
-_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP)
 
 log = logging.getLogger(__name__)
 
 
 def acquire(work: Folder, output: Folder) -> "FileLock | Lease":
     """Lock the work folder of `output`, or raise a RunError if a live run holds it."""
-    if work.is_local:
-        with local_failures("write", work.url):
-            try:
-                return FileLock(work, output)
-            except OSError as error:
-                if error.errno not in _UNSUPPORTED:
-                    raise
-        work.remove(LOCK)
-    return Lease(work.child(LEASES), output)
+    leases = work.child(LEASES)
+    if work.is_local and not leases.names():  # a lease there is from a machine that has no flock
+        with local_failures("write", work.url), suppress(_NoFlock):
+            return FileLock(work, output)
+    lease = Lease(leases, output)
+    work.remove_files([LOCK] if work.is_local else [])
+    return lease
+
+
+class _NoFlock(Exception):
+    """As on Windows, Cray DVS, Lustre without its flock option, and NFS without a lock daemon."""
+
+
+def _try_flock(descriptor: int) -> bool:
+    try:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except (ImportError, OSError):
+        raise _NoFlock from None
+    return True
 
 
 class FileLock:
@@ -53,15 +64,14 @@ class FileLock:
                     raise
                 continue  # a run that was just ending removed the folder
             try:
-                fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                if not _try_flock(self._descriptor):
+                    raise _busy(output, work.read_record(LOCK))
                 if self._is_current():
                     os.ftruncate(self._descriptor, 0)
                     os.write(self._descriptor, json.dumps(_holder()).encode())
                     return
-            except OSError as error:
+            except BaseException:
                 os.close(self._descriptor)
-                if isinstance(error, BlockingIOError):
-                    raise _busy(output, work.read_record(LOCK)) from None
                 raise
             os.close(self._descriptor)  # its last holder removed it after we opened it
 
@@ -95,6 +105,13 @@ class Lease:
         self._name = f"{int(max(dead, default='0')) + 1:08d}"
         if not folder.create(self._name, json.dumps(self._record).encode()):
             raise _busy(output, folder.read_record(self._name))
+        if folder.create(self._name, json.dumps(self._record | {"beat": -1}).encode()):
+            folder.remove_files([self._name])
+            raise InputError(
+                f"the storage of {output} ignores conditional writes, so two runs could write there at once. "
+                "Upgrade s3fs and botocore, or the server; or write to a disk and copy the store.",
+                "output.path",
+            )
         for name, record in self._leases().items():
             if name != self._name and (name not in dead or dead[name] != record):
                 folder.remove_files([self._name])
@@ -155,7 +172,7 @@ class Lease:
 
 
 def _holder() -> dict[str, Any]:
-    return {"host": os.uname().nodename, "pid": os.getpid()}
+    return {"host": socket.gethostname(), "pid": os.getpid()}
 
 
 def _process() -> dict[str, Any]:
@@ -166,7 +183,7 @@ def _process() -> dict[str, Any]:
         with open("/proc/sys/kernel/random/boot_id") as file:
             machine = f"{file.read().strip()} {os.readlink('/proc/self/ns/pid')}"
     except OSError:
-        machine = f"{os.uname().nodename} {psutil.boot_time()}"
+        machine = f"{socket.gethostname()} {round(psutil.boot_time(), -1)}"
     return {"machine": machine, "start": _start_time(os.getpid())}
 
 

@@ -1,19 +1,30 @@
 """Publishing in an object store, which has no rename: hide what will change, copy, then show.
 
 The staged store is left as it is and every step can be repeated, so the next run finishes an interrupted
-promotion by starting it again.
+promotion by starting it again. In case the staged store is lost meanwhile, a note in the output says what
+`salvage` can rely on.
 """
 
 import itertools
-from collections.abc import Iterable, Sequence
+import json
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
-from rbfpipe.store.files.folder import Folder
+from rbfpipe.store.files.folder import Folder, LostFiles, Receipts
 from rbfpipe.store.format.chunks import chunk_index
+from rbfpipe.store.format.layout import TIME
 from rbfpipe.store.format.metadata import METADATA_FILES, metadata_files
-from rbfpipe.store.format.published import Published, read_root_attrs
+from rbfpipe.store.format.published import (
+    INCOMPLETE,
+    PROMOTING,
+    Published,
+    closing_files,
+    read_root_attrs,
+    read_store,
+)
 
-INCOMPLETE = "rbfpipe_incomplete"
+_HIDDEN_STEPS = "An append is being published. Later steps are hidden until it ends."
 # The files that make a store openable, in the order to write them: xarray goes by the last of each format.
 _ENTRANCES = (".zmetadata", ".zgroup", "zarr.json")
 
@@ -32,45 +43,89 @@ class InPlace:
 
     def among(self, files: Iterable[str], store: Published) -> set[str]:
         """The files that are chunks of these steps."""
-        steps, variables, found = set(self.steps), store.manifest["layout"]["variables"], set()
-        for name in files:
-            variable, _, chunk = name.partition("/")
-            if variable in variables and (index := chunk_index(chunk)) and index[0] in steps:
-                found.add(name)
-        return found
+        steps = set(self.steps)
+        return {name for name in files if _step_of(name, store) in steps}
 
     def is_intact(self, output: Folder, store: Published) -> bool:
         return not self.steps or len(self.among(output.files(), store)) == self.chunk_count
 
 
+def _step_of(name: str, store: Published) -> int:
+    """The time step of a variable's chunk; -1 for any other file."""
+    variable, _, chunk = name.partition("/")
+    index = chunk_index(chunk) if variable in store.manifest["layout"]["variables"] else None
+    return index[0] if index else -1
+
+
 def is_half_promoted(output: Folder) -> bool:
     """Whether the output is hidden or shortened, as an interrupted promotion leaves it."""
     attrs = read_root_attrs(output)
-    return INCOMPLETE in attrs if attrs is not None else not output.exists(".zgroup")
+    is_hidden = INCOMPLETE in attrs if attrs is not None else not output.exists(".zgroup")
+    return is_hidden or output.exists(PROMOTING)
 
 
-def promote(store: Published, output: Folder, in_place: InPlace) -> None:
-    """Make `output` the staged `store` plus the steps in place, whose chunks `output` already holds."""
-    staged = store.folder
-    new, old, steps = staged.files(), output.files(), set(in_place.steps)
+def promote(store: Published, contents: Receipts, output: Folder, in_place: InPlace | None) -> None:
+    """Make `output` the staged `store`, whose files are `contents`.
+
+    An append has steps `in_place`, whose chunks `output` already holds.
+    """
+    staged, old, kept = store.folder, output.files(), in_place or InPlace()
+    steps, chunks = set(kept.steps), {name: contents[name] for name in contents if not _is_metadata(name)}
+    metadata = staged.read_checked({name: contents[name] for name in contents if _is_metadata(name)})
     untouched = next(step for step in itertools.count() if step not in steps)
+    if output.is_file():
+        output.remove_files([""])
+    if PROMOTING not in old:
+        before = read_store(output) if in_place else None
+        output.write(PROMOTING, json.dumps(_note(before, untouched) if before else {}).encode())
     if untouched == 0:
         _hide(output, old)
-    elif untouched < in_place.published_steps:
+    elif untouched < kept.published_steps:
         _shorten(output, store, untouched)
 
-    output.copy_from(staged, {name: name for name in new if not _is_metadata(name)})
-    output.remove_files(set(old) - set(new) - in_place.among(old, store))
-    output.copy_from(staged, {name: name for name in new if _is_metadata(name) and name not in _ENTRANCES})
+    output.copy_from(staged, {name: name for name in chunks})
+    output.remove_files(set(old) - set(contents) - kept.among(old, store) - {PROMOTING})
+    if wrong := output.wrong_sizes(chunks):
+        raise LostFiles.at(output, wrong)
+    output.each(lambda name: output.write(name, metadata[name]), sorted(metadata.keys() - _ENTRANCES))
     for name in _ENTRANCES:
-        if name in new:
-            output.copy_from(staged, {name: name})
+        if name in metadata:
+            output.write(name, metadata[name])
+    output.remove_files([PROMOTING])
+
+
+def _note(before: Published, untouched: int) -> dict[str, Any]:
+    times = before.layout().times
+    assert times is not None  # it is appended to
+    store = {"attrs": before.attrs, "manifest": before.manifest, "ledger": before.ledger()}
+    return store | {"untouched": untouched, "later_times": times[untouched:].tolist()}
+
+
+def salvage(output: Folder, require_sources: Callable[[dict[str, Any], list[int]], None]) -> None:
+    """Undo a promotion that cannot be finished, if there is one.
+
+    A replaced store is removed. An appended one is cut back to the steps that were never touched, once
+    `require_sources(ledger, times)` has found that the others can be computed again.
+    """
+    if (note := output.read_record(PROMOTING)) is None:
+        return
+    files, kept = output.files(), set[str]()
+    if note:
+        require_sources(note["ledger"], note["later_times"])
+        note["manifest"]["arrays"][TIME][0] = [note["untouched"]]
+        before = Published(output, note["attrs"], note["manifest"])
+        attrs = before.attrs | ({INCOMPLETE: _HIDDEN_STEPS} if note["later_times"] else {})
+        for name, data in reversed(closing_files(before.layout(), attrs, "", note["ledger"]).items()):
+            output.write(name, data)
+        kept = {name for name in files if _step_of(name, before) < note["untouched"]}
+    else:
+        _hide(output, files)
+    output.remove_files(set(files) - kept - {PROMOTING})
+    output.remove_files([PROMOTING])
 
 
 def _hide(output: Folder, files: list[str]) -> None:
     """Remove all metadata, from the root down, so that no reader can open the store or an array in it."""
-    if output.is_file():
-        output.remove_files([""])
     for name in reversed(_ENTRANCES):
         if name in files:
             output.remove_files([name])
@@ -82,8 +137,7 @@ def _shorten(output: Folder, store: Published, steps: int) -> None:
     layout = store.layout()
     assert layout.times is not None
     short = replace(layout, times=layout.times[:steps])
-    note = {INCOMPLETE: "An append is being published. Later steps are hidden until it ends."}
-    for name, data in reversed(metadata_files(short, note).items()):
+    for name, data in reversed(metadata_files(short, {INCOMPLETE: _HIDDEN_STEPS}).items()):
         output.write(name, data)
 
 

@@ -4,6 +4,8 @@ import ctypes
 import errno
 import os
 import sys
+from collections.abc import Iterable
+from pathlib import PurePosixPath
 
 from rbfpipe.store.files.disk import Disk, flush, remove_partials
 from rbfpipe.store.files.failures import local_failures
@@ -14,12 +16,17 @@ _EXCHANGE = 2  # RENAME_EXCHANGE on Linux, RENAME_SWAP on macOS
 _UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EPERM)
 
 
-def settle(staged: str) -> None:
-    """Remove what killed writers left, and flush the folders. The files were flushed as they were written."""
-    with local_failures("write", staged):
-        for parent, _, _ in os.walk(staged):
-            remove_partials(parent)
-            flush(parent)
+def settle(staged: str, written: Iterable[str]) -> None:
+    """Remove what killed writers left, and flush the folders of the files that this job has `written`.
+
+    Those files were flushed as they were written. Folders that hold only links to old chunks are not flushed
+    one by one: a journalling file system commits them no later than what follows, and NFS at once.
+    """
+    for folder in sorted(
+        {parent for name in written for parent in PurePosixPath(name).parents}, reverse=True
+    ):
+        remove_partials(f"{staged}/{folder}")
+        flush(f"{staged}/{folder}")
 
 
 def swap_in(staged: str, output: str, previous: str) -> None:
@@ -34,11 +41,13 @@ def swap_in(staged: str, output: str, previous: str) -> None:
             Disk().remove(previous)
             os.rename(output, previous)
             os.rename(staged, output)
-        flush(os.path.dirname(output))
+    flush(os.path.dirname(output), fully=True)
 
 
 def exchange(first: str, second: str) -> bool:
     """Swap two paths in one step; False if this system or file system cannot."""
+    if sys.platform == "win32":
+        return False
     library = ctypes.CDLL(None, use_errno=True)
     one, other = os.fsencode(first), os.fsencode(second)
     if sys.platform == "darwin":

@@ -1,28 +1,29 @@
 """One run's hold on its output: lock, scratch, staged store and publishing."""
 
 import hashlib
+import json
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from rbfpipe.errors import InputError, RunError
 from rbfpipe.store.files.disk import flush, remove_partials
-from rbfpipe.store.files.failures import local_failures, shown
-from rbfpipe.store.files.folder import Folder
+from rbfpipe.store.files.failures import shown
+from rbfpipe.store.files.folder import Folder, LostFiles, Receipts
 from rbfpipe.store.files.paths import SCRATCH, STATE, resolve, scratch_home, work_url
 from rbfpipe.store.format.chunks import Writer
 from rbfpipe.store.format.layout import Layout
-from rbfpipe.store.format.metadata import arrays_of, to_json
-from rbfpipe.store.format.published import Published, closing_files, describe, read_store
+from rbfpipe.store.format.metadata import arrays_of, metadata_files, to_json
+from rbfpipe.store.format.published import MANIFEST, PROMOTING, Published, closing_files, describe, read_store
 from rbfpipe.store.publish import lock
 from rbfpipe.store.publish.append import carry_over, step_moves
 from rbfpipe.store.publish.guards import check_places
-from rbfpipe.store.publish.promote import InPlace, is_half_promoted, promote
+from rbfpipe.store.publish.promote import InPlace, is_half_promoted, promote, salvage
 from rbfpipe.store.publish.swap import settle, swap_in
 
 STAGED = "staged"
@@ -45,6 +46,7 @@ class State:
     base: str | None = None  # digest of the published store that an append builds on
     sealed: str | None = None  # digest of the staged store, once it is complete
     in_place: dict[str, Any] = field(default_factory=dict)  # the fields of an InPlace
+    contents: Receipts | None = None  # of the complete staged store
 
 
 def inspect_output(
@@ -57,9 +59,10 @@ def inspect_output(
     """The published store, after the checks that a Workspace makes, but with no lock and no write."""
     check_places(output_url, storage_options, scratch_url, inputs)
     state = Folder(work_url(output_url), storage_options).read_record(STATE)
-    if state and state.get("phase") == "publishing":
+    output = Folder(resolve(output_url), storage_options)
+    if (state and state.get("phase") == "publishing") or output.exists(PROMOTING):
         return None  # the next run repairs whatever is at the output
-    return _replaceable(Folder(resolve(output_url), storage_options), overwrite)
+    return _replaceable(output, overwrite)
 
 
 def _replaceable(output: Folder, overwrite: bool) -> Published | None:
@@ -79,6 +82,7 @@ class Workspace:
 
     Entering checks the paths, takes the lock, finishes an interrupted publish, and keeps earlier work only
     if it has the same `fingerprint`. Work stays for the next run unless `publish` succeeds.
+    `require_sources` is for `promote.salvage`.
 
     Attributes
     ----------
@@ -102,7 +106,9 @@ class Workspace:
         fingerprint: str,
         overwrite: bool = False,
         inputs: Sequence[str] = (),
+        require_sources: Callable[[dict[str, Any], list[int]], None] = lambda ledger, times: None,
     ) -> None:
+        self._require_sources = require_sources
         self._options = storage_options
         self._scratch_url = scratch_url
         self._fingerprint = fingerprint
@@ -112,6 +118,7 @@ class Workspace:
         self._work = Folder(work_url(output_url), storage_options)
         self._scratch_home = Folder(scratch_home(output_url, scratch_url), storage_options)
         self._layout: Layout | None = None
+        self._moves: dict[int, int] = {}
 
     def __enter__(self) -> "Workspace":
         check_places(self._output.url, self._options, self._scratch_url, self._inputs)
@@ -132,45 +139,54 @@ class Workspace:
                 self.discard()  # there is nothing to resume from
         self._release()
 
-    def stage(self, layout: Layout, keep: Sequence[int] = ()) -> Writer:
-        """Create the staged store, or reopen it on resume.
+    def stage(self, layout: Layout, keep: Sequence[int] | None = None) -> Writer:
+        """A writer into the staged store, which on a resume holds the earlier run's chunks.
 
-        `keep` lists the times, in nanoseconds, whose chunks carry over from the published store.
+        An append gives `keep`: the times, in nanoseconds, whose chunks carry over from the published store.
         """
-        moves = step_moves(self.published, layout, keep)
+        moves = step_moves(self.published, layout, keep or ())
         digest = _layout_digest(layout, moves)
         if self._state.staged is None:
-            self._create_staged(layout, moves)
-            self._save(staged=digest, base=_store_digest(self.published) if moves else None)
+            self._save(staged=digest, base=None if keep is None else _store_digest(self.published))
         elif self._state.staged != digest:
             # The caller's records of finished tiles describe the other layout, so none of the work can stay.
             self._clear()
             raise RunError(
                 f"the unfinished work in {self._work} was for another grid and is now removed. Run again."
             )
-        self._layout = layout
+        self._layout, self._moves = layout, moves
         return Writer(self._staged.shared(), layout)
 
-    def publish(self, attrs: Mapping[str, Any], ledger: Mapping[str, Any] | None = None) -> None:
-        """Put the staged store in place, with these root attributes and this ledger, and remove all work."""
+    def publish(
+        self, chunks: Receipts, attrs: Mapping[str, Any], ledger: Mapping[str, Any] | None = None
+    ) -> None:
+        """Publish these staged chunks and no others, with these root attributes and this ledger.
+
+        Then remove all work.
+        """
         if self._layout is None:
             raise ValueError("nothing is staged")
         self._lock.check()
         current = _replaceable(self._output, self._overwrite)
         if self._state.base not in (None, _store_digest(current)):
             raise RunError(f"{self._output} changed while this run was appending to it. Run again.")
-        for name, data in closing_files(self._layout, attrs, self._fingerprint, ledger).items():
-            self._staged.write(name, data)
-        if self._staged.is_local:
-            settle(self._staged.url)
-        self._save(phase="publishing", sealed=_store_digest(read_store(self._staged)))
-        self._put_in_place()
-        self._layout = None
+        contents = self._complete(
+            self._layout, chunks, closing_files(self._layout, attrs, self._fingerprint, ledger)
+        )
+        self._save(phase="publishing", sealed=_store_digest(read_store(self._staged)), contents=contents)
+        self._put_in_place(read_again=False)
         self.published = read_store(self._output)
         try:
             self._clear()
         except RunError as error:
             log.warning("%s is published, but its work is not all removed: %s", self._output, error)
+
+    def amend(self, attrs: Mapping[str, Any]) -> None:
+        """Change root attributes of the store that was just published."""
+        assert self._layout and self.published
+        for name, data in metadata_files(self._layout, self.published.attrs | dict(attrs)).items():
+            if "/" not in name:
+                self._output.write(name, data)
 
     def discard(self) -> None:
         """Remove all work, and leave the published store as it is."""
@@ -186,7 +202,12 @@ class Workspace:
         if earlier is not None:
             self._state = earlier
             if earlier.phase == "publishing":
-                self._repair()
+                with suppress(LostFiles):
+                    self._repair()
+        self._salvage(is_replacing=earlier is not None and earlier.base is None)
+        if earlier is not None and self._state.phase == "publishing":
+            log.info("The staged store is damaged, so part of its work is done again")
+            self._save(phase="working", contents=None)
         self.published = _replaceable(self._output, self._overwrite)
         self.resumed = earlier is not None and self._can_resume()
         if not self.resumed:
@@ -196,7 +217,6 @@ class Workspace:
             self._state = State(self._fingerprint, shown(self._scratch_home.url), os.urandom(4).hex())
         self._save()
         self.scratch = self._scratch_home.child(self._state.token).shared()
-        self._scratch_home.write(self._scratch_mark, b"")
 
     def _load_state(self) -> State | None:
         try:
@@ -205,16 +225,10 @@ class Workspace:
             return None
 
     def _save(self, **changes: Any) -> None:
-        self._state = State(**(asdict(self._state) | changes))
-        self._work.write(STATE, to_json(asdict(self._state)))
+        self._state = replace(self._state, **changes)
+        self._work.write(STATE, json.dumps(vars(self._state)).encode())
         if self._work.is_local:
-            with local_failures("write", self._work.url):
-                flush(self._work.url)
-
-    @property
-    def _scratch_mark(self) -> str:
-        """A file whose absence shows that the scratch was purged."""
-        return f"{self._state.token}.owned"
+            flush(self._work.url, fully=True)
 
     def _can_resume(self) -> bool:
         state = self._state
@@ -222,41 +236,64 @@ class Workspace:
             state.phase == "working"
             and state.fingerprint == self._fingerprint
             and state.base in (None, _store_digest(self.published))
-            and self._scratch_home.exists(self._scratch_mark)
-            and (state.staged is None or self._staged.exists())
+            and state.scratch_home == shown(self._scratch_home.url)
         )
 
-    def _create_staged(self, layout: Layout, moves: dict[int, int]) -> None:
-        self._staged.clear()
-        for name, array in arrays_of(layout).items():
-            if array.content is not None:
-                array.chunking.write(self._staged.child(name), array.content)
-        if moves and self.published and not self._output.is_local:
+    def _complete(self, layout: Layout, chunks: Receipts, closing: Mapping[str, bytes]) -> Receipts:
+        """Add all the rest to the staged chunks. Only now, so that it has no time to be purged."""
+        staged, moves = self._staged, self._moves
+        staged.remove_files(staged.sizes().keys() - chunks.keys())
+        if self._state.base and self.published and not staged.is_local:
             unmoved = [old for old, new in moves.items() if old == new]
             self._state.in_place = asdict(InPlace.of(self.published, unmoved))
             moves = {old: new for old, new in moves.items() if old != new}
-        carry_over(self._output, self._staged, layout, moves)
+        carried = carry_over(self._output, staged, layout, moves)
+        with staged.receipts() as written:
+            for name, array in arrays_of(layout).items():
+                if array.content is not None:
+                    array.chunking.write(staged.child(name), array.content)
+            for name, data in closing.items():
+                staged.write(name, data)
+        if staged.is_local:
+            settle(staged.url, [*chunks, *written])
+        return chunks | written | carried
 
     def _repair(self) -> None:
         log.info("Finishing the interrupted publishing of %s", self._output)
         # A half-promoted store looks foreign, unlike what a swap leaves.
         if self._output.is_local or not is_half_promoted(self._output):
             _replaceable(self._output, self._overwrite)
-        self._put_in_place()
+        self._put_in_place(read_again=True)
 
-    def _put_in_place(self) -> None:
-        staged = read_store(self._staged)
-        # After a swap, the staged folder is gone or holds the old store, and there is nothing left to do.
-        if staged and _store_digest(staged) == self._state.sealed:
-            in_place = InPlace(**self._state.in_place)
-            if self._output.is_local:
-                swap_in(self._staged.url, self._output.url, self._work.child(PREVIOUS).url)
-            elif in_place.is_intact(self._output, staged):
-                promote(staged, self._output, in_place)
+    def _put_in_place(self, read_again: bool) -> None:
+        """Raises LostFiles if the staged store is not as it was sealed. Sizes are always checked."""
+        state, staged = self._state, self._staged
+        if self._output.exists(PROMOTING) or _store_digest(read_store(self._output)) != state.sealed:
+            # The first release kept no receipts.
+            contents = state.contents or {name: (size, None) for name, size in staged.sizes().items()}
+            store = read_store(staged)
+            wrong = (read_again and staged.wrong_contents(contents)) or staged.wrong_sizes(contents)
+            if wrong or not store or _store_digest(store) != state.sealed:
+                raise LostFiles.at(staged, wrong or [MANIFEST])
+            in_place = InPlace(**state.in_place) if state.in_place else None
+            if staged.is_local:
+                swap_in(staged.url, self._output.url, self._work.child(PREVIOUS).url)
+            elif in_place is None or in_place.is_intact(self._output, store):
+                promote(store, contents, self._output, in_place)
             else:
                 self._clear()
                 raise RunError(f"steps of {self._output} were removed during an append to it. Run again.")
-        self._save(phase="clearing")
+        self._save(phase="clearing", contents=None)
+
+    def _salvage(self, is_replacing: bool) -> None:
+        """Deal with a publishing that was interrupted and cannot be finished, if there is one."""
+        if not self._output.is_local:
+            salvage(self._output, self._require_sources)
+        elif not is_replacing and not self._output.exists() and self._work.exists(PREVIOUS):
+            raise RunError(
+                f"a run was stopped while it replaced {self._output}, and its work was damaged since. The "
+                f"old store is {self._work.child(PREVIOUS)}: check it and move it back, or delete it."
+            )
 
     def _clear(self) -> None:
         """Remove all work. If this is interrupted, the next run finishes it."""

@@ -1,5 +1,6 @@
 """The compile cache, seen from new processes."""
 
+import os
 import subprocess
 import sys
 
@@ -42,8 +43,21 @@ print(blend.blend.stats.cache_path, keys[0] == 1 << 61)
 """
 
 
-def python(code):
-    finished = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+KEYS = """
+import logging, sys
+import numpy as np
+from rbfpipe.rbf.points import lattice
+
+logging.basicConfig(stream=sys.stdout)
+print(lattice.Lattice(np.zeros(2), 1.0).keys(np.array([[0.0, 0.5]]))[0] == 1 << 61)
+"""
+# A limit on the size of files fails a write as a full disk does.
+FULL = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
+
+
+def python(code, **environment):
+    command = [sys.executable, "-B", "-c", code]
+    finished = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
     assert finished.returncode == 0, finished.stderr
     return finished.stdout.strip()
 
@@ -55,3 +69,21 @@ def test_after_warming_a_second_process_compiles_nothing():
 
 def test_compiles_and_runs_with_no_writable_cache_folder():
     assert python(NO_CACHE) == "None True"
+
+
+def test_a_cache_that_is_full_or_cut_short_costs_only_a_compilation(tmp_path):
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    *warnings, answer = python(FULL + KEYS, **cache).splitlines()
+    assert answer == "True" and len(warnings) == 1 and "cannot be kept (File too large)" in warnings[0]
+    assert python(KEYS, **cache) == "True"
+    for path in (files := list(tmp_path.rglob("*.nb?"))):
+        path.write_bytes(path.read_bytes()[:40])
+    assert python(KEYS, **cache) == "True"
+    assert files and min(path.stat().st_size for path in files) > 40
+
+
+def test_two_processor_models_share_no_cache_file(tmp_path):
+    python(KEYS, NUMBA_CACHE_DIR=str(tmp_path))
+    first = len(list(tmp_path.rglob("*.nbi")))
+    python(KEYS, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_CPU_NAME="generic")
+    assert len(list(tmp_path.rglob("*.nbi"))) == 2 * first > 0

@@ -107,9 +107,10 @@ def test_store_of_ten_billion_nodes_holds_only_what_is_written(tmp_path):
     with Workspace(str(tmp_path / "a.zarr"), None, None, "f") as workspace:
         writer = workspace.stage(grid(shape=(100_000,) * 2, chunks=(512, 512), coordinates=axes))
         assert len(pickle.dumps(writer)) < 1000
-        writer.write("v", None, (slice(99_840, 100_000),) * 2, np.ones((160, 160)))
-        writer.write("v", None, (slice(0, 512),) * 2, np.full((512, 512), np.nan))
-        workspace.publish({})
+        with writer.folder.receipts() as chunks:
+            writer.write("v", None, (slice(99_840, 100_000),) * 2, np.ones((160, 160)))
+            writer.write("v", None, (slice(0, 512),) * 2, np.full((512, 512), np.nan))
+        workspace.publish(chunks, {})
     assert Folder(tmp_path / "a.zarr/v/c").files() == ["195/195"]
     np.testing.assert_array_equal(open_dataset(str(tmp_path / "a.zarr")).v[-1, 99_839:99_841], [np.nan, 1])
 

@@ -1,7 +1,6 @@
 import errno
 import fcntl
 import os
-import shutil
 
 import numpy as np
 import pyproj
@@ -9,9 +8,10 @@ import pytest
 
 from rbfpipe.errors import InputError, RunError
 from rbfpipe.store import Folder, Workspace, check_appendable, open_dataset, own_paths, read_published
+from rbfpipe.store.files.bucket import Bucket
 from rbfpipe.store.files.disk import PARTIAL
 from rbfpipe.store.publish import lock
-from tests.store.jobs import DAY, WHOLE, X, Y, grid, levels_in, load, plane, publish, run
+from tests.store.jobs import WHOLE, X, Y, grid, levels_in, load, plane, publish, run, write
 
 
 def test_publishing_leaves_only_the_store(place):
@@ -37,25 +37,37 @@ def test_work_is_kept_only_for_the_same_fingerprint(place):
         with pytest.raises(KeyboardInterrupt), workspace(fingerprint) as first:
             assert not first.resumed and first.scratch.names() == []
             first.scratch.write("record", b"done")
-            first.stage(grid([0, 1])).write("v", level - 1, WHOLE, plane(level))
+            chunks = write(first, grid([0, 1]), level - 1, plane(level))
             raise KeyboardInterrupt
     with workspace("two") as second:
         assert second.resumed and second.scratch.read("record") == b"done"
         second.stage(grid([0, 1]))
-        second.publish({})
+        second.publish(chunks, {})
     np.testing.assert_array_equal(load(f"{place.url}/a.zarr", place.options).v, [plane(np.nan), plane(2)])
     assert scratch.names() == ["mine"]
 
 
-@pytest.mark.parametrize("lost", ["scratch", "a.zarr.rbfpipe/staged", "a.zarr.rbfpipe"])
-def test_partly_purged_work_is_not_resumed(tmp_path, lost):
-    arguments = str(tmp_path / "a.zarr"), None, str(tmp_path / "scratch"), "f"
+@pytest.mark.parametrize("harm", ["removed", "cut short"])
+def test_a_damaged_chunk_is_not_published_and_the_work_goes_on(place, harm):
+    arguments = f"{place.url}/a.zarr", place.options, None, "f"
+    run(*arguments[:2], {0: 1})
     with Workspace(*arguments) as workspace:
-        workspace.scratch.write("record", b"")
-        workspace.stage(grid())
-    shutil.rmtree(tmp_path / lost)
+        chunks, staged = write(workspace, grid([0]), 0, plane(2)), workspace.stage(grid([0])).folder
+        staged.remove(min(chunks)) if harm == "removed" else staged.write(min(chunks), b"half")
+        with pytest.raises(RunError, match=f"{min(chunks)} is missing or damaged"):
+            workspace.publish(chunks, {})
+    assert levels_in(*arguments[:2]) == {0: 1}
     with Workspace(*arguments) as workspace:
-        assert not workspace.resumed and workspace.scratch.names() == []
+        assert workspace.resumed
+        workspace.publish(write(workspace, grid([0]), 0, plane(2)), {})
+    assert levels_in(*arguments[:2]) == {0: 2}
+
+
+def test_a_staged_chunk_with_no_receipt_is_not_published(tmp_path):
+    with Workspace(str(tmp_path / "a.zarr"), None, None, "f") as workspace:
+        write(workspace, grid([0, 1]), 0, plane(1))
+        workspace.publish(write(workspace, grid([0, 1]), 1, plane(2)), {})
+    np.testing.assert_array_equal(load(tmp_path / "a.zarr").v, [plane(np.nan), plane(2)])
 
 
 def test_moved_scratch_is_removed(tmp_path):
@@ -85,9 +97,9 @@ def test_straggler_of_another_job_cannot_write(tmp_path):
 
 def test_partial_files_are_not_published(tmp_path):
     with Workspace(str(tmp_path / "a.zarr"), None, None, "f") as workspace:
-        workspace.stage(grid()).write("v", None, WHOLE, plane())
+        chunks = write(workspace, grid(), None, plane())
         (next(tmp_path.glob("*.rbfpipe/staged/*/v/c/0")) / f".1{PARTIAL}").write_bytes(b"half")
-        workspace.publish({})
+        workspace.publish(chunks, {})
     assert os.listdir(tmp_path / "a.zarr/v/c/0") == ["0"]
 
 
@@ -107,7 +119,7 @@ def test_path_that_appears_during_the_run_is_not_replaced(tmp_path):
         workspace.stage(grid())
         (tmp_path / "a.zarr").write_text("precious")
         with pytest.raises(InputError, match="--overwrite"):
-            workspace.publish({})
+            workspace.publish({}, {})
 
 
 def test_foreign_work_folder_is_left_alone(tmp_path):
@@ -175,14 +187,29 @@ def test_second_run_is_refused(place):
         assert first.scratch.names() == ["record"]
 
 
-def test_disk_without_flock_uses_a_lease(tmp_path, monkeypatch):
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, 524])
+def test_disk_without_flock_uses_a_lease(tmp_path, monkeypatch, number):
     def refuse(*_):
-        raise OSError(errno.ENOSYS, "no locks")
+        raise OSError(number, os.strerror(number))
 
     monkeypatch.setattr(fcntl, "flock", refuse)
     with Workspace(str(tmp_path / "a.zarr"), None, None, "f"), pytest.raises(RunError, match="another run"):
+        monkeypatch.undo()  # the rival's machine does have flock
         run(str(tmp_path / "a.zarr"), None, {0: 1})
     assert os.listdir(tmp_path) == []
+
+
+def test_storage_that_ignores_conditional_writes_is_refused(s3, monkeypatch):
+    real = type(s3.fs)._pipe_file
+
+    async def pipe_file(self, path, data, mode="overwrite"):
+        return await real(self, path, data)
+
+    monkeypatch.setattr(type(s3.fs), "_pipe_file", pipe_file)
+    with pytest.raises(InputError, match="ignores conditional writes"):
+        run(f"{s3.url}/a.zarr", s3.options | {"skip_instance_cache": True}, {0: 1})
+    monkeypatch.setattr(type(s3.fs), "_pipe_file", real)
+    assert Folder(s3.url, s3.options).files() == []
 
 
 def test_lease_from_another_machine_holds_while_it_beats(s3, monkeypatch):
@@ -199,7 +226,7 @@ def test_lease_from_another_machine_holds_while_it_beats(s3, monkeypatch):
         monkeypatch.setattr(lock, "LEASE_SECONDS", 0.2)
         run(url, s3.options, {0: 2})
         with pytest.raises(RunError, match="no longer holds the lock"):
-            first.publish({})
+            first.publish({}, {})
     assert levels_in(url, s3.options) == {0: 2}
 
 
@@ -218,15 +245,37 @@ def test_kept_steps_are_linked_or_copied(tmp_path, monkeypatch, links):
     assert levels_in(url) == {0: 1, 1: 2, 2: 3}
 
 
-def test_append_in_a_bucket_stages_only_what_moves(s3):
-    url = f"{s3.url}/a.zarr"
+def test_append_in_a_bucket_copies_only_what_moves(s3, monkeypatch):
+    def copy(self, pairs, real=Bucket.copy):
+        real(self, pairs := list(pairs))
+        steps.update(target.split("/v/c/")[1][0] for _, target in pairs if "/v/c/" in target)
+
+    url, steps = f"{s3.url}/a.zarr", set()
     run(url, s3.options, {0: 1, 2: 3})
-    with Workspace(url, s3.options, None, "f") as workspace:
-        workspace.stage(grid([0, 1, 2]), keep=[0, 2 * DAY])
-        staged = Folder(f"{url}.rbfpipe", s3.options).files()
-        assert {name.split("/v/c/")[1][0] for name in staged if "/v/c/" in name} == {"2"}
-        workspace.publish({})
-    np.testing.assert_array_equal(load(url, s3.options).v, [plane(1), plane(np.nan), plane(3)])
+    monkeypatch.setattr(Bucket, "copy", copy)
+    run(url, s3.options, {0: 1, 1: 2, 2: 3}, keep=[0, 2])
+    assert steps == {"1", "2"} and levels_in(url, s3.options) == {0: 1, 1: 2, 2: 3}
+
+
+def test_an_append_flushes_no_more_for_a_longer_store(tmp_path, monkeypatch):
+    flushes = []
+    for days in 2, 40:
+        url, levels = str(tmp_path / f"{days}.zarr"), dict.fromkeys(range(days), 1)
+        run(url, None, levels)
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "fsync", (calls := []).append)
+            run(url, None, levels | {days: 2}, keep=list(levels))
+        flushes.append(len(calls))
+    assert 0 < flushes[0] == flushes[1]
+
+
+def test_a_bucket_is_cleared_in_bulk_and_names_are_no_patterns(s3, monkeypatch):
+    folder = Folder(s3.url, s3.options)
+    for name in "a[1]", "a1", "b*", "b2":
+        folder.write(name, b"")
+    monkeypatch.setattr(Bucket, "_remove_one", None)
+    folder.remove_files(["a[1]", "b*"])
+    assert folder.files() == ["a1", "b2"]
 
 
 @pytest.mark.parametrize(

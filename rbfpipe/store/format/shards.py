@@ -1,0 +1,50 @@
+"""Zarr 3 shards: files that hold several encoded chunks, and end with an index of them."""
+
+from collections import defaultdict
+from typing import Any
+
+import google_crc32c
+import numpy as np
+
+from rbfpipe.store.files.folder import Folder, Receipts
+from rbfpipe.store.format.chunks import chunk_index, chunk_name
+from rbfpipe.store.format.layout import Layout
+
+_ABSENT = 2**64 - 1  # the offset and size of a chunk that is all NaN
+
+
+def sharding_codec(chunks: tuple[int, ...], codecs: list[dict[str, Any]]) -> dict[str, Any]:
+    """The metadata of what `write_shard` writes, around the chunks' own `codecs`."""
+    index = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
+    settings = {"chunk_shape": chunks, "codecs": codecs, "index_codecs": index, "index_location": "end"}
+    return {"name": "sharding_indexed", "configuration": settings}
+
+
+def chunks_per_shard(layout: Layout) -> tuple[int, ...]:
+    """Along each axis of a variable, time included."""
+    counts = (
+        shard // chunk for shard, chunk in zip(layout.shards or layout.chunks, layout.chunks, strict=True)
+    )
+    return (*([] if layout.times is None else [1]), *counts)
+
+
+def by_shard(chunks: Receipts, counts: tuple[int, ...]) -> dict[str, Receipts]:
+    """Loose chunks, under the name of the shard that each belongs in."""
+    shards: dict[str, Receipts] = defaultdict(dict)
+    for name, receipt in sorted(chunks.items()):
+        shard = [at // count for at, count in zip(_index(name), counts, strict=True)]
+        shards[f"{name.partition('/')[0]}/{chunk_name(shard, 3)}"][name] = receipt
+    return shards
+
+
+def write_shard(loose: Folder, chunks: Receipts, counts: tuple[int, ...], store: Folder, name: str) -> None:
+    """Pack some chunks of the folder `loose` into the file `name` of the store."""
+    index, offset, encoded = np.full((*counts, 2), _ABSENT, "<u8"), 0, loose.read_checked(chunks)
+    for chunk, data in encoded.items():
+        index[tuple(np.mod(_index(chunk), counts))] = offset, len(data)
+        offset += len(data)
+    store.write(name, *encoded.values(), index, google_crc32c.value(index.tobytes()).to_bytes(4, "little"))
+
+
+def _index(name: str) -> tuple[int, ...]:
+    return chunk_index(name.partition("/")[2]) or ()
