@@ -4,12 +4,13 @@ BIN := .venv/bin
 STORE := output/quickstart.zarr
 REPORT := output/quickstart.html
 
-.PHONY: help demo test check-bounds lint clean
+.PHONY: help demo test check-bounds check-oldest lint clean
 
 help:
 	@echo "make demo          grid the sample survey and write its report"
 	@echo "make test          run the tests"
 	@echo "make check-bounds  run random shapes through the compiled code, with every access checked"
+	@echo "make check-oldest  run the commands on the oldest library versions that are allowed"
 	@echo "make lint          check style, types and the direction of imports"
 	@echo "make clean         remove .venv and the demo's output"
 
@@ -26,6 +27,9 @@ test: .venv/test.installed
 
 check-bounds: .venv/test.installed
 	RBFPIPE_CHECK_BOUNDS=1 $(BIN)/pytest tests/rbf/compiled/test_bounds.py
+
+check-oldest: .venv/test.installed
+	PATH="$(CURDIR)/$(BIN):$$PATH" .ci/oldest
 
 lint: .venv/test.installed
 	$(BIN)/ruff check
