@@ -10,6 +10,7 @@ from rbfpipe.errors import RunError
 from rbfpipe.pipeline.budget import PROCESS_BYTES, fit_resources, thread_bytes
 from rbfpipe.pipeline.journal import Journal, Progress
 from rbfpipe.store import Folder, LostFiles
+from rbfpipe.store.publish.workspace import PROBE
 
 R = TypeVar("R")
 
@@ -28,7 +29,7 @@ def on_cluster(
             runner.require_visible(scratch.exists, f"the scratch folder {scratch}", "cluster.scratch")
         repairs = 0
         while True:
-            scratch.shared().write("probe", b"", durable=False)  # in a bucket, a folder is its files
+            scratch.shared().write(PROBE, b"", durable=False)  # in a bucket, a folder is its files
             journal = Journal(scratch, runner, progress)
             try:
                 return stages(journal)

@@ -104,5 +104,6 @@ def test_a_run_in_a_single_allocation(name, plane_job, repository, monkeypatch, 
     assert done.returncode == 0, (plane_job.folder / "log").read_text()
     plane_job.check()
     assert not list(plane_job.folder.glob(".rbfpipe-*"))
-    commands = [" ".join(process.info["cmdline"] or []) for process in psutil.process_iter(["cmdline"])]
-    assert not [command for command in commands if str(plane_job.folder) in command]
+    left = [p for p in psutil.process_iter(["cmdline"]) if str(plane_job.folder) in str(p.info["cmdline"])]
+    alive = psutil.wait_procs(left, timeout=10)[1]  # Slurm ends the step just after the job
+    assert not [process for process in alive if process.status() != psutil.STATUS_ZOMBIE]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from rbfpipe import InputError, QualityError
-from rbfpipe.pipeline import journal
+from rbfpipe.pipeline import attempts
 from tests.pipeline.jobs import (
     Job,
     assert_same_bits,
@@ -59,7 +59,7 @@ def test_new_late_and_vanished_days(job, monkeypatch, zarr_format):
     assert summary(grid)["steps"] == {"total": 4, "computed": 2, "kept": 2} and job.stages["scan"] == (0, 2)
 
     before = contents(job.store)
-    monkeypatch.delattr(journal, "connect")
+    monkeypatch.delattr(attempts, "_import_connect")
     assert job.execute()["up_to_date"]
     (job.folder / "in" / "2.parquet").unlink()
     assert job.execute()["up_to_date"] and contents(job.store) == before and not job.work.exists()

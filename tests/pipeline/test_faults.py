@@ -227,7 +227,7 @@ def test_a_urls_query_selects_the_data_and_stays_secret(job, caplog):
 
 WITHOUT_POSIX = """
 import os, sys
-import numpy  # which on Linux asks for the kernel's version
+import distributed, numpy, psutil  # each has code for every system, and would run Linux's
 sys.modules["fcntl"] = sys.modules["resource"] = None
 for name in "preadv", "pread", "sync", "uname", "sched_getaffinity", "getuid":
     delattr(os, name)

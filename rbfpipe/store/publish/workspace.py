@@ -27,6 +27,7 @@ from rbfpipe.store.publish.promote import InPlace, is_half_promoted, promote, sa
 from rbfpipe.store.publish.swap import settle, swap_in
 
 STAGED = "staged"
+PROBE = "probe"  # an empty file in scratch, by which workers tell that they see it
 PREVIOUS = "previous"
 _WORK_NAMES = frozenset({STATE, STAGED, PREVIOUS, SCRATCH, lock.LOCK, lock.LEASES})
 
@@ -135,7 +136,8 @@ class Workspace:
 
     def __exit__(self, *_: object) -> None:
         with suppress(RunError):
-            if self._state.phase == "working" and not self._state.staged and not self.scratch.names():
+            is_unstaged = self._state.phase == "working" and not self._state.staged
+            if is_unstaged and set(self.scratch.names()) <= {PROBE}:
                 self.discard()  # there is nothing to resume from
         self._release()
 
