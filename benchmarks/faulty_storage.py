@@ -39,7 +39,7 @@ def _serve(pipe: Connection, failing: Any, latency: float) -> None:
         return []
 
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    moto = DomainDispatcherApplication(create_backend_app, "s3")
+    moto = DomainDispatcherApplication(create_backend_app)
     server = make_server("127.0.0.1", 0, application, threaded=True)
     pipe.send(server.server_port)
     server.serve_forever()
