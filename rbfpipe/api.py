@@ -24,6 +24,7 @@ _KEYWORDS = {
     "input": (
         "crs",
         "sigma",
+        "covariates",
         "time",
         "time_step",
         "nodata",
@@ -38,7 +39,7 @@ _KEYWORDS = {
         "line",
         "outliers",
     ),
-    "grid": ("grid_crs", *(key for key in GridConfig.model_fields if key != "crs")),
+    "grid": tuple("grid_" * (key in ("crs", "covariates")) + key for key in GridConfig.model_fields),
     "method": tuple(MethodConfig.model_fields),
     "output": ("layers", "dtype", "attrs", "max_rmse"),
 }
@@ -105,7 +106,8 @@ def to_grid(
         A config's ``method`` section. Its keys may also be given as keywords.
     **settings
         Config keys, without their section. ``spacing``, ``shape``, ``like`` or ``points`` is required.
-        ``crs`` is the input's CRS, and ``grid_crs`` the grid's.
+        ``crs`` and ``covariates`` are the input's, and ``grid_crs`` and ``grid_covariates`` the grid's.
+        ``covariates`` may also map each name to its raster, which gives both.
 
     Returns
     -------
@@ -122,7 +124,7 @@ def to_grid(
     with tempfile.TemporaryDirectory(prefix="rbfpipe-") as folder:
         sections["output"]["path"] = os.path.join(folder, "grid.zarr")
         config = load({**sections, "cluster": {"kind": "local"}}).config
-        _pass_on_warnings(run_job(config, source=MemoryInput(config.input, data)))
+        _pass_on_warnings(run_job(config, source=MemoryInput(config, data)))
         dataset = open_dataset(config.output.path).load()
     del dataset.attrs["rbfpipe_manifest"]
     return dataset
@@ -131,6 +133,8 @@ def to_grid(
 def _sections(keywords: dict[str, Any]) -> dict[str, dict[str, Any]]:
     homes = {key: section for section, keys in _KEYWORDS.items() for key in keys}
     sections: dict[str, dict[str, Any]] = {section: {} for section in _KEYWORDS}
+    if isinstance(rasters := keywords.get("covariates"), Mapping):
+        keywords = {"grid_covariates": rasters, **keywords, "covariates": list(rasters)}
     for key, setting in keywords.items():
         if key not in homes:
             raise InputError(f'to_grid has no keyword "{key}".{suggest(key, homes)}')

@@ -42,6 +42,12 @@ def _details(value: dict[str, Any]) -> Iterator[str]:
         yield "worst steps: " + ", ".join(
             f"{step['time']} ({step['rmse']:.3g})" for step in steps[:_MOST_SHOWN]
         )
+    for name, effect in value.get("covariates", {}).items():
+        steps = f" (the median of {_count(effect['steps'], 'step')})" if "steps" in effect else ""
+        if effect["used"]:
+            yield f"{effect['slope']:+.4g} ± {effect['standard_error']:.2g} for each unit of {name}{steps}"
+        else:
+            yield f"{name} does not help, and is left out"
     if lines.get("levelled"):
         largest = ", ".join(
             f"{entry['line']!r} {entry['offset']:+.3g}" + f" at {entry.get('time')}" * ("time" in entry)

@@ -8,7 +8,7 @@ from rbfpipe.config.messages import check_length, validate
 from rbfpipe.config.method import check_method
 from rbfpipe.config.schema import ClusterConfig, Config, GridConfig, InputConfig
 from rbfpipe.errors import InputError, suggest
-from rbfpipe.rbf.kernels import NEAREST
+from rbfpipe.rbf.kernels import MOST_COVARIATES, NEAREST
 from rbfpipe.rbf.transforms import ANGLE
 
 # Readers act on these, so a user's own would change or hide the stored numbers.
@@ -36,6 +36,7 @@ def _check_agreement(config: Config) -> None:
     _check_cluster(config.cluster)
     _check_value_names(config.input.sigma, config, "input.sigma")
     _check_kinds_of_value(config)
+    _check_covariates(config)
 
 
 def _check_kinds_of_value(config: Config) -> None:
@@ -43,16 +44,37 @@ def _check_kinds_of_value(config: Config) -> None:
     for name in config.input.values:
         method = config.method.for_value(name)
         is_class = method.kernel == NEAREST
-        if config.input.line and (is_class or method.transformer is ANGLE):
-            what = "has kernel: nearest" if is_class else "is an angle"
-            raise InputError(
-                f'cannot level "{name}", which {what}. Grid it in a job of its own', "input.line"
-            )
+        for key, act in ("line", "level"), ("covariates", "take a trend off"):
+            if getattr(config.input, key) and (is_class or method.transformer is ANGLE):
+                what = "has kernel: nearest" if is_class else "is an angle"
+                raise InputError(
+                    f'cannot {act} "{name}", which {what}. Grid it in a job of its own', f"input.{key}"
+                )
         if config.grid.sampling == "mean" and is_class:
             raise InputError(
                 f'"{name}" has kernel: nearest, and a mean of classes is no class. Use input.reduce, '
                 "which takes the commonest class of each block",
                 "grid.sampling",
+            )
+
+
+def _check_covariates(config: Config) -> None:
+    names, rasters = config.input.covariates or [], config.grid.covariates or {}
+    if len(names) > MOST_COVARIATES:
+        raise InputError(f"lists {len(names)}, and the limit is {MOST_COVARIATES}", "input.covariates")
+    for name in sorted(rasters.keys() - set(names)):
+        hint = suggest(name, names) or " List it there"
+        raise InputError(f'"{name}" is not one of input.covariates.{hint}', f"grid.covariates.{name}")
+    for name in names:
+        if name in (*config.input.values, *config.input.coords, *config.input.time_columns):
+            raise InputError(
+                f'"{name}" is also a coordinate, a value or the time. List it only once', "input.covariates"
+            )
+        if name not in rasters and not config.grid.points:
+            raise InputError(
+                f'"{name}" must be known at the targets too. Give its raster, as in grid.covariates: '
+                f"{{{name}: {name}.tif}}",
+                "input.covariates",
             )
 
 
@@ -87,7 +109,7 @@ def _check_input(source: InputConfig, dim: int) -> None:
 def _check_column_names(source: InputConfig) -> None:
     """A setting for a column that is not read would be ignored, as after a slip in its name."""
     read = [*source.coords, *source.values, *source.sigma.values(), *source.time_columns, *source.where]
-    read += source.parts(source.coords)
+    read += [*source.parts(source.coords), *(source.covariates or ())]
     by_column: dict[str, tuple[Iterable[str], list[str]]] = {
         "degrees": (source.degrees, source.coords[:2]),
         "units": (source.units, read),

@@ -156,7 +156,11 @@ def _anchor_paths(config: Config, folder: str) -> Config:
             "path": [absolute(path) for path in config.input.path],
             "mesh": absolute(config.input.mesh),
         },
-        "grid": {"like": absolute(grid.like), "points": absolute(grid.points)},
+        "grid": {
+            "like": absolute(grid.like),
+            "points": absolute(grid.points),
+            "covariates": {name: absolute(path) for name, path in (grid.covariates or {}).items()} or None,
+        },
         "output": {"path": absolute(config.output.path), "outliers": absolute(config.output.outliers)},
         "cluster": {},
     }

@@ -60,6 +60,11 @@ class InputConfig(Section):
     )
     coords: Names = Field(description="The coordinate columns: east, north, then any further axes.")
     values: Names = Field(description="The columns to grid.")
+    covariates: Names | None = Field(
+        default=None,
+        description="Quantities that the values may follow, such as elevation. Each is a column, or else is "
+        "sampled from its raster in `grid.covariates`.",
+    )
     degrees: dict[Text, Names] = Field(
         default={},
         description="For a coordinate that is split up, its columns of degrees, minutes, seconds and "
@@ -188,6 +193,11 @@ class GridConfig(Section):
         default=None, description="Targets farther than this from every point are NaN. Metres on the sphere."
     )
     hull: bool = Field(default=False, description="Targets outside the data's convex hull are NaN.")
+    covariates: dict[Text, Location] | None = Field(
+        default=None,
+        description="For each of `input.covariates`, a GeoTIFF, netCDF file or Zarr store in any CRS. A "
+        "column of that name in `grid.points` comes first.",
+    )
     sampling: Literal["point", "mean"] = Field(
         default="point",
         description="`point`: the surface at each node. `mean`: its mean over the cell around it.",

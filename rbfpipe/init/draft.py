@@ -64,7 +64,7 @@ def draft_job(path: str, coords: list[str], values: list[str], crs: str | None) 
 def _rehearse(trial: Trial) -> None:
     """Raise whatever a run would, as far as the files' headers and the sample show."""
     config = parse_config({name: trial.draft.section(name) for name in ("input", "grid", "method", "output")})
-    job, sample = prepare(config, FileInput(config.input, trial.files)), trial.sample()
+    job, sample = prepare(config, FileInput(config, trial.files)), trial.sample()
     extent = Extent.of(job.space.to_grid(list(sample.coords.T)), job.space.sphere)
     step = config.input.time_step_ns or 1
     make_layout(job, job.targets_over(extent), np.unique(sample.time // step * step).tolist())

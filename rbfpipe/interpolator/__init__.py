@@ -18,6 +18,8 @@ from rbfpipe.interpolator.arguments import (
     as_positions,
     check_merge_distance,
     check_size,
+    covariate_table,
+    covariates_at,
     finite_rows,
     fitted_columns,
     line_numbers,
@@ -69,6 +71,9 @@ class Interpolator:
     line : (n,) array_like, optional
         The name of each point's survey line. The lines' constant offsets are taken off, as with
         ``input.line``.
+    covariates : (n, k) array_like, optional
+        Quantities that the values may follow, as with ``input.covariates``; (n,) for one. Every call must
+        then give them at its targets.
     **method
         The other keys of a config's ``method`` section, except ``per_value``.
 
@@ -91,6 +96,7 @@ class Interpolator:
         merge_distance: float | None = None,
         outliers: str | None = None,
         line: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
         **method: Any,
     ) -> None:
         positions, values = as_positions(points, "points"), as_numbers(values, "values")
@@ -105,20 +111,24 @@ class Interpolator:
         fitted = fitted_columns(table, self._config, self._complex)
         rule = outlier_rule(outliers, self._config, dim)
         lines = None if line is None else line_numbers(line, count, self._config)
-        present, transform = usable_values(positions, table), self._config.transformer
+        known = covariate_table(covariates, count, self._config)
+        present, transform = usable_values(positions, known, table), self._config.transformer
         self._groups: list[ColumnGroup] = []
         self._offsets: dict[Any, Floats] = {}
         for columns in group_columns(flags.tobytes() for flags in present.T).values():
             rows = np.ascontiguousarray(
-                np.column_stack([positions, variances, fitted[:, transform.columns(columns)]])
+                np.column_stack([positions, variances, fitted[:, transform.columns(columns)], known])
             )
             kept = present[:, columns[0]]
             rows = rows if kept.all() else rows[kept]
             self._scale_axes(rows, dim)
             if lines:
-                for number, offsets in level(rows, dim, lines[0][kept]).items():
+                for number, offsets in level(
+                    rows[:, : rows.shape[1] - known.shape[1]], dim, lines[0][kept]
+                ).items():
                     self._offsets.setdefault(lines[1][number], np.zeros(table.shape[1]))[columns] = offsets
-            self._groups += self._screened(ColumnGroup.of(rows, columns, self._config, merge_distance), rule)
+            group = ColumnGroup.of(rows, dim, columns, self._config, merge_distance)
+            self._groups += self._screened(group, rule)
         for group in self._groups:
             group.choose_methods(shun_suspects=rule == "warn")
 
@@ -186,6 +196,15 @@ class Interpolator:
         return {name: self._shaped(offsets.copy())[()] for name, offsets in self._offsets.items()}
 
     @property
+    def slopes(self) -> NDArray[Any]:
+        """The change for each unit of each covariate, with shape (k, ...); 0 for one that does not help."""
+        table = np.zeros((self._groups[0].covariates, self._width))
+        for group in self._groups:
+            for column, trend in zip(group.columns, group.trends, strict=False):
+                table[:, column] = trend.slopes
+        return self._shaped(table)
+
+    @property
     def method(self) -> dict[str, Any] | list[dict[str, Any]]:
         """Keywords that give the same surface with no tuning; a list of them if the columns differ.
 
@@ -201,19 +220,19 @@ class Interpolator:
         ordered = [found[column] for column in range(self._width)]
         return ordered[0] if all(other == ordered[0] for other in ordered) else ordered
 
-    def __call__(self, targets: ArrayLike) -> NDArray[Any]:
+    def __call__(self, targets: ArrayLike, covariates: ArrayLike | None = None) -> NDArray[Any]:
         """The surface at (m, dim) targets, with shape (m, ...). A target with a NaN gives NaN."""
-        return self._shaped(self._clipped(self._evaluate(targets, Layers()).value))
+        return self._shaped(self._clipped(self._evaluate(targets, covariates, Layers()).value))
 
-    def gradient(self, targets: ArrayLike) -> NDArray[Any]:
-        """The analytic gradient at (m, dim) targets, with shape (m, dim, ...)."""
-        surface = self._evaluate(targets, Layers(gradient=True))
+    def gradient(self, targets: ArrayLike, covariates: ArrayLike | None = None) -> NDArray[Any]:
+        """The analytic gradient at (m, dim) targets, with shape (m, dim, ...). Covariates are held fixed."""
+        surface = self._evaluate(targets, covariates, Layers(gradient=True))
         flat = np.abs(self._clipped(surface.value) - surface.value) > 0
         return self._shaped(np.where(flat[:, None], 0.0, surface.gradient * self._scale[:, None]))
 
-    def std(self, targets: ArrayLike) -> Floats:
+    def std(self, targets: ArrayLike, covariates: ArrayLike | None = None) -> Floats:
         """The cross-validated standard error of a new measurement at each target, with shape (m, ...)."""
-        std = self._shaped(self._evaluate(targets, Layers(std=True)).std)
+        std = self._shaped(self._evaluate(targets, covariates, Layers(std=True)).std)
         return np.abs(std)  # the variances of a complex value's two parts add
 
     def _clipped(self, value: Floats) -> Floats:
@@ -222,10 +241,11 @@ class Interpolator:
     def _shaped(self, table: Floats) -> NDArray[Any]:
         return (table.view(complex) if self._complex else table).reshape((*table.shape[:-1], *self._shape))
 
-    def _evaluate(self, targets: ArrayLike, layers: Layers) -> Surface:
+    def _evaluate(self, targets: ArrayLike, covariates: ArrayLike | None, layers: Layers) -> Surface:
         dim = len(self._scale)
         positions = as_positions(targets, "targets", dim) * self._scale
-        count, places = len(positions), np.flatnonzero(finite_rows(positions))
+        known = covariates_at(covariates, len(positions), self._groups[0].covariates)
+        count, places = len(positions), np.flatnonzero(finite_rows(positions, known))
         result = Surface(
             np.full((count, self._width), np.nan),
             np.full((count * layers.std, self._width), np.nan),
@@ -238,7 +258,7 @@ class Interpolator:
         places = places.take(order)
         positions = positions.take(places, axis=0)
         for group in self._groups:
-            group.fill(result, places, positions, keys, layers)
+            group.fill(result, places, positions, keys, known[places], layers)
         for message in result.fallbacks.warnings() + _out_of_reach(result, len(places)):
             warnings.warn(message, RbfpipeWarning, stacklevel=3)
         return result

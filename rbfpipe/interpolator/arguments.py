@@ -14,15 +14,21 @@ from rbfpipe.errors import InputError, RbfpipeWarning
 from rbfpipe.machine import usable_memory
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.fit.memory import patch_cost
-from rbfpipe.rbf.kernels import MOST_DIMENSIONS, MOST_TESTED_DIMENSIONS, NEAREST, monomial_count
+from rbfpipe.rbf.kernels import (
+    MOST_COVARIATES,
+    MOST_DIMENSIONS,
+    MOST_TESTED_DIMENSIONS,
+    NEAREST,
+    monomial_count,
+)
 from rbfpipe.rbf.method import default_patch_points
 from rbfpipe.rbf.transforms import ANGLE, PLAIN
 from rbfpipe.rbf.tuning.choose import open_settings
 
 
-def finite_rows(table: Floats) -> Flags:
+def finite_rows(*tables: Floats) -> Flags:
     """Column by column is several times faster than `all(axis=1)`."""
-    return np.logical_and.reduce([np.isfinite(column) for column in table.T])
+    return np.logical_and.reduce([np.isfinite(column) for table in tables for column in table.T])
 
 
 def as_numbers(given: Any, name: str) -> NDArray[Any]:
@@ -66,16 +72,44 @@ def value_table(values: NDArray[Any], count: int) -> Floats:
     return np.ascontiguousarray(values.reshape(count, -1)).view(float)
 
 
-def usable_values(positions: Floats, table: Floats) -> Flags:
+def _as_covariates(given: ArrayLike, count: int) -> Floats:
+    table = as_numbers(given, "covariates")
+    table = table[:, None] if table.ndim == 1 else table
+    if np.iscomplexobj(table) or table.ndim != 2 or len(table) != count or table.shape[1] > MOST_COVARIATES:
+        raise InputError(
+            f"must be {count} rows of at most {MOST_COVARIATES} real numbers, not shape {table.shape}",
+            "covariates",
+        )
+    return table
+
+
+def covariate_table(given: ArrayLike | None, count: int, config: MethodConfig) -> Floats:
+    if given is not None and (config.kernel == NEAREST or config.transformer is ANGLE):
+        raise InputError("cannot take a trend off classes or angles. Remove it", "covariates")
+    return np.empty((count, 0)) if given is None else _as_covariates(given, count)
+
+
+def covariates_at(given: ArrayLike | None, count: int, fitted: int) -> Floats:
+    """At so many targets of a surface that was `fitted` with so many."""
+    table = np.empty((count, 0)) if given is None else _as_covariates(given, count)
+    if table.shape[1] != fitted:
+        raise InputError(
+            f"the surface has {fitted}, so give as many at each target, not {table.shape[1]}", "covariates"
+        )
+    return table
+
+
+def usable_values(positions: Floats, covariates: Floats, table: Floats) -> Flags:
     """Which values are usable. Says so if some are not."""
-    present = np.isfinite(table) & finite_rows(positions)[:, None]
+    present = np.isfinite(table) & finite_rows(positions, covariates)[:, None]
     if present.all():
         return present
     if not (usable := present.any(axis=0)).all():
         raise InputError(
             f"column {np.argmin(usable)} of values has 0 usable points: none is finite at a finite position"
         )
-    message = f"{np.count_nonzero(~present):,} values are left out: they or their positions are not finite"
+    given = "positions" + " or covariates" * bool(covariates.size)
+    message = f"{np.count_nonzero(~present):,} values are left out: they or their {given} are not finite"
     warnings.warn(message, RbfpipeWarning, stacklevel=3)
     return present
 

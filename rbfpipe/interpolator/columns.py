@@ -12,11 +12,14 @@ from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.kernels import NEAREST
 from rbfpipe.rbf.method import Method, group_columns
 from rbfpipe.rbf.points.index import Index, index_in_memory
-from rbfpipe.rbf.surface import Layers, Surface, evaluate, in_user_units, joined
+from rbfpipe.rbf.points.tree import summarise
+from rbfpipe.rbf.surface import Layers, Surface, evaluate, in_user_units, joined, with_trends
 from rbfpipe.rbf.transforms import Quantity
+from rbfpipe.rbf.trend import Trend, take_off
 from rbfpipe.rbf.tuning.choose import TUNING_HOLES, choose_methods, open_settings, untuned_method
 from rbfpipe.rbf.tuning.cross_validation import Sample
 from rbfpipe.rbf.tuning.holes import TARGET_SAMPLE, draw_holes
+from rbfpipe.rbf.tuning.trend import find_trends
 
 _TARGETS_PER_TASK = 1 << 17
 
@@ -32,21 +35,34 @@ class ColumnGroup:
     config: MethodConfig
     methods: list[Method] = field(default_factory=list)
     std_factors: list[float] = field(default_factory=list)  # empty until a cross-validation has been needed
+    trends: list[Trend] = field(default_factory=list)  # which the index's values are without
 
     @classmethod
     def of(
-        cls, rows: Floats, columns: list[int], config: MethodConfig, merge_distance: float | None
+        cls, rows: Floats, dim: int, columns: list[int], config: MethodConfig, merge_distance: float | None
     ) -> "ColumnGroup":
-        """Indexed, but with no methods yet."""
-        dim = rows.shape[1] - 1 - len(columns) * config.transformer.width
+        """Indexed, but with no methods yet. Any columns of `rows` after the values are covariates."""
         classes = range(dim + 1, rows.shape[1]) if config.kernel == NEAREST else ()
-        index = index_in_memory(rows, dim, merge_distance, classes)
-        return cls(index, columns, len(rows) - index.count, 0, config)
+        index, trends = index_in_memory(rows, dim, merge_distance, classes), []
+        if covariates := rows.shape[1] - dim - 1 - len(columns) * config.transformer.width:
+            trends = find_trends(index, 0.0, range(len(columns)), covariates)
+            take_off(index.top.rows, dim, dict(enumerate(trends)))
+            summarise(index.top, 0, len(index.top.nodes))
+        return cls(index, columns, len(rows) - index.count, 0, config, trends=trends)
+
+    @property
+    def covariates(self) -> int:
+        return len(self.trends[0].slopes) if self.trends else 0
 
     @property
     def quantities(self) -> list[Quantity]:
-        transform = self.config.transformer
-        return [Quantity(transform.columns([k]), transform) for k in range(len(self.columns))]
+        transform, trends = self.config.transformer, dict(enumerate(self.trends))
+        return [Quantity(transform.columns([k]), transform, trends.get(k)) for k in range(len(self.columns))]
+
+    def _with_covariates(self, own: list[int]) -> Ints:
+        """The index's columns for these values, and then for the covariates."""
+        covariates = len(self.columns) + np.arange(self.covariates)
+        return np.append(self.config.transformer.columns(own), covariates)
 
     def without(self, suspects: Suspects) -> list["ColumnGroup"]:
         """Groups that hold these columns, each less its own suspects."""
@@ -54,11 +70,10 @@ class ColumnGroup:
         places = suspects.places_in(rows, self.index.lattice)
         dropped = (tuple(places[suspects.quantities == k].tolist()) for k in range(len(self.columns)))
         for gone, own in group_columns(dropped).items():
-            table = rows.take([*range(dim + 1), *(dim + 1 + self.config.transformer.columns(own))], axis=1)
+            table = rows.take([*range(dim + 1), *(dim + 1 + self._with_covariates(own))], axis=1)
             index = index_in_memory(np.delete(table, list(gone), axis=0), dim, 0.0)
-            groups.append(
-                ColumnGroup(index, [self.columns[k] for k in own], self.merged, len(gone), self.config)
-            )
+            columns, trends = [self.columns[k] for k in own], [self.trends[k] for k in own if self.trends]
+            groups.append(ColumnGroup(index, columns, self.merged, len(gone), self.config, trends=trends))
         return groups
 
     def choose_methods(self, shun_suspects: bool) -> None:
@@ -69,15 +84,20 @@ class ColumnGroup:
                 self.columns
             )
 
-    def fill(self, result: Surface, places: Ints, targets: Floats, keys: Ints, layers: Layers) -> None:
+    def fill(
+        self, result: Surface, places: Ints, targets: Floats, keys: Ints, covariates: Floats, layers: Layers
+    ) -> None:
         """Write these columns of the result, in which the ordered targets have these places."""
         if layers.std and not self.std_factors:
             self._cross_validate()
         for method, columns in group_columns(self.methods).items():
             transform = self.config.transformer
-            part = in_user_units(
-                self._evaluate(method, transform.columns(columns), targets, keys, layers), transform
-            )
+            fitted = self._with_covariates(columns) if layers.std else transform.columns(columns)
+            part = self._evaluate(method, fitted, targets, keys, layers)
+            if self.trends:
+                factors = [self.std_factors[k] for k in columns if layers.std]
+                part = with_trends(part, [self.trends[k] for k in columns], factors, covariates)
+            part = in_user_units(part, transform)
             result.fallbacks = result.fallbacks.plus(part.fallbacks)
             for k, column in enumerate(columns):
                 outer = self.columns[column]
@@ -93,7 +113,9 @@ class ColumnGroup:
         targets = np.random.default_rng(0).uniform(low, high, (TARGET_SAMPLE, len(low)))
         holes = draw_holes(self.index, targets, np.inf, TUNING_HOLES, sphere=False)
         transform, count = self.config.transformer, len(self.columns)
-        sample = Sample(self.index, *holes, np.arange(count * transform.width)[None])
+        sample = Sample(
+            self.index, *holes, np.arange(count * transform.width)[None], dict(enumerate(self.trends))
+        )
         choices = choose_methods([sample], 0.0, [self.config.fixed()] * count, transform, shun_suspects)
         self.std_factors = [choice.validation.std_factor for choice in choices]
         return [choice.method for choice in choices]

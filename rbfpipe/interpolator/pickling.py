@@ -15,6 +15,7 @@ from rbfpipe.rbf.method import Method
 from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.points.lattice import Lattice
 from rbfpipe.rbf.points.tree import build_tree
+from rbfpipe.rbf.trend import Trend
 from rbfpipe.version import __version__
 
 PICKLE_VERSION = 2
@@ -38,6 +39,7 @@ def save_group(group: ColumnGroup) -> dict[str, Any]:
         "dropped": group.dropped,
         "methods": [save_method(method) for method in group.methods],
         "std_factors": group.std_factors,
+        "trends": [tuple(trend) for trend in group.trends],
     }
 
 
@@ -54,6 +56,14 @@ def load_group(saved: dict[str, Any], config: MethodConfig) -> ColumnGroup:
         Method(**method | {"anisotropy": method["anisotropy"] and Anisotropy(*method["anisotropy"])})
         for method in saved["methods"]
     ]
+    trends = [Trend(*trend) for trend in saved.get("trends", ())]
     return ColumnGroup(
-        index, saved["columns"], saved["merged"], saved["dropped"], config, methods, saved["std_factors"]
+        index,
+        saved["columns"],
+        saved["merged"],
+        saved["dropped"],
+        config,
+        methods,
+        saved["std_factors"],
+        trends,
     )

@@ -23,6 +23,7 @@ from rbfpipe.pipeline.stages.outliers import screen_points
 from rbfpipe.pipeline.stages.scale import tuned_scale
 from rbfpipe.pipeline.stages.scan import Scanned, extent_of, scan
 from rbfpipe.pipeline.stages.tiles import Fitted, grid_tiles
+from rbfpipe.pipeline.stages.trend import take_trends_off
 from rbfpipe.pipeline.stages.tune import Sampler, fixed_settings, tune
 from rbfpipe.rbf.tuning.choose import Choice
 from rbfpipe.sources import SourceFile
@@ -108,7 +109,7 @@ def _analyse(
     runs = [run for piece in scanned for run in piece.runs if run.time in times]
     runs, levelled = level(job, journal, runs) if line_names(job, scanned) else (runs, [])
     repeats = pooled_repeats(job, indexes := build_indexes(job, journal, runs))
-    indexes, tested = screen_points(job, journal, indexes)
+    indexes, tested = screen_points(job, journal, take_trends_off(job, journal, indexes))
     sampler = Sampler.of(job, indexes, targets)
     choices = tune(job, journal, sampler, runs, settings, thorough)
     errors, aliasing = check_steps(job, journal, sampler, choices), {}

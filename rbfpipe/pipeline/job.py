@@ -9,6 +9,7 @@ from rbfpipe import sources
 from rbfpipe.config.schema import Config
 from rbfpipe.config.secrets import redact
 from rbfpipe.errors import InputError
+from rbfpipe.pipeline.covariates import Covariates, find_covariates
 from rbfpipe.pipeline.inputs import Input
 from rbfpipe.retries import retried
 from rbfpipe.sources import SourceFile
@@ -35,6 +36,7 @@ def other_files(config: Config) -> list[SourceFile]:
         "grid.like": config.grid.like,
         "grid.points": config.grid.points,
         "input.mesh": config.input.mesh,
+        **{f"grid.covariates.{name}": path for name, path in (config.grid.covariates or {}).items()},
     }
     return [
         file for key, path in paths.items() if path for file in sources.files_behind(path, config.input, key)
@@ -67,6 +69,7 @@ class Job:
     space: Space
     names: dict[str, str]
     targets: Targets | None = None
+    covariates: Covariates | None = None
     warnings: list[str] = field(default_factory=list)
 
     def warn(self, message: str) -> None:
@@ -93,11 +96,12 @@ def prepare(config: Config, source: Input) -> Job:
     for message in source.warnings:
         job.warn(message)
     if not needs_extent(config):
-        coords = config.input.coords
-        points = sources.read_columns(grid.points, coords, options, config.input) if grid.points else None
+        points = sources.read_columns(grid.points, config.input.coords, config.input) if grid.points else None
         job.targets = make_targets(config, job.space, None, like, points, job.warn)
     if grid.sampling == "mean" and isinstance(job.targets, CurvilinearGrid):
         raise InputError(
             "needs a regular grid, and that of grid.like is curvilinear. Remove it", "grid.sampling"
         )
+    if config.input.covariates:
+        job.covariates = find_covariates(config, job.space, job.warn)
     return job

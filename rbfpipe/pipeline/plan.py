@@ -54,7 +54,7 @@ def plan_job(config: Config, overwrite: bool = False, progress: Progress | None 
     )
     earlier = ledger_to_append_to(config, published)
     read_suspect_list(config)
-    job = prepare(config, FileInput(config.input, files))
+    job = prepare(config, FileInput(config, files))
     must_read = job.targets is None or config.input.time is not None
     seen = _read_points(job, progress) if must_read or job.source.rows <= QUICK_ROWS else None
     layout, grid = _layout(job, seen, *((earlier.extent, published) if earlier else (None, None)))
@@ -176,12 +176,9 @@ def _cluster(config: Config, layout: Layout) -> dict[str, Any]:
 
 
 def _point_bytes(job: Job) -> int:
-    """A point is its fit coordinates, its variance and its values, in float64."""
-    return (
-        SCRATCH_COPIES
-        * 8
-        * (job.space.fit_dim + 1 + sum(transform.width for transform in job.config.transforms))
-    )
+    """A point is its fit coordinates, its variance, its values and its covariates, in float64."""
+    columns = sum(transform.width for transform in job.config.transforms)
+    return SCRATCH_COPIES * 8 * (job.space.fit_dim + 1 + columns + len(job.config.input.covariates or ()))
 
 
 def _store_bytes(layout: Layout) -> int:

@@ -60,7 +60,7 @@ def run_job(
             if published and (published.fingerprint == identity or (earlier and not earlier.changed(files))):
                 return _up_to_date(published)
             with waiting_for("the input files to open"):
-                job = prepare(config, source or FileInput(config.input, files))
+                job = prepare(config, source or FileInput(config, files))
             if workspace.resumed:
                 log.info("Resuming the work of an earlier run")
 

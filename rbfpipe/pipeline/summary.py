@@ -13,6 +13,11 @@ from rbfpipe.pipeline.findings.misreads import warn_of_repeats, warn_of_unplaced
 from rbfpipe.pipeline.findings.settings import warn_of_aliasing, warn_of_numbers
 from rbfpipe.pipeline.findings.steps import describe_steps
 from rbfpipe.pipeline.findings.suspects import Worst, describe_suspects
+from rbfpipe.pipeline.findings.trends import (
+    describe_trends,
+    warn_of_missing_covariates,
+    warn_of_other_rasters,
+)
 from rbfpipe.pipeline.findings.wording import rounded, some_of
 from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.output import show_time
@@ -59,19 +64,21 @@ def _counts(scanned: Sequence[Scanned]) -> Counter[str]:
 
 
 def require_points(job: Job, scanned: Sequence[Scanned]) -> None:
-    for value, name in enumerate(job.config.input.values):
+    for value in range(len(job.config.input.values)):
         if not _present(scanned, value):
-            raise _no_points(job, name, _counts(scanned))
+            raise _no_points(job, value, _counts(scanned))
 
 
-def _no_points(job: Job, name: str, rows: Counter[str]) -> InputError:
+def _no_points(job: Job, value: int, rows: Counter[str]) -> InputError:
     """Says where the rows went, and blames the setting that took the most."""
     config, source = job.config.input, job.source.names[0] if len(set(job.source.names)) == 1 else "the input"
+    name, lacking = config.values[value], rows[f"no_covariate {value}"]
     fates = {
         "input.where": (rows["filtered"], "were removed by input.where"),
         "input.coords": (rows["no_position"], "have no position" + " or no time" * bool(config.time)),
         "input.crs": (rows["unprojectable"], "lie outside the range of the CRS"),
-        "input.values": (rows["placed"], "have no value" + " or no sigma" * (name in config.sigma)),
+        "input.covariates": (lacking, "lack a covariate or lie outside its raster"),
+        "input.values": (rows["placed"] - lacking, "have no value" + " or no sigma" * (name in config.sigma)),
     }
     story = ", ".join(f"{count:,} {fate}" for count, fate in fates.values() if count)
     if not story:
@@ -89,10 +96,12 @@ def _rows(job: Job, analysis: Analysis, value: int, suspects: int) -> dict[str, 
     mine = [stored for stored in analysis.indexes for field in stored.fields if field.value == value]
     indexed, used = sum(stored.scanned for stored in mine), sum(stored.points for stored in mine)
     dropped = {"outliers": suspects} if job.config.input.outliers == "drop" else {}
+    lacking = {"no_covariate": rows[f"no_covariate {value}"]} if job.covariates else {}
     return {
         "read": rows["read"],
         "filtered": rows["filtered"],
-        "missing": rows["no_position"] + rows["placed"] - present,
+        "missing": rows["no_position"] + rows["placed"] - present - sum(lacking.values()),
+        **lacking,
         "unprojectable": rows["unprojectable"],
         **({"unchanged": present - indexed} if job.config.output.mode == "append" else {}),
         "merged": indexed - used - sum(dropped.values()),
@@ -147,6 +156,8 @@ def _summarise_value(job: Job, analysis: Analysis, value: int, method: dict[str,
     entry = {"rows": rows, "method": method, "tuned": open_settings(fixed)}
     if levelled := [field for field in analysis.levelled if field.value == value]:
         entry["lines"] = describe_lines(job, name, levelled, line_names(job, analysis.scanned))
+    if job.covariates:
+        entry |= describe_trends(job, analysis.indexes, value)
     if worst:
         entry["suspects"] = describe_suspects(job, analysis.extent, name, worst, rows["used"])
     return entry | (_validation(job, analysis, value) if value in analysis.choices else {})
@@ -163,6 +174,7 @@ def summarise_values(job: Job, analysis: Analysis, methods: dict[str, dict[str, 
             "and were dropped"
         )
     warn_of_unplaced(job, _counts(analysis.scanned))
+    warn_of_other_rasters(job, analysis.scanned)
     renamed = {column: name for column, name in job.names.items() if name != column}
     summary = {"rows": rows, "method": method_block(job, methods), "values": values}
     return summary | ({"renamed": renamed} if renamed else {})
@@ -175,6 +187,9 @@ def add_tallies(
     for value, (name, mine) in enumerate(summary["values"].items()):
         tally = tallies.get(value, Tally())
         mine |= {"fallbacks": tally.fallbacks._asdict(), "filled": tally.filled, "clipped": tally.clipped}
+        if job.covariates:
+            mine["no_covariate"] = tally.no_covariate
+            warn_of_missing_covariates(job, name, mine["rows"]["no_covariate"], tally)
         if times := analysis.errors.get(value):
             mine["masked_share"] = rounded(1 - (tally.filled + tally.lost) / (nodes * len(times)))
             spans = np.array([ranges[time, value] for time in times])

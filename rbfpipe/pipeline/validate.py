@@ -18,7 +18,7 @@ from rbfpipe.waiting import waiting_for
 def validate_job(config: Config, progress: Progress | None = None) -> dict[str, Any]:
     """Scan, index and tune, in a scratch folder of its own so that it can run beside the job itself."""
     budget.fit_resources(config)
-    job = prepare(config, FileInput(config.input, input_files(config)))
+    job = prepare(config, FileInput(config, input_files(config)))
     beside_output = os.path.dirname(config.output.path.rstrip("/"))  # which other machines can see too
     home = scratch_url(config) or (tempfile.gettempdir() if config.cluster.kind == "local" else beside_output)
     scratch = Folder(home, config.output.storage_options).child(f".rbfpipe-validate-{os.urandom(6).hex()}")

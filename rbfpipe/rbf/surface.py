@@ -20,6 +20,7 @@ from rbfpipe.rbf.points.index import Index, TooManyPoints
 from rbfpipe.rbf.points.lattice import Lattice, bounds, lattice_order
 from rbfpipe.rbf.points.tree import build_tree
 from rbfpipe.rbf.transforms import Transform
+from rbfpipe.rbf.trend import Trend
 
 TARGET_LEAF = 24  # targets cost nothing to list, so their tree can be shallow
 _PIECE_NUMBERS = 1 << 22  # sums held at once; with the patch lists, about 100 MB
@@ -126,6 +127,29 @@ def copied(
     std = np.sqrt(1 + distances / spacing)[:, None].repeat(len(columns), axis=1)
     gradient = np.zeros((len(rows) * layers.gradient, dim, len(columns)))
     return Surface(value, std[: len(rows) * layers.std], gradient, Fallbacks())
+
+
+def with_trends(
+    surface: Surface,
+    trends: Sequence[Trend],
+    std_factors: Sequence[float],
+    covariates: Floats,
+    slopes: Floats | None = None,
+) -> Surface:
+    """The first columns, each with its trend added. For `std`, the covariates' own surfaces follow them.
+
+    `covariates` are those at the targets, and `slopes` their gradients; with none they count as level.
+    """
+    count = len(trends)
+    value, std, gradient = (layer[..., :count] for layer in (surface.value, surface.std, surface.gradient))
+    for k, trend in enumerate(trends):
+        value[:, k] += trend.at(covariates)
+        if len(std):  # whose calibration is yet to come
+            variance = trend.variance(covariates - surface.value[:, count:])
+            std[:, k] = np.hypot(std[:, k], np.sqrt(variance) / (std_factors[k] or 1.0))
+        for axis in range(0 if slopes is None else slopes.shape[1]):
+            gradient[:, axis, k] += trend.at(slopes[:, axis])  # type: ignore[index]
+    return Surface(value, std, gradient, surface.fallbacks)
 
 
 def in_user_units(surface: Surface, transform: Transform) -> Surface:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
+from rbfpipe.rbf.trend import Trend
 
 TURN = 360.0
 _UNKNOWN_DIRECTION = TURN / 12**0.5  # the standard deviation of a direction that could be any
@@ -123,6 +124,12 @@ class Quantity(NamedTuple):
 
     columns: Ints  # counted from the first value column
     transform: Transform
+    trend: Trend | None = None  # that has been taken off
+
+    def back(self, rows: Floats, dim: int) -> Floats:
+        """Its numbers in these rows, in the user's units."""
+        fitted = rows[:, dim + 1 + self.columns]
+        return self.transform.back(fitted + self.trend.at(rows)[:, None] if self.trend else fitted)
 
 
 PLAIN, ANGLE = Transform(), _Angle()

@@ -5,21 +5,23 @@
 `lidar`, `geometry` and `raster`. They leave `cells`, `units` and filters to `batches`.
 """
 
-from rbfpipe.sources.files import files_behind, list_files
+from rbfpipe.sources.files import file_behind, files_behind, list_files
 from rbfpipe.sources.memory import batches_of, describe
-from rbfpipe.sources.model import NO_TIME, Batch, Catalog, Piece, SourceFile, Survey
+from rbfpipe.sources.model import NO_TIME, Batch, Catalog, NoColumn, Piece, SourceFile, Survey
 from rbfpipe.sources.reading import catalog, read, read_columns, survey
 
 __all__ = [
     "NO_TIME",
     "Batch",
     "Catalog",
+    "NoColumn",
     "Piece",
     "SourceFile",
     "Survey",
     "batches_of",
     "catalog",
     "describe",
+    "file_behind",
     "files_behind",
     "list_files",
     "read",

@@ -47,6 +47,7 @@ def make_batch(block: Block, config: InputConfig, factors: Mapping[str, float]) 
         filtered=count - len(coords[0]),
         locate=rows.locate,
         lines=rows.labels(config.line) if config.line else None,
+        covariates={name: floats(name) for name in config.covariates or ()},
     )
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError, suggest
-from rbfpipe.sources.model import Attrs, SeveralTables, Spelling
+from rbfpipe.sources.model import Attrs, NoColumn, SeveralTables, Spelling
 
 Slab = tuple[range, ...]  # of an array: one range per dimension
 
@@ -22,6 +22,7 @@ def wanted(config: InputConfig) -> dict[str, str]:
     groups = {
         "input.coords": config.coords,
         "input.values": config.values,
+        "input.covariates": config.covariates or [],
         "input.sigma": list(config.sigma.values()),
         "input.time": config.time_columns,
         "input.line": [config.line] if config.line else [],
@@ -38,7 +39,7 @@ def wanted(config: InputConfig) -> dict[str, str]:
 def measured(config: InputConfig) -> list[str]:
     """The columns that must hold numbers."""
     whole = [name for name in config.coords if name not in config.degrees]
-    return list(dict.fromkeys([*whole, *config.values, *config.sigma.values()]))
+    return list(dict.fromkeys([*whole, *config.values, *config.sigma.values(), *(config.covariates or ())]))
 
 
 def piece_rows(config: InputConfig) -> int:
@@ -68,7 +69,7 @@ def find_columns(config: InputConfig, names: Sequence[str], source: str, hint: s
         matches = matches or [i for i, other in enumerate(folded) if other == target]
         if not matches:
             offer = f"{suggest(name, names)} It has: {listing(names)}.{hint}"
-            raise InputError(f'no column "{name}" in {source}.{offer}', key=key)
+            raise NoColumn(f'no column "{name}" in {source}.{offer}', key=key)
         if len(matches) > 1:
             raise InputError(
                 f'{source} has {len(matches)} columns called "{name}". Rename them; '

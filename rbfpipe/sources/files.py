@@ -49,11 +49,14 @@ def files_behind(path: str, config: InputConfig, key: str) -> list[SourceFile]:
         raise InputError(error.message, key) from None
 
 
+def file_behind(path: str, config: InputConfig, key: str) -> SourceFile:
+    if len(files := files_behind(path, config, key)) > 1:
+        raise InputError(f"names {len(files)} files. Give just one.", key)
+    return files[0]
+
+
 def mesh_file(config: InputConfig) -> SourceFile | None:
-    files = files_behind(config.mesh, config, "input.mesh") if config.mesh else []
-    if len(files) > 1:
-        raise InputError(f"names {len(files)} files. Give the one that holds the mesh.", "input.mesh")
-    return files[0] if files else None
+    return file_behind(config.mesh, config, "input.mesh") if config.mesh else None
 
 
 def _exists(path: str) -> bool:

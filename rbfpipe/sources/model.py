@@ -94,6 +94,7 @@ class Batch:
     filtered: int
     locate: Callable[[int], str]
     lines: Labels | None = None
+    covariates: dict[str, Floats] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -161,6 +162,10 @@ class BadCell(InputError):
     """Has what `init` needs to mend the config."""
 
     column = text = ""
+
+
+class NoColumn(InputError):
+    """A file lacks a column that the config names."""
 
 
 class SeveralTables(InputError):

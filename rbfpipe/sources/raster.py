@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError, import_extra
-from rbfpipe.sources.access import is_remote, local_path
+from rbfpipe.sources.access import filesystem, is_remote, local_path, open_binary
 from rbfpipe.sources.columns import Slab, batch_rows, cut, find_columns, piece_rows
 from rbfpipe.sources.model import Attrs, Block, Catalog, Cells, Column, Piece, SourceFile, Survey
 from rbfpipe.space.crs import as_text, parse
@@ -18,13 +18,18 @@ AXES = {"x": -2, "y": -1}
 
 
 @contextmanager
-def _open(file: SourceFile, config: InputConfig) -> Iterator[Any]:
+def open_raster(file: SourceFile, config: InputConfig, in_windows: bool = False) -> Iterator[Any]:
+    """A remote file is copied first, unless it is a GeoTIFF that will be read `in_windows`."""
     rasterio = import_extra("rasterio", "geotiff", f"Reading {file.name}")
-    with local_path(file, config) as path:
-        with open(path, "rb") as stream:
-            is_tiff = stream.read(2) in (b"II", b"MM")
+    with open_binary(file, config) as stream:
+        is_tiff = stream.read(2) in (b"II", b"MM")
+    options = {"driver": "GTiff"} if is_tiff else {"driver": "AAIGrid", "DATATYPE": "Float64"}
+    with ExitStack() as stack:
+        if is_tiff and in_windows and is_remote(file.url):
+            options["opener"], path = filesystem(file.url, config)
+        else:
+            path = stack.enter_context(local_path(file, config))
         with warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning):
-            options = {"driver": "GTiff"} if is_tiff else {"driver": "AAIGrid", "DATATYPE": "Float64"}
             raster = rasterio.open(path, **options)
         with raster:
             if raster.transform.is_identity:
@@ -35,7 +40,7 @@ def _open(file: SourceFile, config: InputConfig) -> Iterator[Any]:
             yield raster
 
 
-def _columns(raster: Any) -> dict[str, int]:
+def bands_by_name(raster: Any) -> dict[str, int]:
     """Each name's band, or its axis. A band's first name is the best."""
     found = dict(AXES)
     for band, text in enumerate(raster.descriptions, 1):
@@ -55,15 +60,19 @@ def _attrs(raster: Any, bands: dict[str, int]) -> Attrs:
 
 
 def _find(raster: Any, file: SourceFile, config: InputConfig) -> dict[str, int]:
-    columns = _columns(raster)
+    columns = bands_by_name(raster)
     return {
         name: [*columns.values()][k] for name, k in find_columns(config, list(columns), file.name).items()
     }
 
 
 def catalog(file: SourceFile, config: InputConfig) -> Catalog:
-    with _open(file, config) as raster:
-        columns, (left, bottom, right, top), transform = _columns(raster), raster.bounds, raster.transform
+    with open_raster(file, config) as raster:
+        columns, (left, bottom, right, top), transform = (
+            bands_by_name(raster),
+            raster.bounds,
+            raster.transform,
+        )
         bounds = [sorted([left, right]), sorted([bottom, top])]
         cells = None if transform.b or transform.d else Cells([abs(transform.a), abs(transform.e)], bounds)
         first_names = {band: name for name, band in reversed(columns.items())}
@@ -72,7 +81,7 @@ def catalog(file: SourceFile, config: InputConfig) -> Catalog:
 
 
 def inspect(file: SourceFile, config: InputConfig) -> Survey:
-    with _open(file, config) as raster:
+    with open_raster(file, config) as raster:
         bands, slabs = _find(raster, file, config), [(range(raster.height), range(raster.width))]
         if raster.driver == "GTiff" and not is_remote(file.url):  # else each piece would read all before it
             slabs = list(cut(slabs[0], piece_rows(config), raster.block_shapes[0]))  # type: ignore[arg-type]
@@ -86,7 +95,7 @@ def inspect(file: SourceFile, config: InputConfig) -> Survey:
 
 
 def blocks(piece: Piece, config: InputConfig) -> Iterator[Block]:
-    with _open(piece.file, config) as raster:
+    with open_raster(piece.file, config) as raster:
         bands = _find(raster, piece.file, config)
         for slab in cut(piece.part, batch_rows(config), raster.block_shapes[0]):
 
@@ -96,14 +105,14 @@ def blocks(piece: Piece, config: InputConfig) -> Iterator[Block]:
 
             yield Block(
                 {
-                    name: _read(raster, band, slab, config.missing_numbers(name))
+                    name: read_band(raster, band, slab, config.missing_numbers(name))
                     for name, band in bands.items()
                 },
                 locate,
             )
 
 
-def _read(raster: Any, band: int, slab: Slab, codes: list[float]) -> Column:
+def read_band(raster: Any, band: int, slab: Slab, codes: list[float]) -> Column:
     if band in AXES.values():
         across, down, start = np.reshape(raster.transform[:6], (2, 3))[band]
         return np.add.outer(

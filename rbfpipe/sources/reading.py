@@ -9,7 +9,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 
@@ -92,15 +91,13 @@ def catalog(file: SourceFile, config: InputConfig) -> Catalog:
         return _reader(kind).catalog(file, _as_format(config, kind))
 
 
-def read_columns(
-    path: str, names: Sequence[str], storage_options: dict[str, Any], like: InputConfig
-) -> list[Floats]:
+def read_columns(path: str, names: Sequence[str], like: InputConfig) -> list[Floats]:
     """Every row of the named columns, in order, for `grid.points`. `like` is the job's input.
 
     The file is sniffed on its own. If that fails, it is read with the text settings of `like`.
     """
     alone = InputConfig.model_construct(
-        path=[path], coords=list(names), values=[], nodata=like.nodata, storage_options=storage_options
+        path=[path], coords=list(names), values=[], nodata=like.nodata, storage_options=like.storage_options
     )
     stated = {name: like.units[name] for name in names if name in like.units}
     alone = alone.model_copy(update={"crs": like.crs, "units": stated} if like.crs else {})
@@ -118,7 +115,7 @@ def read_columns(
         raise InputError(
             f"{redact(path)} needs a header line that names {', '.join(names)}.", key="grid.points"
         )
-    raise InputError(errors[0].message, key="grid.points")
+    raise type(errors[0])(errors[0].message, key="grid.points")
 
 
 @retried

@@ -89,6 +89,12 @@ class Space:
             return [*crs.project(self.crs_wkt, self.project_from, grid[0], grid[1]), *grid[2:]]
         return list(grid)
 
+    def to_crs(self, grid: Sequence[np.ndarray], wkt: str | None) -> Sequence[np.ndarray]:
+        """East and north in another file's CRS. One that states none is in the input's."""
+        if wkt and self.crs_wkt:
+            return crs.project(self.crs_wkt, wkt, grid[0], grid[1])
+        return self.to_input(grid)[:2]
+
     def fit_lengths(self, lengths: Sequence[float]) -> np.ndarray:
         """Lengths along the grid's axes, in fit units. Degrees count as they do on the equator."""
         scale = np.array(self.axis_scale)

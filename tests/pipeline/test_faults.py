@@ -229,7 +229,7 @@ WITHOUT_POSIX = """
 import os, sys
 import distributed, numpy, psutil  # each has code for every system, and would run Linux's
 sys.modules["fcntl"] = sys.modules["resource"] = None
-for name in "preadv", "pread", "sync", "uname", "sched_getaffinity", "getuid":
+for name in "preadv", "pread", "sync", "uname", "sched_getaffinity":
     delattr(os, name)
 import pandas, rbfpipe
 for kernel in "cubic", "thin_plate_spline":

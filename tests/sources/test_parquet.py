@@ -136,10 +136,10 @@ def test_read_columns_keeps_every_row_and_ignores_the_inputs_form(write, tmp_pat
     for name, text in texts.items():
         (tmp_path / name).write_text(text)
     for path in [write(y=[3, 4], x=[1, None]), *(tmp_path / name for name in texts)]:
-        assert_array_equal(read_columns(str(path), ["x", "y"], {}, like), [[1, np.nan], [3, 4]])
+        assert_array_equal(read_columns(str(path), ["x", "y"], like), [[1, np.nan], [3, 4]])
     (tmp_path / "other.csv").write_text("north,east\n1,2\n")
     with pytest.raises(InputError, match=r'grid\.points: no column "x"'):
-        read_columns(str(tmp_path / "other.csv"), ["x", "y"], {}, like)
+        read_columns(str(tmp_path / "other.csv"), ["x", "y"], like)
 
 
 def test_listing_and_reading_import_no_slow_library(write, tmp_path):

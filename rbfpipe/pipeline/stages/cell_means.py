@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbfpipe.pipeline.covariates import Covariates
 from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.journal import Journal
 from rbfpipe.pipeline.stages.index.build import index_as_they_are
@@ -25,6 +26,7 @@ from rbfpipe.rbf.method import Method
 from rbfpipe.rbf.points.density import typical_spacing
 from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.points.merge import merge_rows
+from rbfpipe.rbf.points.tree import MEAN
 from rbfpipe.rbf.surface import Layers, Surface, evaluate_anywhere, joined
 from rbfpipe.rbf.transforms import Transform
 from rbfpipe.rbf.tuning.choose import Choice
@@ -97,6 +99,18 @@ def cell_means(
     return surface
 
 
+def covariate_means(covariates: Covariates, space: Space, grid: RegularGrid, nodes: list[Floats]) -> Floats:
+    """(nodes, covariates): over the part of each cell in which they are known."""
+    cells, counts = cell_bounds(grid, nodes, space.sphere), [_MOST_SAMPLES[2]] * 2 + [1] * (space.dim - 2)
+    parts, size = [np.empty((0, len(covariates.names)))], _SAMPLES_AT_ONCE // math.prod(counts) // 4
+    for start in range(0, cells.shape[2], size):
+        samples, weights = quadrature(cells[:, :, start : start + size], counts, space.sphere)
+        found = covariates.at(space, samples)
+        with np.errstate(invalid="ignore"):
+            parts.append(_averaged(np.nan_to_num(found), weights) / _averaged(np.isfinite(found), weights))
+    return np.concatenate(parts)
+
+
 def _shifts_inside(space: Space, index: Index, cells: Floats) -> Floats:
     """(dim, cells): what moves each coarse cell that the points' bounding box cuts into that box."""
     if space.sphere:
@@ -122,12 +136,13 @@ class _Averaging(NamedTuple):
     halvings: int  # from the lattice's side to a block's
 
 
-def _average(shared: tuple[Sequence[StoredIndex], Space], task: _Averaging) -> Written:
-    stored, space = shared[0][task.group], shared[1]
+def _average(shared: tuple[Sequence[StoredIndex], Space, int], task: _Averaging) -> Written:
+    stored, (_, space, covariates) = shared[0][task.group], shared
     rows, (dim, bits) = stored.rows(task.numbers), (stored.lattice.dim, stored.lattice.bits)
     blocks = stored.lattice.keys(rows) >> dim * (bits - task.halvings)
     _, starts, sizes = np.unique(blocks, return_index=True, return_counts=True)
-    columns = [*range(dim + 1), *(dim + 1 + column for field in stored.fields for column in field.columns)]
+    own = np.concatenate([*(field.columns for field in stored.fields), stored.last_columns(covariates)])
+    columns = [*range(dim + 1), *(dim + 1 + own)]
     table = merge_rows(rows.take(columns, axis=1), np.repeat(starts, sizes), dim, median=False)
     space.onto_sphere(table, sizes > 1)
     return write_table(stored.folder, f"blocks-{task.group}-{task.numbers.start}", table, dim)
@@ -145,7 +160,8 @@ def average_blocks(
         if (stored.lattice.side / 2**halvings / _spacing(space, stored)) ** space.dim >= 2:
             tasks += [_Averaging(group, numbers, halvings) for numbers in stored.spans(_SPAN_POINTS)]
     with journal.timed("index"):
-        written = journal.map("average", _average, tasks, lambda _: "averaging points", (indexes, space))
+        shared = indexes, space, len(job.config.input.covariates or ())
+        written = journal.map("average", _average, tasks, lambda _: "averaging points", shared)
         by_group = itertools.groupby(zip(tasks, written, strict=True), lambda pair: pair[0].group)
         groups = {
             group: group_of(indexes[group].fields, [table for _, table in pairs]) for group, pairs in by_group
@@ -188,7 +204,8 @@ def _measure_aliasing(shared: tuple[Space, RegularGrid], probe: _Probe) -> Alias
         ),
         evaluate_anywhere(index, method, space.radius, field.columns, space.embed(nodes), Layers()),
     )
-    mean, neighbour, point = np.split(transform.back(np.concatenate([s.value for s in surfaces])), 3)
+    level = field.trend.at(index.top.summaries[0, MEAN:]) if field.trend else 0.0  # a transform needs it
+    mean, neighbour, point = np.split(transform.back(np.concatenate([s.value for s in surfaces]) + level), 3)
     return Aliasing(
         *(
             MEDIAN_TO_STD * float(np.median(np.abs(transform.near(other, mean) - mean)))

@@ -12,12 +12,10 @@ from rbfpipe.errors import InputError
 from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.journal import Journal
 from rbfpipe.pipeline.stages.index.groups import (
-    Group,
-    ScanSegment,
-    Segment,
     TableSegment,
     group_fields,
     read_segments,
+    with_columns,
 )
 from rbfpipe.pipeline.stages.index.shuffle import Bucket, into_buckets
 from rbfpipe.pipeline.stages.runs import FileColumns, Run
@@ -37,14 +35,6 @@ class Levelled(NamedTuple):
     value: int
     levels: Levels
     unmet: Floats  # the numbers of the lines that meet no other
-
-
-def _with_lines(group: Group, column: int) -> Group:
-    """The group with the lines' numbers as its table's last column."""
-    segments: list[Segment] = [
-        s._replace(values=(*s.values, column)) for s in group.strands[0] if isinstance(s, ScanSegment)
-    ]
-    return replace(group, strands=[segments])
 
 
 def _meet(folder: Folder, task: tuple[Bucket, int]) -> tuple[Meetings, Floats]:
@@ -83,7 +73,10 @@ def _shift(shifter: _Shifter, runs: list[Run]) -> None:
 
 def _solve(job: Job, journal: Journal, runs: Sequence[Run]) -> list[Levelled]:
     line_column, found = FileColumns.of(job.config).line, []
-    groups = [_with_lines(group, line_column) for group in group_fields(job, runs, across_steps=False)]
+    groups = [
+        replace(group, strands=[with_columns(group.strands[0], [line_column])])
+        for group in group_fields(job, runs, across_steps=False)
+    ]
     buckets = into_buckets(journal, groups, "sort lines")
     counts = Counter(bucket.group for bucket in buckets)
     tasks = [(bucket, counts[bucket.group]) for bucket in buckets]

@@ -41,6 +41,7 @@ class _Tester(NamedTuple):
     sphere_radius: float
     keeps_all: bool  # whether every point is tested, and every suspect written to scratch
     worst: int  # suspects for a task to return
+    covariates: int
 
     def test(self, span: "_Span") -> OutlierTest:
         stored = self.indexes[span.group]
@@ -114,7 +115,8 @@ def _remove(tester: _Tester, task: _Removal) -> list[Written]:
     dim = stored.lattice.dim
     places, written = suspects.places_in(rows, stored.lattice), []
     for k in task.spoilt:
-        table = rows.take([*range(dim + 1), *(dim + 1 + span.fields[k].columns)], axis=1)
+        columns = np.append(span.fields[k].columns, stored.last_columns(tester.covariates))
+        table = rows.take([*range(dim + 1), *(dim + 1 + columns)], axis=1)
         table = np.delete(table, places[suspects.quantities == k], axis=0)
         written.append(write_table(stored.folder, f"sound-{span.group}-{span.numbers.start}-{k}", table, dim))
     return written
@@ -159,7 +161,9 @@ def screen_points(
     if config.input.outliers == "keep" or not (spans := list(_spans(job, indexes, keeps_all))):
         return indexes, []
     worst = max(_WORST_KEPT // len(spans), _WORST_OF_SPAN)
-    tester = _Tester(indexes, config.transforms, job.space.radius, keeps_all, worst)
+    tester = _Tester(
+        indexes, config.transforms, job.space.radius, keeps_all, worst, len(config.input.covariates or ())
+    )
     with journal.timed("outliers"):
         cut = {span.group: span for span in spans if span.numbers.start}
         floors = journal.map(

@@ -23,6 +23,7 @@ class FileColumns(NamedTuple):
 
     values: list[range]  # on the scale of the fit, where an angle takes two
     variances: dict[int, int]  # of the values that have a sigma
+    covariates: range
     line: int  # with `input.line`, a number for each line's name, and 0 for none
 
     @classmethod
@@ -30,8 +31,10 @@ class FileColumns(NamedTuple):
         stops = list(itertools.accumulate((transform.width for transform in config.transforms), initial=0))
         with_sigma = [value for value, name in enumerate(config.input.values) if name in config.input.sigma]
         variances = {value: stops[-1] + k for k, value in enumerate(with_sigma)}
+        first = stops[-1] + len(variances)
+        covariates = range(first, first + len(config.input.covariates or ()))
         return cls(
-            [range(*pair) for pair in itertools.pairwise(stops)], variances, stops[-1] + len(variances)
+            [range(*pair) for pair in itertools.pairwise(stops)], variances, covariates, covariates.stop
         )
 
 
@@ -41,7 +44,7 @@ class Support(NamedTuple):
     points: int
     low: Floats
     high: Floats
-    digest: int  # of their positions and variances, whatever their order
+    digest: int  # of their positions, covariates and variances, whatever their order
     twin: int  # the first value with the same rows and variances
 
 
@@ -64,6 +67,7 @@ class Table(NamedTuple):
     positions: Floats
     values: list[Floats]
     variances: dict[int, Floats]
+    covariates: list[Floats]
     lines: list[Floats]  # one column, or none
 
     def part(self, rows: slice) -> "Table":
@@ -71,6 +75,7 @@ class Table(NamedTuple):
             self.positions[rows],
             [column[rows] for column in self.values],
             {k: column[rows] for k, column in self.variances.items()},
+            [column[rows] for column in self.covariates],
             [column[rows] for column in self.lines],
         )
 
@@ -93,10 +98,10 @@ def _mixed(digests: np.ndarray, column: Floats) -> np.ndarray:
 
 def describe(table: Table, has_time: bool) -> tuple[list[Support | None], int, list[tuple[float, float]]]:
     """The last fields of a `Run`. A job with one field needs no digests."""
-    positions, values, variances, lines = table
+    positions, values, variances, covariates, lines = table
     digests = np.zeros(len(positions), np.uint64)
     if has_time or len(values) > 1:
-        digests = functools.reduce(_mixed, positions.T, digests)
+        digests = functools.reduce(_mixed, [*positions.T, *map(np.nan_to_num, covariates)], digests)
     supports: list[Support | None] = []
     twins: dict[tuple[bytes, bytes | None], int] = {}
     for k, flags in enumerate(map(np.isfinite, values)):

@@ -12,6 +12,7 @@ import numpy as np
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError
+from rbfpipe.pipeline.covariates import Covariates
 from rbfpipe.pipeline.inputs import Input
 from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.journal import Journal
@@ -25,6 +26,7 @@ from rbfpipe.space import Extent, Space
 from rbfpipe.store import Folder
 
 _COVERAGE_POINTS = 20_000  # kept for the report's map of the data
+_COMPARED_POINTS = 32  # of a piece
 
 
 @dataclass
@@ -37,6 +39,7 @@ class Scanned:
     extent: Extent | None = None
     coverage: list[Floats] = field(default_factory=list)
     lines: dict[float, str] = field(default_factory=dict)  # the names behind the lines' numbers
+    twice: dict[str, Floats] = field(default_factory=dict)  # a covariate at some points: (column, raster)
 
 
 class _Scanner(NamedTuple):
@@ -44,12 +47,16 @@ class _Scanner(NamedTuple):
     transforms: list[Transform]
     space: Space
     source: Input
+    covariates: Covariates | None
     folder: Folder
     stage: str
 
 
 def scan(job: Job, journal: Journal, pieces: Sequence[int], stage: str = "scan") -> list[Scanned]:
-    scanner = _Scanner(job.config.input, job.config.transforms, job.space, job.source, journal.points, stage)
+    config = job.config
+    scanner = _Scanner(
+        config.input, config.transforms, job.space, job.source, job.covariates, journal.points, stage
+    )
     with journal.timed("scan"):
         return journal.map(
             stage, _scan_piece, pieces, lambda piece: f"reading {job.source.names[piece]}", scanner
@@ -118,6 +125,12 @@ def _scan_batch(scanner: _Scanner, batch: Batch, file: str, scanned: Scanned) ->
     values = [column[rows] for column in batch.values]
     for k, variance in variances.items():
         values[k] = np.where(np.isfinite(variance), values[k], np.nan)
+    if covariates := _covariates(scanner, batch, rows, grid, scanned):
+        known = _finite(covariates)
+        scanned.rows.update(
+            {f"no_covariate {k}": int(np.isfinite(v[~known]).sum()) for k, v in enumerate(values)}
+        )
+        values = [np.where(known, column, np.nan) for column in values]
     positions = space.embed(grid)
     if config.reduce:
         positions = np.hstack([_blocks(grid, config.reduce.spacing, space.sphere), positions])
@@ -127,14 +140,33 @@ def _scan_batch(scanner: _Scanner, batch: Batch, file: str, scanned: Scanned) ->
         for transform, column in zip(scanner.transforms, values, strict=True)
         for part in transform.forward(column)
     ]
-    scanner.folder.write(file, positions, *fitted, *variances.values(), *lines, durable=False)
-    table = Table(positions, values, variances, lines)
+    scanner.folder.write(file, positions, *fitted, *variances.values(), *covariates, *lines, durable=False)
+    table = Table(positions, values, variances, covariates, lines)
     for time, part in steps:
         described = describe(table.part(part), bool(config.time))
         scanned.runs.append(Run(file, len(positions), part.start, part.stop - part.start, time, *described))
     used = functools.reduce(np.logical_or, map(np.isfinite, values))
     if used.any():
         _note_places(scanner, grid if used.all() else [column[used] for column in grid], scanned)
+
+
+def _covariates(
+    scanner: _Scanner, batch: Batch, rows: Ints | slice, grid: list[Floats], scanned: Scanned
+) -> list[Floats]:
+    """Each from its column, or else its raster. Where there are both, a few points note both."""
+    if not (covariates := scanner.covariates):
+        return []
+    few = slice(None, None, 1 + len(grid[0]) // _COMPARED_POINTS)
+    for name, column in batch.covariates.items():
+        if name in covariates.rasters and name not in scanned.twice:
+            sampled = covariates.sample(name, scanner.space, [axis[few] for axis in grid])
+            scanned.twice[name] = np.column_stack([column[rows][few], sampled])
+    return [
+        batch.covariates[name][rows]
+        if name in batch.covariates
+        else covariates.sample(name, scanner.space, grid)
+        for name in covariates.names
+    ]
 
 
 def _line_numbers(labels: Labels, names: dict[float, str]) -> Floats:

@@ -10,16 +10,26 @@ import numpy as np
 
 from rbfpipe.config.schema import Config
 from rbfpipe.pipeline.budget import TILE_NODES, loaded_points
+from rbfpipe.pipeline.covariates import Covariates
 from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.journal import Journal
 from rbfpipe.pipeline.output import Region, show_time, tile_regions, tile_shape
-from rbfpipe.pipeline.stages.cell_means import cell_means
+from rbfpipe.pipeline.stages.cell_means import cell_means, covariate_means
 from rbfpipe.pipeline.stages.index.groups import Field
 from rbfpipe.pipeline.stages.index.stored import StoredIndex
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.method import Method, group_columns
+from rbfpipe.rbf.points.density import typical_spacing
 from rbfpipe.rbf.points.index import Index
-from rbfpipe.rbf.surface import Fallbacks, Layers, Surface, evaluate, in_user_units, order_targets
+from rbfpipe.rbf.surface import (
+    Fallbacks,
+    Layers,
+    Surface,
+    evaluate,
+    in_user_units,
+    order_targets,
+    with_trends,
+)
 from rbfpipe.rbf.transforms import Transform
 from rbfpipe.space import RegularGrid, Space, Targets
 from rbfpipe.store import Folder, Layout, Receipts, Writer
@@ -28,6 +38,7 @@ from rbfpipe.store.format.shards import by_shard, chunks_per_shard, write_shard
 _MOST_NUMBERS = 24 * TILE_NODES  # results held at once
 _FEW_TILES = 16  # are quicker to try than to rule out
 _REACH_MARGIN = 1.001  # rounding must not rule out a tile with a target right at the limit
+_SLOPE_STEP = 1e-3  # in point spacings, over which a covariate's slope is taken
 
 
 class Fitted(NamedTuple):
@@ -46,6 +57,7 @@ class Tally(NamedTuple):
     clipped: int = 0
     lost: int = 0  # unmasked targets that no patch gave a value
     negative: int = 0
+    no_covariate: int = 0
     least: float = math.inf
 
     def plus(self, other: "Tally") -> "Tally":
@@ -74,6 +86,7 @@ class _Task(NamedTuple):
     group: int
     region: Region
     targets: Targets
+    covariates: Covariates | None
 
 
 class _Tile:
@@ -93,6 +106,9 @@ class _Tile:
             order, self.keys = order_targets(self.positions)
             self._keep(order)
             self._measure()
+        self.no_covariate = 0
+        if task.covariates and len(self.places):
+            self._find_covariates(task.covariates)
 
     def _measure(self) -> None:
         """Find the distances to the data if they are wanted, and apply their mask."""
@@ -105,10 +121,37 @@ class _Tile:
             self._keep(near := np.flatnonzero(distances < math.inf))
             self.keys, self.distances = self.keys[near], space.from_chord(distances[near])
 
+    def _find_covariates(self, covariates: Covariates) -> None:
+        """Keep the targets at which all are known."""
+        space, grid, nodes = self._tiler.space, self._tiler.cells, self._task.targets.take(self.places)
+        found = (
+            covariate_means(covariates, space, grid, nodes)
+            if grid
+            else covariates.at(space, nodes, self.places)
+        )
+        self._keep(known := np.flatnonzero(np.isfinite(found).all(axis=1)))
+        self.keys, self.distances = self.keys[known], self.distances[known[: len(self.distances)]]
+        self._covariates, self._slopes, self.no_covariate = found[known], None, len(found) - len(known)
+        if "gradient" in self._tiler.config.output.layers:
+            step = _SLOPE_STEP * typical_spacing(self._index, space.dim)
+            step = max(step, space.fit_lengths(grid.steps)[:2].min() / 2) if grid else step
+            self._slopes = covariates.slopes(space, self.positions, step)
+
     def _keep(self, chosen: Ints) -> None:
         self.places, self.positions = self.places.take(chosen), self.positions.take(chosen, axis=0)
 
-    def evaluate(self, method: Method, columns: Ints, layers: Layers) -> Surface:
+    def evaluate(self, fields: Sequence[Field], layers: Layers) -> Surface:
+        """For fields with one method and transform, in the user's units."""
+        method, transform, _ = self._tiler.fitted[fields[0].value]
+        columns = np.concatenate([field.columns for field in fields])
+        if not (trends := [field.trend for field in fields if field.trend]):
+            return in_user_units(self._fit(method, columns, layers), transform)
+        own = self._stored.last_columns(self._covariates.shape[1] * layers.std)
+        factors = [self._tiler.fitted[field.value].std_factor for field in fields]
+        surface = self._fit(method, np.append(columns, own), layers)
+        return in_user_units(with_trends(surface, trends, factors, self._covariates, self._slopes), transform)
+
+    def _fit(self, method: Method, columns: Ints, layers: Layers) -> Surface:
         space, grid = self._tiler.space, self._tiler.cells
         if grid is None:
             return evaluate(self._index, method, space.radius, columns, self.positions, self.keys, layers)
@@ -144,7 +187,9 @@ class _Tile:
                 self.write(f"{name}_d{axis}", field.time, np.where(clipped, 0.0, slope))
         lost = int(np.count_nonzero(np.isnan(value)))
         counts = len(value) - lost, int(np.count_nonzero(clipped)), lost, int(np.count_nonzero(value < 0))
-        return Tally(surface.fallbacks, *counts, float(np.fmin.reduce(value, initial=math.inf)))
+        return Tally(surface.fallbacks, *counts)._replace(
+            least=float(np.fmin.reduce(value, initial=math.inf))
+        )
 
 
 def _shared_fits(tiler: _Tiler, fields: Sequence[Field], most: int) -> Iterator[list[Field]]:
@@ -158,15 +203,15 @@ def _shared_fits(tiler: _Tiler, fields: Sequence[Field], most: int) -> Iterator[
 
 def _grid_tile(tiler: _Tiler, task: _Task) -> dict[int, Tally]:
     tile, wanted = _Tile(tiler, task), tiler.config.output.layers
+    tallies: dict[int, Tally] = {}
+    for field in tiler.indexes[task.group].fields if tile.no_covariate else ():
+        tallies[field.value] = Tally(no_covariate=tile.no_covariate).plus(tallies.get(field.value, Tally()))
     if not len(tile.places):
-        return {}
+        return tallies
     layers = Layers("std" in wanted, "gradient" in wanted)
     numbers = len(tile.places) * (1 + layers.std + tiler.space.fit_dim * layers.gradient)
-    tallies: dict[int, Tally] = {}
     for fields in _shared_fits(tiler, tiler.indexes[task.group].fields, _MOST_NUMBERS // numbers):
-        method, transform, _ = tiler.fitted[fields[0].value]
-        columns = np.concatenate([field.columns for field in fields])
-        surface = in_user_units(tile.evaluate(method, columns, layers), transform)
+        surface = tile.evaluate(fields, layers)
         for k, field in enumerate(fields):
             tallies[field.value] = tile.write_field(field, surface, k).plus(tallies.get(field.value, Tally()))
     return tallies
@@ -192,7 +237,7 @@ def _near_tiles(shared: tuple[_Tiler, Floats, float], group: int) -> Ints:
     return np.flatnonzero(tiler.open(stored.measured or stored).distances(centres, reach, False) < math.inf)
 
 
-def _tasks(journal: Journal, tiler: _Tiler, targets: Targets, layout: Layout) -> list[_Task]:
+def _tasks(job: Job, journal: Journal, tiler: _Tiler, targets: Targets, layout: Layout) -> list[_Task]:
     """Tiles that the distance mask empties are left out."""
     tile, limit = tile_shape(layout.shape, layout.chunks), tiler.config.grid.max_distance
     regions, groups = tile_regions(layout.shape, tile), range(len(tiler.indexes))
@@ -201,8 +246,13 @@ def _tasks(journal: Journal, tiler: _Tiler, targets: Targets, layout: Layout) ->
         centres, radius = _tile_balls(targets, tiler.space, tile)
         shared = tiler, centres, _REACH_MARGIN * (radius + limit)
         wanted = journal.map("mask", _near_tiles, groups, lambda _: "finding the tiles near the data", shared)
-    window = functools.cache(lambda number: targets.window(regions[number]))
-    return [_Task(group, regions[number], window(number)) for group in groups for number in wanted[group]]
+
+    @functools.cache
+    def window(number: int) -> tuple[Region, Targets, Covariates | None]:
+        region = regions[number]
+        return region, targets.window(region), job.covariates and job.covariates.window(region[0])
+
+    return [_Task(group, *window(number)) for group in groups for number in wanted[group]]
 
 
 def _describe(tiler: _Tiler, task: _Task) -> str:
@@ -234,7 +284,7 @@ def grid_tiles(
     tiler = _Tiler(job.config, job.space, job.names, indexes, fitted, steps, writer, memory, cells)
     tallies: dict[int, Tally] = defaultdict(Tally)
     with journal.timed("tiles"):
-        tasks, describe = _tasks(journal, tiler, targets, layout), functools.partial(_describe, tiler)
+        tasks, describe = _tasks(job, journal, tiler, targets, layout), functools.partial(_describe, tiler)
         results, files = journal.write("tiles", _grid_tile, tasks, describe, tiler, writer.folder)
         if layout.shards:
             files = _pack(journal, layout, writer.folder, files, store)

@@ -42,9 +42,8 @@ class Sampler(NamedTuple):
         stored = self.indexes[group]
         index = stored.open(_MOST_LOADED)
         targets = self.targets[stored.hull.contains(self.targets)] if stored.hull else self.targets
-        return Sample(
-            index, *draw_holes(index, targets, self.limit, holes, bool(self.sphere_radius), seed), columns
-        )
+        drawn = draw_holes(index, targets, self.limit, holes, bool(self.sphere_radius), seed)
+        return Sample(index, *drawn, columns, stored.trends)
 
 
 def sample_nodes(targets: Targets) -> list[Floats]:

@@ -195,13 +195,13 @@ class OutlierTest:
 
     def _of_quantity(self, number: int, rows: Floats, found: Floats) -> Suspects:
         """From the findings for single columns, and their rows."""
-        (columns, transform), tested = self._quantities[number], found[:, COLUMN].astype(int)
+        quantity, tested = self._quantities[number], found[:, COLUMN].astype(int)
         mine = self._owners[tested] == number
         rows, point = np.unique(rows[mine], axis=0, return_inverse=True)
-        predicted, scores = rows[:, self._dim + 1 :].copy(), np.zeros(len(rows))
-        predicted[point, self._columns[tested[mine]]] -= found[mine, RESIDUAL]
+        predicted, scores = rows.copy(), np.zeros(len(rows))
+        predicted[point, self._dim + 1 + self._columns[tested[mine]]] -= found[mine, RESIDUAL]
         np.maximum.at(scores, point, np.minimum(found[mine, SCORE], _MOST_SCORE))
-        values = transform.back(rows[:, self._dim + 1 + columns]), transform.back(predicted[:, columns])
+        values = quantity.back(rows, self._dim), quantity.back(predicted, self._dim)
         return Suspects(rows[:, : self._dim].copy(), np.full(len(rows), number), *values, scores)
 
     def _patches(self, places: Floats) -> Patches:

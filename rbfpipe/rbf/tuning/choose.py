@@ -98,4 +98,4 @@ def _without_suspects(sample: Sample, sphere_radius: float, transform: Transform
     sound = ~np.isin(index.lattice.keys(sample.rows), index.lattice.keys(suspects.positions))
     if not len(suspects.scores) or not sound.any():
         return sample
-    return Sample(index, sample.holes[sound], sample.rows[sound], sample.columns, suspects)
+    return sample._replace(holes=sample.holes[sound], rows=sample.rows[sound], left_out=suspects)

@@ -1,6 +1,6 @@
 """Cross-validation of methods on one fixed set of holes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from rbfpipe.rbf.points.index import Index, ranges
 from rbfpipe.rbf.points.tree import COUNT, MEAN, empty_tree
 from rbfpipe.rbf.surface import Layers, Surface, copied, fit_patches, in_user_units
 from rbfpipe.rbf.transforms import PLAIN, Transform
+from rbfpipe.rbf.trend import Trend
 
 _LEAST_WEIGHT = 0.3  # of a target's largest weight; lighter patches change too little to be worth fitting
 _NORMAL_95 = 1.96
@@ -30,6 +31,7 @@ class Sample(NamedTuple):
     holes: Floats
     rows: Floats  # the hidden point at the centre of each
     columns: Ints  # (steps, columns of the values): each hole takes its values from one of the steps
+    trends: Mapping[int, Trend] = {}  # that have been taken off, by column
     left_out: Suspects | None = None  # points that no fit may use
 
 
@@ -72,6 +74,7 @@ class CrossValidation:
         ]
         self.targets = np.ascontiguousarray(hidden[:, :dim])
         self.variances, self.observed = hidden[:, dim], hidden[:, dim + 1 :]
+        self._trends = np.concatenate([self._trends_of(sample) for sample in samples])[order]
         self.gaps = np.concatenate([sample.holes[:, dim] for sample in samples])[order]
         steps = [k + len(samples) * (np.arange(len(s.holes)) % len(s.columns)) for k, s in enumerate(samples)]
         self.steps = np.unique(np.concatenate(steps)[order], return_inverse=True)[1]
@@ -104,14 +107,23 @@ class CrossValidation:
 
     def validate(self, method: Method, values: list[int]) -> list[Validation]:
         transform, columns, results = self.transform, self.transform.columns(values), []
-        surface = in_user_units(self.predict(method, columns, 0, len(self.gaps), std=True), transform)
+        surface = self.predict(method, columns, 0, len(self.gaps), std=True)
+        surface.value += self._trends[:, columns]
+        surface, hidden = in_user_units(surface, transform), self.observed + self._trends
         for predicted, std, value in zip(surface.value.T, surface.std.T, values, strict=True):
-            kept, fitted = np.isfinite(predicted), self.observed[:, transform.columns([value])]
+            kept, fitted = np.isfinite(predicted), hidden[:, transform.columns([value])]
             observed = transform.near(transform.back(fitted[kept]), transform.back(fitted.mean(axis=0)))
             results.append(
                 Validation(observed, transform.near(predicted[kept], observed), std[kept], self.gaps[kept])
             )
         return results
+
+    def _trends_of(self, sample: Sample) -> Floats:
+        """What has been taken off the hidden values."""
+        trends = np.zeros(sample.rows.shape)
+        for column, trend in sample.trends.items():
+            trends[:, self.dim + 1 + column] = trend.at(sample.rows)
+        return self._with_own_step(sample, trends, np.arange(len(trends)))[:, self.dim + 1 :]
 
     def _with_own_step(self, sample: Sample, rows: Floats, holes: Ints) -> Floats:
         """The rows with only the value columns of their holes' steps."""

@@ -42,10 +42,10 @@ _handles: dict[str, _Handle] = {}
 @contextmanager
 def _open(file: SourceFile, config: InputConfig) -> Iterator[Variables]:
     with ExitStack() as stack:
-        data = stack.enter_context(_open_one(file, config))
+        data = stack.enter_context(open_variables(file, config))
         if mesh := mesh_file(config):
             with reading(mesh.url, config, "It must be a netCDF file or a Zarr store.", "input.mesh"):
-                data = _on_mesh(data, stack.enter_context(_open_one(mesh, config)), file, config)
+                data = _on_mesh(data, stack.enter_context(open_variables(mesh, config)), file, config)
         yield data
 
 
@@ -68,7 +68,7 @@ def _on_mesh(data: Variables, mesh: Variables, file: SourceFile, config: InputCo
 
 
 @contextmanager
-def _open_one(file: SourceFile, config: InputConfig) -> Iterator[Variables]:
+def open_variables(file: SourceFile, config: InputConfig) -> Iterator[Variables]:
     if file.is_store:
         options = {"storage_options": config.storage_options} if is_remote(file.url) else {}
         with xr.open_dataset(

@@ -1,7 +1,8 @@
 """Fields that can share one index and its factorisations.
 
 A *field* is one value at one time step. Each is fitted as if it were alone, but fields with the very same
-points form a *group*, whose table of points has a column for each, or two for an angle.
+points form a *group*, whose table of points has a column for each, or two for an angle. Any covariates
+are its last columns.
 """
 
 from collections import defaultdict
@@ -18,6 +19,7 @@ from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.kernels import NEAREST
 from rbfpipe.rbf.points.lattice import bounds
 from rbfpipe.rbf.transforms import Quantity, Transform
+from rbfpipe.rbf.trend import Trend
 from rbfpipe.store import Folder
 
 MOST_FIELDS = 32  # in a group; more would save little time, and cost memory
@@ -28,6 +30,7 @@ class Field(NamedTuple):
     value: int
     first: int  # of its columns in the group's table, counted from the first value column
     width: int
+    trend: Trend | None = None  # on the covariates, once it has been taken off
 
     @property
     def columns(self) -> Ints:
@@ -43,7 +46,7 @@ def side_by_side(fields: Iterable[Field]) -> list[Field]:
 
 
 def quantities_of(fields: Iterable[Field], transforms: Sequence[Transform]) -> list[Quantity]:
-    return [Quantity(field.columns, transforms[field.value]) for field in fields]
+    return [Quantity(field.columns, transforms[field.value], field.trend) for field in fields]
 
 
 def class_columns(fields: Iterable[Field], config: Config) -> list[int]:
@@ -64,6 +67,10 @@ class ScanSegment(NamedTuple):
     keys: range  # those of them that order the points; any later ones follow the variance
     values: tuple[int, ...]  # places among the file's columns
     variance: int | None
+
+    @property
+    def width(self) -> int:
+        return self.dim - self.keys.start + 1 + len(self.values)
 
     def read(self, folder: Folder) -> Floats:
         columns = [*self.values, *([] if self.variance is None else [self.variance])]
@@ -111,6 +118,12 @@ class Group:
     low: Floats
     high: Floats
 
+    @property
+    def width(self) -> int:
+        """Of its whole table."""
+        shared = len(self.low) + 1
+        return shared + sum(strand[0].width - shared for strand in self.strands)
+
 
 class Written(NamedTuple):
     """Some of a new group's points, as a task left them in scratch."""
@@ -130,6 +143,11 @@ def group_of(fields: Iterable[Field], written: Sequence[Written]) -> Group:
     strands = [list(strand) for strand in zip(*segments, strict=True)]
     points = sum(segment.points for segment in strands[0])
     return Group(side_by_side(fields), strands, points, np.min(lows, axis=0), np.max(highs, axis=0))
+
+
+def with_columns(strand: Sequence[Segment], columns: Iterable[int]) -> list[Segment]:
+    """A scanned strand with further columns of its files."""
+    return [s._replace(values=(*s.values, *columns)) for s in strand if isinstance(s, ScanSegment)]
 
 
 def read_segments(folder: Folder, segments: Sequence[Segment]) -> Floats:
@@ -183,4 +201,6 @@ def group_fields(
             else:
                 groups.append(strand)
                 open_groups[identity] = strand
+    for group in groups if layout.covariates else ():
+        group.strands[-1] = with_columns(group.strands[-1], layout.covariates)
     return groups

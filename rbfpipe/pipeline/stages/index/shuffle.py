@@ -118,7 +118,7 @@ def _round(journal: Journal, buckets: Sequence[Bucket], stage: str) -> Iterator[
 
 def _whole(number: int, group: Group) -> Bucket:
     lattice = Lattice.around(group.low, group.high, "input.coords")
-    most = BUCKET_BYTES // (8 * (lattice.dim + 1 + sum(field.width for field in group.fields)))
+    most = BUCKET_BYTES // (8 * group.width)
     keys = range(lattice.key_count)
     return Bucket(number, lattice, keys.start, keys.stop, keys, group.points, most, group.strands)
 

@@ -1,8 +1,10 @@
 """What the index stage gives to the later ones."""
 
+import copy
 import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.points.lattice import Lattice
 from rbfpipe.rbf.points.tree import Tree
+from rbfpipe.rbf.trend import Trend, take_off
 from rbfpipe.space.hull import Hull
 from rbfpipe.store.files.folder import Folder
 
@@ -29,10 +32,27 @@ class StoredIndex:
     hull: Hull | None
     repeats: Floats  # (fields, 2): the squared deviations among merged points, and their degrees of freedom
     measured: "StoredIndex | None" = None  # where these points stand for blocks: those that masks go by
+    holds_trends: bool = False  # the fields' trends are in the files, and come off as those are read
 
     @property
     def points(self) -> int:
         return int(self.starts[-1])
+
+    @property
+    def trends(self) -> dict[int, Trend]:
+        return {field.first: field.trend for field in self.fields if field.trend}
+
+    def last_columns(self, count: int) -> Ints:
+        """Those of so many covariates, counted from the first value column."""
+        return self.top.rows.shape[1] - self.lattice.dim - 1 + np.arange(-count, 0)
+
+    def without(self, trends: Sequence[Trend]) -> "StoredIndex":
+        """With one trend taken off each field."""
+        fields = [field._replace(trend=trend) for field, trend in zip(self.fields, trends, strict=True)]
+        stored = replace(self, fields=fields, top=copy.deepcopy(self.top), holds_trends=True)
+        for rows in stored.top.rows, *stored.top.summaries.swapaxes(0, 1):
+            take_off(rows, self.lattice.dim, stored.trends)
+        return stored
 
     def spans(self, most: int) -> list[range]:
         """The points' numbers, cut into even runs of at most `most`."""
@@ -59,3 +79,5 @@ class StoredIndex:
             mine = parts == part
             ranges = np.column_stack([starts[mine] - self.starts[part], counts[mine]]) * out[0].nbytes
             self.folder.read_into(self.files[part], ranges, out[places[mine][0] :][: counts[mine].sum()])
+        if self.holds_trends:
+            take_off(out, self.lattice.dim, self.trends)
