@@ -27,6 +27,7 @@ _KEYWORDS = {
         "covariates",
         "time",
         "time_step",
+        "time_window",
         "nodata",
         "below_detection",
         "degrees",

@@ -30,7 +30,9 @@ def _check_agreement(config: Config) -> None:
     _check_sizing(config.grid)
     _check_axes(config.grid, dim)
     _check_value_names(config.method.per_value, config, "method.per_value")
-    check_method(config.method, dim)
+    check_length(config.method.stated_scale(dim), dim, "method.axis_scale")
+    check_method(config.method, config.input.axes)
+    _check_window(config)
     _check_output(config, dim)
     _check_attrs(config)
     _check_cluster(config.cluster)
@@ -56,6 +58,19 @@ def _check_kinds_of_value(config: Config) -> None:
                 "which takes the commonest class of each block",
                 "grid.sampling",
             )
+
+
+def _check_window(config: Config) -> None:
+    source = config.input
+    if source.time_window and not source.time:
+        raise InputError("needs input.time, the column of times", "input.time_window")
+    if source.time_window and source.line:
+        raise InputError(
+            "would take change within input.time_window for offsets. Remove one of the two",
+            "input.line",
+        )
+    if config.method.time_scale and not source.time_window:
+        raise InputError("needs input.time_window, which makes time an axis", "method.time_scale")
 
 
 def _check_covariates(config: Config) -> None:

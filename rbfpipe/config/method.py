@@ -27,7 +27,7 @@ FEWEST_PATCH_POINTS = 4
 MAX_DEGREE = 10  # beyond this a patch's polynomial basis is singular in float64
 MAX_POLYHARMONIC_POWER = 15  # and beyond this its kernel matrix is
 MAX_EXPONENTIAL_POWER = 2  # exp(−r^α) is positive definite only up to the Gaussian
-_OUTSIDE_THE_FIT = ("clip", "transform", "axis_scale", "per_value")
+_OUTSIDE_THE_FIT = ("clip", "transform", "axis_scale", "time_scale", "per_value")
 _NO_FIT = {"degree": 0, "smoothing": 0.0, "anisotropy": None, "local_anisotropy": 1.0}
 
 if TYPE_CHECKING:
@@ -119,8 +119,13 @@ class MethodConfig(ValueMethod):
         description="One factor per coordinate, applied before distances are taken. `auto` tunes them on the "
         "first value, and leaves the first coordinate as it is.",
     )
+    time_scale: Positive | Auto | None = Field(
+        default=None,
+        description="With `input.time_window`, the distance that an hour is worth: metres on the sphere. "
+        "Left out: tuned on the first value.",
+    )
     per_value: dict[Text, ValueMethod] = Field(
-        default={}, description="Overrides by value name, of any key above but `axis_scale`."
+        default={}, description="Overrides by value name, of any key above but the two scales."
     )
 
     def for_value(self, name: str) -> "MethodConfig":
@@ -159,13 +164,13 @@ class MethodConfig(ValueMethod):
 def parse_method(settings: Mapping[str, Any], dim: int) -> MethodConfig:
     """Validate the keys of a `method` section for points with `dim` coordinates."""
     method = validate(MethodConfig, settings)
+    check_length(method.stated_scale(dim), dim, "axis_scale")
     check_method(method, dim, prefix="")
     return method
 
 
 def check_method(method: MethodConfig, dim: int, fit_dim: int | None = None, prefix: str = "method.") -> None:
-    """Refuse what has no solution for `dim` coordinates, with distances taken in `fit_dim` dimensions."""
-    check_length(method.stated_scale(dim), dim, f"{prefix}axis_scale")
+    """Refuse what has no solution for `dim` axes, with distances taken in `fit_dim` dimensions."""
     cases = {prefix: method}
     cases |= {f"{prefix}per_value.{name}.": method.for_value(name) for name in method.per_value}
     for key, case in cases.items():
@@ -214,6 +219,10 @@ def _check_anisotropy(method: MethodConfig, dim: int, key: str) -> None:
     if not isinstance(stretch, Anisotropy):
         return
     if dim not in (2, 3):
-        raise InputError(f"needs 2 or 3 coordinates, not {dim}. Use axis_scale to stretch single axes", key)
+        raise InputError(
+            f"needs 2 or 3 coordinates, not {dim}; a time window counts as one. "
+            "Use axis_scale to stretch single axes",
+            key,
+        )
     if dim == 2 and (stretch.dip != 0 or stretch.vertical_ratio != 1):
         raise InputError("dip and vertical_ratio need 3 coordinates. In 2-D give only angle and ratio", key)

@@ -93,6 +93,11 @@ class InputConfig(Section):
         default=None,
         description="Bins times onto a regular axis: a fixed duration such as `15min`, `6h` or `1D`.",
     )
+    time_window: fields.Duration | None = Field(
+        default=None,
+        description="Fits each step, at its own time, to all the points this near to it, with time as one "
+        "more axis. A duration such as `6h` or `1D`.",
+    )
     nodata: fields.MissingCodes | dict[Text, fields.MissingCodes] = Field(
         default=[],
         description="Numbers or words that mark a missing cell. A list holds for coordinates and values "
@@ -139,6 +144,11 @@ class InputConfig(Section):
     @property
     def time_columns(self) -> list[str]:
         return [self.time] if isinstance(self.time, str) else self.time or []
+
+    @property
+    def axes(self) -> int:
+        """The coordinates, and time if it is one more."""
+        return len(self.coords) + bool(self.time_window)
 
     def parts(self, names: Iterable[str]) -> list[str]:
         """The columns of the file behind these names."""

@@ -75,7 +75,7 @@ class Interpolator:
         Quantities that the values may follow, as with ``input.covariates``; (n,) for one. Every call must
         then give them at its targets.
     **method
-        The other keys of a config's ``method`` section, except ``per_value``.
+        The other keys of a config's ``method`` section, except ``per_value`` and ``time_scale``.
 
     Examples
     --------

@@ -29,7 +29,7 @@ def _patch(method: ValueMethod, dim: int, section: str) -> PatchCost:
 
 
 def _largest_patch(config: Config) -> PatchCost:
-    method, dim = config.method, len(config.input.coords)
+    method, dim = config.method, config.input.axes
     overrides = [_patch(method.for_value(name), dim, f"method.per_value.{name}") for name in method.per_value]
     return max([_patch(method, dim, "method"), *overrides], key=lambda patch: patch.size)
 
@@ -49,7 +49,7 @@ def fit_resources(config: Config) -> Resources:
 
 
 def _check_dimensions(config: Config) -> None:
-    dim = len(config.input.coords)
+    dim = config.input.axes
     if dim > MOST_DIMENSIONS:
         raise InputError(f"lists {dim} coordinates, and the limit is {MOST_DIMENSIONS}", "input.coords")
     if (config.input.outliers == "drop" or config.output.outliers) and dim > MOST_TESTED_DIMENSIONS:

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from rbfpipe.errors import RunError
+from rbfpipe.errors import InputError, RunError
 from rbfpipe.pipeline import summary as account
+from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.findings.misreads import pooled_repeats, warn_of_degrees
 from rbfpipe.pipeline.findings.settings import warn_of_unlike_axes
 from rbfpipe.pipeline.findings.steps import enforce_max_rmse
@@ -14,13 +15,14 @@ from rbfpipe.pipeline.findings.suspect_list import read_suspect_list, write_susp
 from rbfpipe.pipeline.job import Job, input_files
 from rbfpipe.pipeline.journal import Journal
 from rbfpipe.pipeline.ledger import Ledger, recipe, scan_changes
-from rbfpipe.pipeline.output import make_layout
+from rbfpipe.pipeline.output import make_layout, steps_over
 from rbfpipe.pipeline.stages.cell_means import average_blocks, measure_aliasing
 from rbfpipe.pipeline.stages.check import check_steps
 from rbfpipe.pipeline.stages.index.build import build_indexes
 from rbfpipe.pipeline.stages.level import level, line_names
 from rbfpipe.pipeline.stages.outliers import screen_points
-from rbfpipe.pipeline.stages.scale import tuned_scale
+from rbfpipe.pipeline.stages.runs import runs_of_steps
+from rbfpipe.pipeline.stages.scale import tuned_scale, tuned_time_scale
 from rbfpipe.pipeline.stages.scan import Scanned, extent_of, scan
 from rbfpipe.pipeline.stages.tiles import Fitted, grid_tiles
 from rbfpipe.pipeline.stages.trend import take_trends_off
@@ -48,7 +50,10 @@ def grid(
     config, base, ledger = job.config, workspace.published if earlier else None, earlier or Ledger()
     read_suspect_list(config)  # refuses a file that is not one, before any work is done
     _scale_axes(job, journal, ledger)
-    scanned, times = (scan_changes if earlier else _scan_first)(job, journal, ledger, files)
+    if base:
+        scanned, times = scan_changes(job, journal, ledger, files, base)
+    else:
+        scanned, times = _scan_first(job, journal, ledger, files)
     _require_unchanged(job, files)
     assert ledger.extent is not None  # there are points
     targets = _targets(job, ledger.extent)
@@ -59,7 +64,7 @@ def grid(
         return Outcome(json.loads(base.attrs["rbfpipe_summary"]), notes, {}, computed=False)
 
     settings = earlier.settings(config) if earlier else fixed_settings(job)
-    analysis = _analyse(job, journal, scanned, times, ledger.extent, targets, settings)
+    analysis = _analyse(job, journal, scanned, times, ledger, targets, settings)
     indexes, fitted = analysis.indexes, _adopt(job, analysis.choices, ledger)
     summary = account.summarise_values(job, analysis, ledger.methods)
     if config.output.outliers:  # also if nothing is published, since it may show why
@@ -85,9 +90,7 @@ def validate(job: Job, journal: Journal) -> dict[str, Any]:
     scanned, times = _scan_first(job, journal, ledger, ())
     assert ledger.extent is not None  # there are points
     targets = _targets(job, ledger.extent)
-    analysis = _analyse(
-        job, journal, scanned, times, ledger.extent, targets, fixed_settings(job), thorough=True
-    )
+    analysis = _analyse(job, journal, scanned, times, ledger, targets, fixed_settings(job), thorough=True)
     _adopt(job, analysis.choices, ledger)
     summary = account.summarise_values(job, analysis, ledger.methods)
     return summary | {"grid": targets.describe(), "warnings": job.warnings, "seconds": journal.seconds}
@@ -98,15 +101,20 @@ def _analyse(
     journal: Journal,
     scanned: Sequence[Scanned],
     times: set[int],
-    extent: Extent,
+    ledger: Ledger,
     targets: Targets,
     settings: Sequence[dict[str, Any]],
     thorough: bool = False,
 ) -> account.Analysis:
     """The stages between the scan and the tiles, for the steps at these times."""
+    extent = ledger.extent
+    assert extent is not None  # there are points
     warn_of_unlike_axes(job, extent)
     warn_of_degrees(job, extent)
-    runs = [run for piece in scanned for run in piece.runs if run.time in times]
+    runs = runs_of_steps(Clock.of(job.config.input), (run for piece in scanned for run in piece.runs), times)
+    if job.space.time_scale == 0:  # an append keeps the first run's
+        ledger.time_scale = ledger.time_scale or tuned_time_scale(job, journal, runs, targets)
+        job.space = replace(job.space, time_scale=ledger.time_scale)
     runs, levelled = level(job, journal, runs) if line_names(job, scanned) else (runs, [])
     repeats = pooled_repeats(job, indexes := build_indexes(job, journal, runs))
     indexes, tested = screen_points(job, journal, take_trends_off(job, journal, indexes))
@@ -115,7 +123,9 @@ def _analyse(
     errors, aliasing = check_steps(job, journal, sampler, choices), {}
     if job.config.grid.sampling == "point" and isinstance(targets, RegularGrid):
         aliasing = measure_aliasing(job, journal, indexes, targets, choices)
-    return account.Analysis(scanned, extent, levelled, indexes, tested, choices, errors, aliasing, repeats)
+    return account.Analysis(
+        scanned, runs, extent, levelled, indexes, tested, choices, errors, aliasing, repeats
+    )
 
 
 def _scale_axes(job: Job, journal: Journal, ledger: Ledger) -> None:
@@ -135,7 +145,10 @@ def _scan_first(
     if job.config.input.time and files:
         ledger.recipe = recipe(job.config)
         ledger.record(files, scanned)
-    return scanned, {run.time for piece in scanned for run in piece.runs}
+    slices = {run.time for piece in scanned for run in piece.runs}
+    if not (times := Clock.of(job.config.input).near(steps_over(job, slices), slices)):
+        raise InputError("no point is this near to a step. Widen it to input.time_step", "input.time_window")
+    return scanned, times
 
 
 def _lay_out(job: Job, targets: Targets, times: set[int], base: Published | None) -> tuple[Layout, list[int]]:

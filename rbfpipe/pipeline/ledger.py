@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,9 +11,10 @@ import numpy as np
 from rbfpipe.config.method import parse_method
 from rbfpipe.config.schema import Config
 from rbfpipe.errors import InputError, RunError
+from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.job import Job, fingerprint, other_files
 from rbfpipe.pipeline.journal import Journal
-from rbfpipe.pipeline.output import show_time
+from rbfpipe.pipeline.output import show_time, steps_over
 from rbfpipe.pipeline.stages.scan import Scanned, scan
 from rbfpipe.sources import SourceFile
 from rbfpipe.space import Extent
@@ -36,13 +37,14 @@ _IF_ABSENT = {("input", "outliers"): "keep", ("grid", "sampling"): "point", ("me
 class Ledger:
     """Kept with the store as JSON."""
 
-    # For each file: its stamp, and a digest of its rows at each time.
+    # For each file: its stamp, and a digest of its rows in each slice of time.
     files: dict[str, tuple[str, dict[int, int]]] = field(default_factory=dict)
     extent: Extent | None = None  # of the first run's data, which placed the grid
     methods: dict[str, dict[str, Any]] = field(default_factory=dict)
     std_factors: dict[str, float] = field(default_factory=dict)
     recipe: str = ""  # of the settings under which the files were read
     axis_scale: list[float] | None = None  # as the first run tuned it
+    time_scale: float | None = None
 
     def to_json(self) -> dict[str, Any]:
         extent = self.extent and {key: np.asarray(item).tolist() for key, item in vars(self.extent).items()}
@@ -58,7 +60,11 @@ class Ledger:
             key: np.array(item) if isinstance(item, list) else item
             for key, item in json.loads(saved["extent"]).items()
         }
-        later = saved.get("recipe", ""), saved.get("axis_scale")  # older ledgers lack these
+        later = (
+            saved.get("recipe", ""),
+            saved.get("axis_scale"),
+            saved.get("time_scale"),
+        )  # older ledgers lack these
         return cls(files, Extent(**extent), saved["methods"], saved["std_factors"], *later)
 
     def changed(self, files: Sequence[SourceFile]) -> list[SourceFile]:
@@ -66,12 +72,10 @@ class Ledger:
 
     def settings(self, config: Config) -> list[dict[str, Any]]:
         """The first run's methods, with every setting fixed."""
-        return [
-            parse_method(self.methods[name], len(config.input.coords)).fixed() for name in config.input.values
-        ]
+        return [parse_method(self.methods[name], config.input.axes).fixed() for name in config.input.values]
 
     def record(self, files: Sequence[SourceFile], scanned: Sequence[Scanned]) -> set[int]:
-        """Note what the files hold now. Returns the times at which any gained, changed or lost rows."""
+        """Note what the files hold now. Returns the slices in which any gained, changed or lost rows."""
         digests: dict[str, dict[int, int]] = {file.name: defaultdict(int) for file in files}
         for piece in scanned:
             for run in piece.runs:
@@ -82,6 +86,10 @@ class Ledger:
             times |= {time for time, _ in before.items() ^ now.items()}
             self.files[file.name] = file.stamp, now
         return times
+
+    def slices(self, names: Iterable[str] | None = None) -> set[int]:
+        """Those of these files, or of all."""
+        return {time for name in (self.files if names is None else names) for time in self.files[name][1]}
 
     def holders(self, times: set[int]) -> set[str]:
         return {name for name, (_, steps) in self.files.items() if not times.isdisjoint(steps)}
@@ -106,15 +114,20 @@ def ledger_to_append_to(config: Config, published: Published | None) -> Ledger |
     if ledger.recipe != (now := recipe(config)):  # the same files may now give other rows
         ledger.files, ledger.recipe = {name: ("", steps) for name, (_, steps) in ledger.files.items()}, now
     if INCOMPLETE in published.attrs and (times := published.layout().times) is not None:
-        lost = {time for _, steps in ledger.files.values() for time in steps} - set(times.tolist())
+        slices = np.array(list(ledger.slices()), np.int64)
+        lost = set(slices[~np.isin(Clock.of(config.input).bins(slices), times)].tolist())
         for name in ledger.holders(lost):
             ledger.forget(name, lost)
     return ledger
 
 
-def require_sources(files: Sequence[SourceFile], notes: dict[str, Any], times: list[int]) -> None:
+def require_sources(
+    config: Config, files: Sequence[SourceFile], notes: dict[str, Any], times: list[int]
+) -> None:
     """Refuse to give up the steps at these times, if a file that they were made from is gone."""
-    if gone := sorted(Ledger.from_json(notes["sources"]).holders(set(times)) - {file.name for file in files}):
+    ledger = Ledger.from_json(notes["sources"])
+    holders = ledger.holders(Clock.of(config.input).near(ledger.slices(), times))
+    if gone := sorted(holders - {file.name for file in files}):
         raise RunError(
             f"an append was stopped while it was published, and its staged copy was damaged since. The steps "
             f"from {show_time(times[0])} on must be computed again, but {len(gone):,} of their files are "
@@ -140,7 +153,7 @@ def _check_settings(config: Config, published: Published) -> None:
 
 
 def scan_changes(
-    job: Job, journal: Journal, ledger: Ledger, files: Sequence[SourceFile]
+    job: Job, journal: Journal, ledger: Ledger, files: Sequence[SourceFile], base: Published
 ) -> tuple[list[Scanned], set[int]]:
     """Scan the changed files, and then the others that share their changed steps. Returns those steps too."""
 
@@ -149,13 +162,17 @@ def scan_changes(
 
     listed, changed = {file.name for file in files}, {file.name for file in ledger.changed(files)}
     scanned = scan(job, journal, pieces(changed))
-    times = ledger.record([file for file in files if file.name in changed], scanned)
-    times &= {time for name in listed for time in ledger.files[name][1]}  # a step with no source is kept
-    holders = ledger.holders(times)
+    clock, before = Clock.of(job.config.input), set(np.asarray(base.layout().times).tolist())
+    altered = ledger.record([file for file in files if file.name in changed], scanned)
+    steps = steps_over(job, at_hand := ledger.slices(listed), before)
+    times = clock.near(
+        clock.near(steps, altered) | (steps - before), at_hand
+    )  # a step with no source is kept
+    holders = ledger.holders(needed := clock.near(ledger.slices(), times))
     if gone := sorted(holders - listed):
         others = f" and {len(gone) - 1:,} more files are" if len(gone) > 1 else " is"
-        first = show_time(min(times.intersection(ledger.files[gone[0]][1])))
+        first = show_time(min(clock.near(times, ledger.slices(gone[:1]))))
         job.warn(f"{gone[0]}{others} gone, so steps such as {first} are computed again without those points")
     for name in gone:
-        ledger.forget(name, times)
+        ledger.forget(name, needed)
     return scanned + scan(job, journal, pieces(holders - changed), "rescan"), times

@@ -9,6 +9,7 @@ import numpy as np
 
 from rbfpipe.errors import InputError
 from rbfpipe.pipeline.budget import TILE_NODES, check_memory, check_shard
+from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.job import Job
 from rbfpipe.rbf.compiled.arrays import Ints
 from rbfpipe.space import Space, Targets
@@ -92,6 +93,13 @@ def _time_axis(job: Job, times: Iterable[int]) -> Ints | None:
             "input.time_step" if step else "input.time",
         )
     return axis[0] + step * np.arange(count) if step else axis
+
+
+def steps_over(job: Job, slices: Iterable[int], earlier: Iterable[int] = ()) -> set[int]:
+    """The times of a store that holds these slices and the `earlier` steps, with points or not."""
+    bins = Clock.of(job.config.input).bins(np.array(list(slices), np.int64))
+    axis = _time_axis(job, [*bins.tolist(), *earlier])
+    return {0} if axis is None else set(axis.tolist())
 
 
 def are_stamps(times: int, rows: int) -> bool:

@@ -17,6 +17,7 @@ from rbfpipe.config.secrets import redact
 from rbfpipe.config.units import show_bytes
 from rbfpipe.errors import InputError
 from rbfpipe.pipeline import budget
+from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.findings.suspect_list import read_suspect_list
 from rbfpipe.pipeline.inputs import FileInput
 from rbfpipe.pipeline.job import Job, fingerprint, input_files, other_files, prepare, scratch_url
@@ -67,7 +68,7 @@ def plan_job(config: Config, overwrite: bool = False, progress: Progress | None 
         **_tiling(layout, grid),
         "cluster": _cluster(config, layout),
         "scratch": _disk(
-            job, scratch_home(output.path, scratch_url(config)), points * _point_bytes(job), "scratch"
+            job, scratch_home(output.path, scratch_url(config)), points * _point_bytes(job, layout), "scratch"
         ),
         "store": _disk(job, output.path, _store_bytes(layout), "the uncompressed store"),
         "action": "none" if is_current else "append" if earlier else "replace" if published else "create",
@@ -175,10 +176,22 @@ def _cluster(config: Config, layout: Layout) -> dict[str, Any]:
     return {"kind": config.cluster.kind, **sizes._asdict(), "least_memory": least}
 
 
-def _point_bytes(job: Job) -> int:
+def _windows(job: Job, layout: Layout) -> int:
+    """The number of steps that sort and index a typical point."""
+    if layout.times is None:
+        return 1
+    starts, stops = Clock.of(job.config.input).reach(layout.times, layout.times)
+    return int(np.median(stops - starts))
+
+
+def _point_bytes(job: Job, layout: Layout) -> int:
     """A point is its fit coordinates, its variance, its values and its covariates, in float64."""
     columns = sum(transform.width for transform in job.config.transforms)
-    return SCRATCH_COPIES * 8 * (job.space.fit_dim + 1 + columns + len(job.config.input.covariates or ()))
+    return (
+        (SCRATCH_COPIES + 2 * (_windows(job, layout) - 1))
+        * 8
+        * (job.space.fit_dim + 1 + columns + len(job.config.input.covariates or ()))
+    )
 
 
 def _store_bytes(layout: Layout) -> int:

@@ -51,7 +51,7 @@ def run_job(
 
         urls, require_sources = (
             [file.url for file in all_files],
-            functools.partial(ledger.require_sources, files),
+            functools.partial(ledger.require_sources, config, files),
         )
         places = output.path, output.storage_options, scratch_url(config)
         with Workspace(*places, identity, overwrite, urls, require_sources) as workspace:

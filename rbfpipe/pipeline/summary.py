@@ -26,7 +26,7 @@ from rbfpipe.pipeline.stages.check import Errors
 from rbfpipe.pipeline.stages.index.stored import StoredIndex
 from rbfpipe.pipeline.stages.level import Levelled, line_names
 from rbfpipe.pipeline.stages.outliers import Tested
-from rbfpipe.pipeline.stages.runs import value_ranges
+from rbfpipe.pipeline.stages.runs import Run, value_ranges
 from rbfpipe.pipeline.stages.scan import Scanned
 from rbfpipe.pipeline.stages.tiles import Tally
 from rbfpipe.rbf.cleaning.outliers import Suspects
@@ -45,6 +45,7 @@ class Analysis(NamedTuple):
     """What the stages before the tiles gave."""
 
     scanned: Sequence[Scanned]
+    runs: Sequence[Run]  # of the steps that are computed
     extent: Extent
     levelled: list[Levelled]
     indexes: list[StoredIndex]
@@ -94,8 +95,9 @@ def _rows(job: Job, analysis: Analysis, value: int, suspects: int) -> dict[str, 
     """`read` is the sum of the others."""
     rows, present = _counts(analysis.scanned), _present(analysis.scanned, value)
     mine = [stored for stored in analysis.indexes for field in stored.fields if field.value == value]
-    indexed, used = sum(stored.scanned for stored in mine), sum(stored.points for stored in mine)
+    indexed, used = sum(stored.scanned for stored in mine), sum(stored.used for stored in mine)
     dropped = {"outliers": suspects} if job.config.input.outliers == "drop" else {}
+    unused = "unchanged" if job.config.output.mode == "append" else "outside_window"
     lacking = {"no_covariate": rows[f"no_covariate {value}"]} if job.covariates else {}
     return {
         "read": rows["read"],
@@ -103,7 +105,7 @@ def _rows(job: Job, analysis: Analysis, value: int, suspects: int) -> dict[str, 
         "missing": rows["no_position"] + rows["placed"] - present - sum(lacking.values()),
         **lacking,
         "unprojectable": rows["unprojectable"],
-        **({"unchanged": present - indexed} if job.config.output.mode == "append" else {}),
+        **({unused: present - indexed} if job.config.output.mode == "append" or job.space.time_scale else {}),
         "merged": indexed - used - sum(dropped.values()),
         **dropped,
         "used": used,
@@ -144,7 +146,8 @@ def method_block(job: Job, methods: dict[str, dict[str, Any]]) -> dict[str, Any]
         )
     first = next(iter(blocks.values()))
     block = first if all(other == first for other in blocks.values()) else {"per_value": blocks}
-    return block | ({"axis_scale": list(job.space.axis_scale)} if config.axis_scale else {})
+    block = block | ({"axis_scale": list(job.space.axis_scale)} if config.axis_scale else {})
+    return block | ({"time_scale": job.space.time_scale} if job.space.time_scale else {})
 
 
 def _summarise_value(job: Job, analysis: Analysis, value: int, method: dict[str, Any]) -> dict[str, Any]:
@@ -153,7 +156,8 @@ def _summarise_value(job: Job, analysis: Analysis, value: int, method: dict[str,
     worst = Worst.of(analysis.tested, value)
     rows = _rows(job, analysis, value, worst.total if worst else 0)
     fixed = config.method.for_value(name).fixed(name in config.input.sigma)
-    entry = {"rows": rows, "method": method, "tuned": open_settings(fixed)}
+    tuned = ["time_scale"] * bool(job.space.time_scale and config.method.time_scale in (None, "auto"))
+    entry = {"rows": rows, "method": method, "tuned": open_settings(fixed) + tuned}
     if levelled := [field for field in analysis.levelled if field.value == value]:
         entry["lines"] = describe_lines(job, name, levelled, line_names(job, analysis.scanned))
     if job.covariates:
@@ -183,7 +187,7 @@ def summarise_values(job: Job, analysis: Analysis, methods: dict[str, dict[str, 
 def add_tallies(
     job: Job, summary: dict[str, Any], analysis: Analysis, tallies: dict[int, Tally], nodes: int
 ) -> None:
-    ranges = value_ranges(run for piece in analysis.scanned for run in piece.runs)
+    ranges = value_ranges(analysis.runs)
     for value, (name, mine) in enumerate(summary["values"].items()):
         tally = tallies.get(value, Tally())
         mine |= {"fallbacks": tally.fallbacks._asdict(), "filled": tally.filled, "clipped": tally.clipped}

@@ -38,6 +38,7 @@ class Space:
     radius: float = 0.0  # of the sphere, in metres; 0 off it
     project_from: str | None = None  # the input's WKT, if it differs from the grid's
     input_turn: float | None = None  # the full circle, if the input is geographic
+    time_scale: float | None = None  # for each hour, if time is the last fit coordinate. Targets lie at 0
 
     @property
     def sphere(self) -> bool:
@@ -49,7 +50,12 @@ class Space:
 
     @property
     def fit_dim(self) -> int:
-        return self.dim + self.sphere
+        return self.free_dim + self.sphere
+
+    @property
+    def free_dim(self) -> int:
+        """The directions in which points can lie apart."""
+        return self.dim + (self.time_scale is not None)
 
     def to_grid(self, columns: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Input to grid coordinates, with a NaN for each point that has none.
@@ -67,7 +73,7 @@ class Space:
     def embed(self, columns: Sequence[np.ndarray]) -> np.ndarray:
         """Grid to fit coordinates, (n, fit_dim)."""
         columns = [np.asarray(column, dtype=np.float64) for column in columns]
-        fit = np.empty((len(columns[0]), self.fit_dim))
+        fit = np.zeros((len(columns[0]), self.fit_dim))
         for start in range(0, len(fit) if self.sphere else 0, BLOCK):
             rows = slice(start, start + BLOCK)
             sphere.place(columns[0][rows], columns[1][rows], self.radius, fit[rows])
@@ -77,7 +83,7 @@ class Space:
 
     def unembed(self, positions: np.ndarray) -> list[np.ndarray]:
         """Fit to grid coordinates, with longitudes from −180 to 180."""
-        grid = list((positions[:, int(self.sphere) :] / np.array(self.axis_scale)).T)
+        grid = list((positions[:, self.sphere : self.sphere + self.dim] / np.array(self.axis_scale)).T)
         if self.sphere:
             x, y, z = positions[:, :3].T
             grid[:2] = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).round(_DEGREE_DIGITS)
@@ -118,7 +124,7 @@ class Space:
 
         On the sphere the first two are per metre east and north.
         """
-        slopes = gradient[:, int(self.sphere) :] * np.array(self.axis_scale)[:, None]
+        slopes = gradient[:, self.sphere : self.sphere + self.dim] * np.array(self.axis_scale)[:, None]
         if self.sphere:
             slopes[:, 0], slopes[:, 1] = sphere.east_north(columns[0], columns[1], gradient)
         return slopes
@@ -162,6 +168,9 @@ def make_space(
     """The job's space, given the CRSs of the input files and `grid.like`, and the columns' `stored` names."""
     names = tuple((stored or {}).get(name, name) for name in config.input.coords)
     space = Space(names, tuple(config.method.stated_scale(len(names))))
+    if config.input.time_window:  # until it is tuned, time counts for nothing
+        stated = config.method.time_scale
+        space = replace(space, time_scale=stated if isinstance(stated, float) else 0.0)
     systems = _choose_systems(config, file_crs, like_crs)
     if systems is None:
         return space
@@ -221,7 +230,7 @@ def _check_sphere(config: Config, space: Space, target: "CRS") -> None:
             "The further factors turn their axes into metres",
             "method.axis_scale",
         )
-    check_method(config.method, space.dim, space.fit_dim)
+    check_method(config.method, space.free_dim, space.fit_dim)
 
 
 def _renamed(config: Config, space: Space) -> tuple[str, ...]:

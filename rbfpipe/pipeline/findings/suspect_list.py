@@ -12,7 +12,7 @@ from rbfpipe.config.schema import Config
 from rbfpipe.errors import InputError
 from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.output import show_time
-from rbfpipe.pipeline.stages.index.groups import Field
+from rbfpipe.pipeline.stages.index.groups import Field, own_rows
 from rbfpipe.pipeline.stages.outliers import Tested
 from rbfpipe.rbf.cleaning.outliers import Suspects
 from rbfpipe.rbf.compiled.arrays import Floats
@@ -61,7 +61,7 @@ def _encoded(rows: Iterable[Sequence[Any]]) -> bytes:
 
 
 def _rows(job: Job, extent: Extent, fields: Sequence[Field], suspects: Suspects) -> Iterable[list[str]]:
-    source = job.config.input
+    source, suspects = job.config.input, suspects.take(own_rows(job.config, job.space, suspects.positions))
     places = np.column_stack(input_places(job, extent, suspects.positions))
     labels = [
         [show_time(field.time)] * bool(source.time) + [_text(source.values[field.value])] for field in fields

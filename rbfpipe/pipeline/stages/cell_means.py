@@ -43,12 +43,12 @@ _MOST_LOADED = 1_000_000
 
 
 def _spacing(space: Space, stored: StoredIndex) -> float:
-    return typical_spacing(Index(stored.top, stored.lattice), space.dim)
+    return typical_spacing(Index(stored.top, stored.lattice), space.free_dim)
 
 
 def _sample_counts(space: Space, grid: RegularGrid, index: Index) -> list[int]:
     """Along each axis of a cell: two for each spacing of the points that it spans, within limits."""
-    counts = np.ceil(2 * space.fit_lengths(grid.steps) / typical_spacing(index, space.dim))
+    counts = np.ceil(2 * space.fit_lengths(grid.steps) / typical_spacing(index, space.free_dim))
     return np.clip(counts, 2, _MOST_SAMPLES.get(space.dim, 2)).astype(int).tolist()
 
 
@@ -116,9 +116,9 @@ def _shifts_inside(space: Space, index: Index, cells: Floats) -> Floats:
     if space.sphere:
         return np.zeros(cells.shape[1:])
     scale = np.array(space.axis_scale)[:, None]
-    (low, high), widths = index.top.boxes[0][:, :, None] / scale, cells[1] - cells[0]
+    (low, high), widths = index.top.boxes[0][:, : space.dim, None] / scale, cells[1] - cells[0]
     shifts = np.maximum(low - cells[0], 0) + np.minimum(high - cells[1], 0)
-    is_coarse = widths * scale > _COARSE * typical_spacing(index, space.dim)
+    is_coarse = widths * scale > _COARSE * typical_spacing(index, space.free_dim)
     return shifts * (is_coarse & (np.abs(shifts) < widths) & (high - low > 2 * widths))
 
 
@@ -157,7 +157,7 @@ def average_blocks(
     widest = 2 * widths[widths > 0].min(initial=np.inf) / max(_MOST_SAMPLES.get(space.dim, 2), 4)
     for group, stored in enumerate(indexes if widths.any() else ()):
         halvings = min(max(math.ceil(math.log2(stored.lattice.side / widest)), 1), stored.lattice.bits)
-        if (stored.lattice.side / 2**halvings / _spacing(space, stored)) ** space.dim >= 2:
+        if (stored.lattice.side / 2**halvings / _spacing(space, stored)) ** space.free_dim >= 2:
             tasks += [_Averaging(group, numbers, halvings) for numbers in stored.spans(_SPAN_POINTS)]
     with journal.timed("index"):
         shared = indexes, space, len(job.config.input.covariates or ())

@@ -8,10 +8,11 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from rbfpipe.config.schema import Config
 from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.journal import Journal
 from rbfpipe.pipeline.stages.index.build import index_as_they_are
@@ -21,13 +22,14 @@ from rbfpipe.pipeline.stages.index.groups import (
     Written,
     class_columns,
     group_of,
+    own_rows,
     quantities_of,
     write_table,
 )
 from rbfpipe.pipeline.stages.index.stored import StoredIndex
 from rbfpipe.rbf.cleaning.outliers import OutlierTest, Suspects, can_test, is_small, worth_a_look
-from rbfpipe.rbf.compiled.arrays import Floats, Ints
-from rbfpipe.rbf.transforms import Transform
+from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
+from rbfpipe.space import Space
 from rbfpipe.store import Folder
 
 _SPAN_NUMBERS = 1 << 19  # of one task. With the blocks around them and their patches, about 100 MB
@@ -37,15 +39,16 @@ _WORST_KEPT, _WORST_OF_SPAN = 2000, 10  # of a run; and of each span, however ma
 
 class _Tester(NamedTuple):
     indexes: Sequence[StoredIndex]
-    transforms: list[Transform]
-    sphere_radius: float
+    config: Config
+    space: Space
     keeps_all: bool  # whether every point is tested, and every suspect written to scratch
     worst: int  # suspects for a task to return
-    covariates: int
 
     def test(self, span: "_Span") -> OutlierTest:
         stored = self.indexes[span.group]
-        return OutlierTest(stored.open(0), self.sphere_radius, quantities_of(span.fields, self.transforms))
+        return OutlierTest(
+            stored.open(0), self.space.radius, quantities_of(span.fields, self.config.transforms)
+        )
 
 
 class _Span(NamedTuple):
@@ -60,7 +63,8 @@ class Tested(NamedTuple):
 
     fields: list[Field]
     points: int
-    counts: Ints  # suspects, by field
+    counts: Ints  # suspects, by field. In a window, this and `worst` have only the step's own
+    spoilt: Flags  # the fields that have any
     worst: Suspects
     saved: TableSegment | None  # every suspect, if they were all wanted and there are any
 
@@ -77,9 +81,12 @@ def _floors(tester: _Tester, span: _Span) -> Floats:
 
 def _test(tester: _Tester, span: _Span) -> Tested:
     stored = tester.indexes[span.group]
-    rows, quantities = stored.rows(span.numbers), quantities_of(span.fields, tester.transforms)
+    rows, quantities = stored.rows(span.numbers), quantities_of(span.fields, tester.config.transforms)
     if not tester.keeps_all:
         rows = rows[worth_a_look(rows, stored.lattice.dim, quantities, span.numbers, stored.points)]
+    is_own = own_rows(tester.config, tester.space, rows)
+    if tester.config.input.outliers != "drop":
+        rows = rows[is_own]
     suspects, saved = Suspects.none(stored.lattice.dim), None
     if len(rows):
         test = tester.test(span)
@@ -88,15 +95,16 @@ def _test(tester: _Tester, span: _Span) -> Tested:
         table = np.column_stack([*suspects[1:], suspects.positions])
         saved = TableSegment(f"suspects-{span.group}-{span.numbers.start}", 0, *table.shape)
         stored.folder.write(saved.file, table, durable=False)
-    counts = np.bincount(suspects.quantities, minlength=len(span.fields))
-    return Tested(span.fields, len(rows), counts, suspects.worst(tester.worst), saved)
+    own = suspects.take(own_rows(tester.config, tester.space, suspects.positions))
+    counts, spoilt = (np.bincount(some.quantities, minlength=len(span.fields)) for some in (own, suspects))
+    return Tested(span.fields, int(is_own.sum()), counts, spoilt > 0, own.worst(tester.worst), saved)
 
 
 def _spans(job: Job, indexes: Sequence[StoredIndex], keeps_all: bool) -> Iterator[_Span]:
     for group, stored in enumerate(indexes):
         classes = class_columns(stored.fields, job.config)
         fields = [field for field in stored.fields if field.first not in classes]
-        if fields and can_test(stored.points, job.space.dim):
+        if fields and can_test(stored.points, job.space.free_dim):
             size = _SPAN_NUMBERS if keeps_all or is_small(stored.points, len(fields)) else _SAMPLED_NUMBERS
             yield from (_Span(group, fields, span) for span in stored.spans(size // stored.top.rows.shape[1]))
 
@@ -115,7 +123,9 @@ def _remove(tester: _Tester, task: _Removal) -> list[Written]:
     dim = stored.lattice.dim
     places, written = suspects.places_in(rows, stored.lattice), []
     for k in task.spoilt:
-        columns = np.append(span.fields[k].columns, stored.last_columns(tester.covariates))
+        columns = np.append(
+            span.fields[k].columns, stored.last_columns(len(tester.config.input.covariates or ()))
+        )
         table = rows.take([*range(dim + 1), *(dim + 1 + columns)], axis=1)
         table = np.delete(table, places[suspects.quantities == k], axis=0)
         written.append(write_table(stored.folder, f"sound-{span.group}-{span.numbers.start}-{k}", table, dim))
@@ -126,9 +136,9 @@ def _without_suspects(
     job: Job, journal: Journal, tester: _Tester, spans: Sequence[_Span], results: Sequence[Tested]
 ) -> list[StoredIndex]:
     """A field that loses points gets an index of its own. The others keep theirs."""
-    counts: dict[int, Ints | int] = defaultdict(int)
+    counts: dict[int, Any] = defaultdict(int)
     for span, tested in zip(spans, results, strict=True):
-        counts[span.group] = counts[span.group] + tested.counts
+        counts[span.group] = counts[span.group] + tested.spoilt
     tasks = [
         _Removal(span, tested, np.flatnonzero(counts[span.group]).tolist())
         for span, tested in zip(spans, results, strict=True)
@@ -161,9 +171,7 @@ def screen_points(
     if config.input.outliers == "keep" or not (spans := list(_spans(job, indexes, keeps_all))):
         return indexes, []
     worst = max(_WORST_KEPT // len(spans), _WORST_OF_SPAN)
-    tester = _Tester(
-        indexes, config.transforms, job.space.radius, keeps_all, worst, len(config.input.covariates or ())
-    )
+    tester = _Tester(indexes, config, job.space, keeps_all, worst)
     with journal.timed("outliers"):
         cut = {span.group: span for span in spans if span.numbers.start}
         floors = journal.map(

@@ -1,17 +1,19 @@
 """What the scan leaves in scratch, and how it is described.
 
 A scratch file holds one batch: the positions as rows, and then one column after another, as `FileColumns`
-lists them. The rows of a time step are together, and form a *run*.
+lists them. The rows of a slice of time are together, and form a *run*. With a window, the last coordinate is
+the time since the slice began.
 """
 
 import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from rbfpipe.config.schema import Config
+from rbfpipe.pipeline.clock import Clock
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.rbf.points.lattice import bounds
 
@@ -49,7 +51,7 @@ class Support(NamedTuple):
 
 
 class Run(NamedTuple):
-    """Consecutive rows of one scratch file and one time step."""
+    """Consecutive rows of one scratch file and one slice of time."""
 
     file: str
     file_rows: int
@@ -59,6 +61,7 @@ class Run(NamedTuple):
     supports: list[Support | None]  # by value
     digest: int  # of everything in the rows
     ranges: list[tuple[float, float]]  # by value: the lowest and highest as read, or NaN
+    lag: int = 0  # in a window, `time` is the step's, and the slice begins so much later
 
 
 class Table(NamedTuple):
@@ -80,6 +83,17 @@ class Table(NamedTuple):
         )
 
 
+def runs_of_steps(clock: Clock, runs: Iterable[Run], times: Iterable[int]) -> list[Run]:
+    """Each run once for each of these steps that is fitted to it."""
+    ordered, steps = sorted(runs, key=lambda run: run.time), sorted(times)
+    spans = clock.reach(np.array([run.time for run in ordered], np.int64), np.array(steps, np.int64))
+    return [
+        run._replace(time=time, lag=run.time - time)
+        for time, start, stop in zip(steps, *spans, strict=True)
+        for run in ordered[start:stop]
+    ]
+
+
 def value_ranges(runs: Iterable[Run]) -> dict[tuple[int, int], tuple[float, float]]:
     """The lowest and highest number as read, for each time and value that has any."""
     found: dict[tuple[int, int], tuple[float, float]] = {}
@@ -96,12 +110,16 @@ def _mixed(digests: np.ndarray, column: Floats) -> np.ndarray:
     return (digests ^ digests >> np.uint64(29)) * _MIX ^ digests >> np.uint64(47)
 
 
+def row_digests(columns: Sequence[Floats]) -> np.ndarray:
+    return functools.reduce(_mixed, columns, np.zeros(len(columns[0]), np.uint64))
+
+
 def describe(table: Table, has_time: bool) -> tuple[list[Support | None], int, list[tuple[float, float]]]:
     """The last fields of a `Run`. A job with one field needs no digests."""
     positions, values, variances, covariates, lines = table
     digests = np.zeros(len(positions), np.uint64)
     if has_time or len(values) > 1:
-        digests = functools.reduce(_mixed, [*positions.T, *map(np.nan_to_num, covariates)], digests)
+        digests = row_digests([*positions.T, *map(np.nan_to_num, covariates)])
     supports: list[Support | None] = []
     twins: dict[tuple[bytes, bytes | None], int] = {}
     for k, flags in enumerate(map(np.isfinite, values)):

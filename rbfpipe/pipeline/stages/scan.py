@@ -12,6 +12,7 @@ import numpy as np
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError
+from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.covariates import Covariates
 from rbfpipe.pipeline.inputs import Input
 from rbfpipe.pipeline.job import Job
@@ -132,8 +133,12 @@ def _scan_batch(scanner: _Scanner, batch: Batch, file: str, scanned: Scanned) ->
         )
         values = [np.where(known, column, np.nan) for column in values]
     positions = space.embed(grid)
-    if config.reduce:
-        positions = np.hstack([_blocks(grid, config.reduce.spacing, space.sphere), positions])
+    blocks = [_blocks(grid, config.reduce.spacing, space.sphere)] if config.reduce else []
+    if (clock := Clock.of(config)).window and batch.time is not None:
+        times = batch.time[rows]
+        positions[:, -1] = times - clock.slices(times)
+        blocks += [clock.bins(times)[:, None] / clock.window] * len(blocks)  # a block holds one step's points
+    positions = np.hstack([*blocks, positions]) if blocks else positions
     lines = [_line_numbers(batch.lines, scanned.lines)[rows]] if batch.lines else []
     fitted = [
         part
@@ -191,17 +196,17 @@ def _note_places(scanner: _Scanner, grid: list[Floats], scanned: Scanned) -> Non
 def _by_step(
     config: InputConfig, time: Ints | None, kept: Flags
 ) -> tuple[Ints | slice, list[tuple[int, slice]]]:
-    """The kept rows in time order, and each step's time and share of them."""
+    """The kept rows in time order, and each slice's time and share of them."""
     if time is None:
         return slice(None) if kept.all() else np.flatnonzero(kept), [(0, slice(0, int(kept.sum())))]
     rows = np.flatnonzero(kept)
-    time = time[rows] // config.time_step_ns * config.time_step_ns if config.time_step_ns else time[rows]
+    time = (clock := Clock.of(config)).slices(time[rows])
     order = np.argsort(time, kind="stable")
     time = time[order]
     starts = [0, *(np.flatnonzero(np.diff(time)) + 1).tolist()]
-    if are_stamps(len(starts), len(time)):
+    if are_stamps(count := len(np.unique(clock.bins(time[starts]))), len(time)):
         raise InputError(
-            f"{len(time):,} rows have {len(starts):,} different times, and each would get a grid of its own. "
+            f"{len(time):,} rows have {count:,} different times, and each would get a grid of its own. "
             "Bin them with a longer input.time_step, such as 1D",
             "input.time",
         )

@@ -133,7 +133,7 @@ class _Tile:
         self.keys, self.distances = self.keys[known], self.distances[known[: len(self.distances)]]
         self._covariates, self._slopes, self.no_covariate = found[known], None, len(found) - len(known)
         if "gradient" in self._tiler.config.output.layers:
-            step = _SLOPE_STEP * typical_spacing(self._index, space.dim)
+            step = _SLOPE_STEP * typical_spacing(self._index, space.free_dim)
             step = max(step, space.fit_lengths(grid.steps)[:2].min() / 2) if grid else step
             self._slopes = covariates.slopes(space, self.positions, step)
 

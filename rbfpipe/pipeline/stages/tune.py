@@ -32,17 +32,25 @@ class Sampler(NamedTuple):
     targets: Floats
     limit: float
     sphere_radius: float
+    has_window: bool
 
     @classmethod
     def of(cls, job: Job, indexes: Sequence[StoredIndex], targets: Targets) -> "Sampler":
         limit = float(job.space.to_chord(job.config.grid.max_distance or 0.0)) or math.inf
-        return cls(indexes, _sample_targets(job.space, targets), limit, job.space.radius)
+        return cls(
+            indexes,
+            _sample_targets(job.space, targets),
+            limit,
+            job.space.radius,
+            bool(job.config.input.time_window),
+        )
 
     def sample(self, group: int, holes: int, columns: Ints, seed: int) -> Sample:
         stored = self.indexes[group]
         index = stored.open(_MOST_LOADED)
         targets = self.targets[stored.hull.contains(self.targets)] if stored.hull else self.targets
-        drawn = draw_holes(index, targets, self.limit, holes, bool(self.sphere_radius), seed)
+        measured = stored.measured.open(_MOST_LOADED) if stored.measured and self.has_window else None
+        drawn = draw_holes(index, targets, self.limit, holes, bool(self.sphere_radius), seed, measured)
         return Sample(index, *drawn, columns, stored.trends)
 
 

@@ -38,19 +38,26 @@ def draw_holes(
     count: int,
     sphere: bool,
     seed: int = 0,
+    measured: Index | None = None,
 ) -> tuple[Floats, Floats]:
     """Up to `count` holes, and the row of the point to predict in each.
 
-    `targets` is a sample in random order. Those farther than `limit` from the data are masked. Another
-    `seed` gives other holes.
+    `targets` is a sample in random order. Those farther than `limit` from the data, or from the points
+    `measured` if there are such, are masked. Another `seed` gives other holes.
     """
     random, dim = np.random.default_rng(seed), index.lattice.dim
     targets = np.roll(targets, -seed, axis=0)
-    count, limit = min(count, 2 * index.count), min(limit, _WIDEST_GAP * index.lattice.side)
+    count, widest = min(count, 2 * index.count), _WIDEST_GAP * index.lattice.side
+    reach, limit = limit, widest if measured else min(limit, widest)
+
+    def unmasked(batch: Floats) -> np.ndarray:
+        near = index.distances(batch, limit, False) < np.inf
+        return near & (measured.distances(batch, reach, False) < np.inf) if measured else near
+
     wanted = count
     if index.count > _MOST_LOADED:
         wanted = min(count, max(_MOST_LOADED // (_BLOCKS_PER_SITE * block_points(index.count)), _FEW_SITES))
-    sites = _sites(index, targets, lambda batch: index.distances(batch, limit, False) < np.inf, wanted)
+    sites = _sites(index, targets, unmasked, wanted)
     spacing = typical_spacing(index, dim - sphere)
     if len(sites) < max(min(_FEW_SITES, wanted, len(targets)), 1):  # the sample missed the unmasked targets
         coarse = index.top.summaries[:, REPRESENTATIVE, :dim][coarse_nodes(index)]

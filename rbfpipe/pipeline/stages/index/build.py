@@ -10,6 +10,7 @@ import numpy as np
 
 from rbfpipe.config.schema import Config
 from rbfpipe.errors import InputError, RunError
+from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.journal import Journal
 from rbfpipe.pipeline.stages.index.groups import (
@@ -19,6 +20,7 @@ from rbfpipe.pipeline.stages.index.groups import (
     Segment,
     class_columns,
     group_fields,
+    own_rows,
     read_segments,
 )
 from rbfpipe.pipeline.stages.index.reduce import reduce_groups
@@ -61,6 +63,7 @@ class _Part(NamedTuple):
     border: Floats  # the unmerged points that might merge with another bucket's, each with its reach
     merged_border: Floats  # what became of them here
     repeats: Floats
+    used: int
 
 
 def _joined(folder: Folder, bucket: Bucket) -> tuple[Floats, Ints]:
@@ -144,7 +147,15 @@ def _build_part(builder: _Builder, task: _PartTask) -> _Part:
     if leaders is not None or task.settled is not None:
         rows, keys = in_lattice_order(lattice, np.concatenate([rows[~on_border], border]))
     blocks, corners = _write_part(builder, task, rows, keys) if len(rows) else (None, None)
-    return _Part(task.file, blocks, corners, unmerged, border, repeats)
+    return _Part(
+        task.file,
+        blocks,
+        corners,
+        unmerged,
+        border,
+        repeats,
+        int(own_rows(builder.config, builder.space, rows).sum()),
+    )
 
 
 def _write_part(builder: _Builder, task: _PartTask, rows: Floats, keys: Ints) -> tuple[Blocks, Floats | None]:
@@ -179,8 +190,9 @@ def _assemble(builder: _Builder, group: Group, lattice: Lattice, parts: Sequence
     starts = np.cumsum([0, *(mine.counts.sum() for mine in blocks)])
     top = copy.deepcopy(tree_of_blocks(blocks, lattice))  # its arrays are views of larger ones
     repeats = np.sum([part.repeats for part in parts], axis=0)
+    used = sum(part.used for part in parts)
     return StoredIndex(
-        group.fields, group.points, lattice, top, builder.folder, list(files), starts, hull, repeats
+        group.fields, group.points, used, lattice, top, builder.folder, list(files), starts, hull, repeats
     )
 
 
@@ -233,16 +245,16 @@ def build_indexes(job: Job, journal: Journal, runs: Sequence[Run]) -> list[Store
     with journal.timed("index"):
         # Here, so that Ctrl-C can stop a first compilation and worker processes find it cached.
         warm(outlier_test=source.outliers != "keep")
-        scanned = group_fields(job, runs)
-        if not source.reduce:
-            return _index_groups(journal, builder, scanned, reach, "")
-        groups = reduce_groups(job, journal, group_fields(job, runs, by_block=True), source.reduce)
-        indexes = _index_groups(journal, builder, groups, reach, "")
+        groups = scanned = group_fields(job, runs)
+        if source.reduce:
+            groups = reduce_groups(job, journal, group_fields(job, runs, by_block=True), source.reduce)
         indexes = [
-            replace(stored, scanned=group.points) for stored, group in zip(indexes, scanned, strict=True)
+            replace(stored, scanned=_own_points(Clock.of(source), group))
+            for stored, group in zip(_index_groups(journal, builder, groups, reach, ""), scanned, strict=True)
         ]
-        if config.grid.max_distance or config.grid.hull or "distance" in config.output.layers:
-            measured = index_as_they_are(job, journal, [_one_field(group) for group in scanned], "mask")
+        is_masked = config.grid.max_distance or config.grid.hull or "distance" in config.output.layers
+        if is_masked and (source.reduce or source.time_window):
+            measured = index_as_they_are(job, journal, [_places(group) for group in scanned], "mask")
             indexes = [
                 replace(stored, hull=raw.hull, measured=raw)
                 for stored, raw in zip(indexes, measured, strict=True)
@@ -250,10 +262,21 @@ def build_indexes(job: Job, journal: Journal, runs: Sequence[Run]) -> list[Store
         return indexes
 
 
-def _one_field(group: Group) -> Group:
-    """The same points with only their first field, since the others would only take room."""
-    width = group.fields[0].width
+def _scanned(group: Group) -> list[ScanSegment]:
+    return [segment for segment in group.strands[0] if isinstance(segment, ScanSegment)]
+
+
+def _own_points(clock: Clock, group: Group) -> int:
+    points, lags = np.array([(segment.points, segment.lag) for segment in _scanned(group)]).T
+    return int(points[clock.is_own(lags)].sum())
+
+
+def _places(group: Group) -> Group:
+    """The same points, all at their step's time. Fields after the first would only take room."""
+    width, low, high = group.fields[0].width, group.low.copy(), group.high.copy()
     segments: list[Segment] = [
-        s._replace(values=s.values[:width]) for s in group.strands[0] if isinstance(s, ScanSegment)
+        s._replace(values=s.values[:width], time_scale=s.time_scale and 0.0) for s in _scanned(group)
     ]
-    return replace(group, fields=group.fields[:1], strands=[segments])
+    if _scanned(group)[0].time_scale:
+        low[-1] = high[-1] = 0.0
+    return Group(group.fields[:1], [segments], group.points, low, high)

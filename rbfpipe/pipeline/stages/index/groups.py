@@ -8,18 +8,20 @@ are its last columns.
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rbfpipe.config.schema import Config
+from rbfpipe.pipeline.clock import HOUR, Clock
 from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.stages.runs import FileColumns, Run
-from rbfpipe.rbf.compiled.arrays import Floats, Ints
+from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.kernels import NEAREST
 from rbfpipe.rbf.points.lattice import bounds
 from rbfpipe.rbf.transforms import Quantity, Transform
 from rbfpipe.rbf.trend import Trend
+from rbfpipe.space import Space
 from rbfpipe.store import Folder
 
 MOST_FIELDS = 32  # in a group; more would save little time, and cost memory
@@ -55,6 +57,18 @@ def class_columns(fields: Iterable[Field], config: Config) -> list[int]:
     return [field.first for field in fields if is_class[field.value]]
 
 
+def own_rows(config: Config, space: Space, rows: Floats) -> Flags:
+    """Those that their step counts and reports. In a window, the others are other steps' own."""
+    if space.time_scale is None:
+        return np.ones(len(rows), bool)
+    return Clock.of(config.input).is_own(rows[:, space.fit_dim - 1], space.time_scale)
+
+
+def _scaled(since_slice: Any, lag: int, time_scale: float) -> Any:
+    """The time coordinate of the fit."""
+    return (since_slice + lag) * (time_scale / HOUR) + 0.0
+
+
 class ScanSegment(NamedTuple):
     """Some values of a scanned run, in the rows where they are present."""
 
@@ -67,6 +81,8 @@ class ScanSegment(NamedTuple):
     keys: range  # those of them that order the points; any later ones follow the variance
     values: tuple[int, ...]  # places among the file's columns
     variance: int | None
+    lag: int
+    time_scale: float | None
 
     @property
     def width(self) -> int:
@@ -79,6 +95,8 @@ class ScanSegment(NamedTuple):
         sizes = [self.rows * self.dim, *[self.rows] * len(columns)]
         folder.read_into(self.file, 8 * np.column_stack([starts, sizes]), flat)
         positions, rest = flat[: sizes[0]].reshape(self.rows, -1).T, flat[sizes[0] :].reshape(-1, self.rows)
+        if self.time_scale is not None:
+            positions[-1] = _scaled(positions[-1], self.lag, self.time_scale)
         variance = np.broadcast_to(1.0, self.rows) if self.variance is None else rest[-1]
         table = np.column_stack(
             [
@@ -165,18 +183,24 @@ def _values_with_same_rows(runs: Sequence[Run]) -> Iterator[tuple[int, ...]]:
             yield tuple(values[first : first + MOST_FIELDS])
 
 
-def _strands(runs: Sequence[Run], layout: FileColumns, keys: range) -> Iterator[tuple[tuple, Group]]:
+def _strands(
+    runs: Sequence[Run], layout: FileColumns, keys: range, time_scale: float | None
+) -> Iterator[tuple[tuple, Group]]:
     """One time step's groups, each of one strand, with what identifies its points."""
     for values in _values_with_same_rows(runs):
         found = [(run, support) for run in runs if (support := run.supports[values[0]])]
         if not found:
             continue
-        low, high = np.min([s.low for _, s in found], axis=0), np.max([s.high for _, s in found], axis=0)
-        points, digest = sum(s.points for _, s in found), sum(s.digest for _, s in found) % 2**64
+        boxes = np.array([(s.low, s.high) for _, s in found])
+        for box, (run, _) in zip(boxes, found, strict=True) if time_scale is not None else ():
+            box[:, -1] = _scaled(box[:, -1], run.lag, time_scale or 0.0)
+        low, high, points = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0), sum(s.points for _, s in found)
+        digest = sum(s.digest * (2 * hash((run.lag,)) + 1) for run, s in found) % 2**64
         columns = tuple(k for value in values for k in layout.values[value])
         variance = layout.variances.get(values[0])
         segments: list[Segment] = [
-            ScanSegment(*run[:4], s.points, len(low), keys, columns, variance) for run, s in found
+            ScanSegment(*run[:4], s.points, len(low), keys, columns, variance, run.lag, time_scale)
+            for run, s in found
         ]
         fields = side_by_side(Field(runs[0].time, value, 0, len(layout.values[value])) for value in values)
         yield (points, digest, *low, *high), Group(fields, [segments], points, low[keys], high[keys])
@@ -186,14 +210,14 @@ def group_fields(
     job: Job, runs: Iterable[Run], by_block: bool = False, across_steps: bool = True
 ) -> list[Group]:
     """The groups, with their points ordered by position, or else by their block of `input.reduce`."""
-    blocks, layout = job.space.dim if job.config.input.reduce else 0, FileColumns.of(job.config)
+    blocks, layout = job.space.free_dim if job.config.input.reduce else 0, FileColumns.of(job.config)
     keys, steps = range(blocks) if by_block else range(blocks, blocks + job.space.fit_dim), defaultdict(list)
     for run in runs:
         steps[run.time].append(run)
     groups: list[Group] = []
     open_groups: dict[tuple, Group] = {}
     for time in sorted(steps):
-        for identity, strand in _strands(steps[time], layout, keys):
+        for identity, strand in _strands(steps[time], layout, keys, job.space.time_scale):
             group = open_groups.get(identity) if across_steps else None
             if group and len(group.fields) + len(strand.fields) <= MOST_FIELDS:
                 group.fields[:] = side_by_side(group.fields + strand.fields)

@@ -24,6 +24,7 @@ class StoredIndex:
 
     fields: list[Field]
     scanned: int  # points before reducing and merging
+    used: int  # and after. In a window, both count only the step's own
     lattice: Lattice
     top: Tree
     folder: Folder
@@ -31,7 +32,7 @@ class StoredIndex:
     starts: Ints  # the number of each file's first point, and the total
     hull: Hull | None
     repeats: Floats  # (fields, 2): the squared deviations among merged points, and their degrees of freedom
-    measured: "StoredIndex | None" = None  # where these points stand for blocks: those that masks go by
+    measured: "StoredIndex | None" = None  # the points that masks go by, if these are blocks or have times
     holds_trends: bool = False  # the fields' trends are in the files, and come off as those are read
 
     @property
