@@ -8,7 +8,7 @@ from rbfpipe.config.messages import check_length, validate
 from rbfpipe.config.method import check_method
 from rbfpipe.config.schema import ClusterConfig, Config, GridConfig, InputConfig
 from rbfpipe.errors import InputError, suggest
-from rbfpipe.rbf.kernels import MOST_COVARIATES, NEAREST
+from rbfpipe.rbf.kernels import MOST_BARRIER_DIMENSIONS, MOST_COVARIATES, NEAREST
 from rbfpipe.rbf.transforms import ANGLE
 
 # Readers act on these, so a user's own would change or hide the stored numbers.
@@ -33,6 +33,7 @@ def _check_agreement(config: Config) -> None:
     check_length(config.method.stated_scale(dim), dim, "method.axis_scale")
     check_method(config.method, config.input.axes)
     _check_window(config)
+    _check_maps(config)
     _check_output(config, dim)
     _check_attrs(config)
     _check_cluster(config.cluster)
@@ -71,6 +72,22 @@ def _check_window(config: Config) -> None:
         )
     if config.method.time_scale and not source.time_window:
         raise InputError("needs input.time_window, which makes time an axis", "method.time_scale")
+
+
+def _check_maps(config: Config) -> None:
+    maps = {
+        "method.barriers": config.method.barriers,
+        "grid.mask": config.grid.mask,
+        "grid.covariates": config.grid.covariates,
+    }
+    for key, given in maps.items():
+        if given and len(config.input.coords) == 1:
+            raise InputError("needs two coordinates, east and north, but input.coords has one", key)
+    if config.method.barriers and config.input.axes > MOST_BARRIER_DIMENSIONS:
+        raise InputError(
+            f"takes at most {MOST_BARRIER_DIMENSIONS} coordinates; a time window counts as one",
+            "method.barriers",
+        )
 
 
 def _check_covariates(config: Config) -> None:

@@ -159,8 +159,10 @@ def _anchor_paths(config: Config, folder: str) -> Config:
         "grid": {
             "like": absolute(grid.like),
             "points": absolute(grid.points),
+            "mask": absolute(grid.mask),
             "covariates": {name: absolute(path) for name, path in (grid.covariates or {}).items()} or None,
         },
+        "method": {"barriers": absolute(config.method.barriers)},
         "output": {"path": absolute(config.output.path), "outliers": absolute(config.output.outliers)},
         "cluster": {},
     }

@@ -8,6 +8,7 @@ from pydantic import Field
 from rbfpipe.config.fields import (
     LARGEST_COUNT,
     Auto,
+    Location,
     NonNegative,
     NotBool,
     Number,
@@ -27,7 +28,7 @@ FEWEST_PATCH_POINTS = 4
 MAX_DEGREE = 10  # beyond this a patch's polynomial basis is singular in float64
 MAX_POLYHARMONIC_POWER = 15  # and beyond this its kernel matrix is
 MAX_EXPONENTIAL_POWER = 2  # exp(−r^α) is positive definite only up to the Gaussian
-_OUTSIDE_THE_FIT = ("clip", "transform", "axis_scale", "time_scale", "per_value")
+_OUTSIDE_THE_FIT = ("clip", "transform", "barriers", "axis_scale", "time_scale", "per_value")
 _NO_FIT = {"degree": 0, "smoothing": 0.0, "anisotropy": None, "local_anisotropy": 1.0}
 
 if TYPE_CHECKING:
@@ -114,6 +115,11 @@ class MethodConfig(ValueMethod):
     weight: WeightName = Field(
         default="wendland_c2", description=ValueMethod.model_fields["weight"].description
     )
+    barriers: Location | None = Field(
+        default=None,
+        description="A GeoJSON, GeoPackage or shapefile of lines, or of polygons for their outlines, that no "
+        "point's influence crosses.",
+    )
     axis_scale: Several[Positive] | Auto | None = Field(
         default=None,
         description="One factor per coordinate, applied before distances are taken. `auto` tunes them on the "
@@ -125,7 +131,7 @@ class MethodConfig(ValueMethod):
         "Left out: tuned on the first value.",
     )
     per_value: dict[Text, ValueMethod] = Field(
-        default={}, description="Overrides by value name, of any key above but the two scales."
+        default={}, description="Overrides by value name, of any key above but `barriers` and the two scales."
     )
 
     def for_value(self, name: str) -> "MethodConfig":

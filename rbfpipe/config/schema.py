@@ -203,6 +203,10 @@ class GridConfig(Section):
         default=None, description="Targets farther than this from every point are NaN. Metres on the sphere."
     )
     hull: bool = Field(default=False, description="Targets outside the data's convex hull are NaN.")
+    mask: Location | None = Field(
+        default=None,
+        description="Targets outside the polygons of this GeoJSON, GeoPackage or shapefile are NaN.",
+    )
     covariates: dict[Text, Location] | None = Field(
         default=None,
         description="For each of `input.covariates`, a GeoTIFF, netCDF file or Zarr store in any CRS. A "

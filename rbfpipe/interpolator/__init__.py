@@ -4,14 +4,15 @@
 `pickling` saves it. Pickles name the class by this module, so it stays here.
 """
 
+import importlib
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rbfpipe.config.method import parse_method
-from rbfpipe.errors import RbfpipeWarning
+from rbfpipe.errors import RbfpipeWarning, import_extra
 from rbfpipe.interpolator import old_pickles
 from rbfpipe.interpolator.arguments import (
     as_numbers,
@@ -37,8 +38,11 @@ from rbfpipe.rbf.method import group_columns
 from rbfpipe.rbf.surface import Fallbacks, Layers, Surface, order_targets
 from rbfpipe.rbf.tuning.axis_scale import MOST_POINTS, tune_axis_scale
 
+if TYPE_CHECKING:
+    from rbfpipe.rbf.points.barriers import Barriers
+
 _Group = old_pickles.OldGroup  # pickles of format 1 look for it here
-_OWN_ATTRIBUTES = "_shape", "_complex", "_config", "_scale", "_groups", "_offsets"
+_OWN_ATTRIBUTES = "_shape", "_complex", "_config", "_scale", "_groups", "_offsets", "_lines"
 
 
 class Interpolator:
@@ -74,6 +78,8 @@ class Interpolator:
     covariates : (n, k) array_like, optional
         Quantities that the values may follow, as with ``input.covariates``; (n,) for one. Every call must
         then give them at its targets.
+    barriers : path, geometry, GeoJSON mapping, (n, 2) array_like or a list of those, optional
+        Lines and outlines that no point's influence crosses, in the points' first two coordinates.
     **method
         The other keys of a config's ``method`` section, except ``per_value`` and ``time_scale``.
 
@@ -97,6 +103,7 @@ class Interpolator:
         outliers: str | None = None,
         line: ArrayLike | None = None,
         covariates: ArrayLike | None = None,
+        barriers: Any = None,
         **method: Any,
     ) -> None:
         positions, values = as_positions(points, "points"), as_numbers(values, "values")
@@ -113,6 +120,7 @@ class Interpolator:
         lines = None if line is None else line_numbers(line, count, self._config)
         known = covariate_table(covariates, count, self._config)
         present, transform = usable_values(positions, known, table), self._config.transformer
+        self._lines = None if barriers is None else _barriers_module().as_lines(barriers, dim)
         self._groups: list[ColumnGroup] = []
         self._offsets: dict[Any, Floats] = {}
         for columns in group_columns(flags.tobytes() for flags in present.T).values():
@@ -127,7 +135,7 @@ class Interpolator:
                     rows[:, : rows.shape[1] - known.shape[1]], dim, lines[0][kept]
                 ).items():
                     self._offsets.setdefault(lines[1][number], np.zeros(table.shape[1]))[columns] = offsets
-            group = ColumnGroup.of(rows, dim, columns, self._config, merge_distance)
+            group = ColumnGroup.of(rows, dim, columns, self._config, merge_distance, self._barriers())
             self._groups += self._screened(group, rule)
         for group in self._groups:
             group.choose_methods(shun_suspects=rule == "warn")
@@ -144,6 +152,9 @@ class Interpolator:
             )
         self._scale = np.array(self._config.stated_scale(dim))
         rows[:, :dim] *= self._scale
+
+    def _barriers(self) -> "Barriers | None":
+        return _barriers_module().scaled_barriers(self._lines, self._scale) if self._lines else None
 
     def _screened(self, group: ColumnGroup, rule: str) -> list[ColumnGroup]:
         if rule == "keep" or not len(
@@ -162,6 +173,7 @@ class Interpolator:
             "complex": self._complex,
             "settings": self._config.model_dump(exclude_none=True),
             "offsets": self._offsets,
+            "barriers": self._lines,
             "groups": [save_group(group) for group in self._groups],
             "attributes": {name: item for name, item in vars(self).items() if name not in _OWN_ATTRIBUTES},
         }
@@ -174,7 +186,9 @@ class Interpolator:
         self._shape, self._complex = state["shape"], state["complex"]
         self._config = parse_method(state["settings"], dim)
         self._scale, self._offsets = np.array(self._config.stated_scale(dim)), state["offsets"]
-        self._groups = [load_group(group, self._config) for group in state["groups"]]
+        self._lines = state.get("barriers")
+        barriers = self._barriers()
+        self._groups = [load_group(group, self._config, barriers) for group in state["groups"]]
 
     @property
     def _width(self) -> int:
@@ -212,6 +226,8 @@ class Interpolator:
         each point shows as 1, the factor on it.
         """
         shared = self._config.model_dump(include={"axis_scale", "clip", "transform"}, exclude_none=True)
+        if self._lines:
+            shared["barriers"] = _barriers_module().shapely.from_wkb(self._lines)
         found = {
             column: method.settings() | shared
             for group in self._groups
@@ -259,14 +275,21 @@ class Interpolator:
         positions = positions.take(places, axis=0)
         for group in self._groups:
             group.fill(result, places, positions, keys, known[places], layers)
-        for message in result.fallbacks.warnings() + _out_of_reach(result, len(places)):
+        for message in result.fallbacks.warnings() + _out_of_reach(result, len(places), bool(self._lines)):
             warnings.warn(message, RbfpipeWarning, stacklevel=3)
         return result
 
 
-def _out_of_reach(result: Surface, finite_targets: int) -> list[str]:
+def _barriers_module() -> Any:
+    import_extra("shapely", "vector", "barriers")
+    return importlib.import_module("rbfpipe.interpolator.barriers")
+
+
+def _out_of_reach(result: Surface, finite_targets: int, has_barriers: bool) -> list[str]:
     """A warning for targets that are NaN with no other cause given."""
     lost = finite_targets - np.count_nonzero(finite_rows(result.value))
     if not lost or result.fallbacks.failed:
         return []
+    if has_barriers:
+        return [f"{lost:,} targets are NaN, being cut off from all points by barriers"]
     return [f"{lost:,} targets are NaN: they lie too far from the points. Are both in the same unit?"]

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,6 +22,9 @@ from rbfpipe.rbf.tuning.cross_validation import Sample
 from rbfpipe.rbf.tuning.holes import TARGET_SAMPLE, draw_holes
 from rbfpipe.rbf.tuning.trend import find_trends
 
+if TYPE_CHECKING:
+    from rbfpipe.rbf.points.barriers import Barriers
+
 _TARGETS_PER_TASK = 1 << 17
 
 
@@ -39,11 +43,17 @@ class ColumnGroup:
 
     @classmethod
     def of(
-        cls, rows: Floats, dim: int, columns: list[int], config: MethodConfig, merge_distance: float | None
+        cls,
+        rows: Floats,
+        dim: int,
+        columns: list[int],
+        config: MethodConfig,
+        merge_distance: float | None,
+        barriers: "Barriers | None",
     ) -> "ColumnGroup":
         """Indexed, but with no methods yet. Any columns of `rows` after the values are covariates."""
         classes = range(dim + 1, rows.shape[1]) if config.kernel == NEAREST else ()
-        index, trends = index_in_memory(rows, dim, merge_distance, classes), []
+        index, trends = index_in_memory(rows, dim, merge_distance, classes, barriers), []
         if covariates := rows.shape[1] - dim - 1 - len(columns) * config.transformer.width:
             trends = find_trends(index, 0.0, range(len(columns)), covariates)
             take_off(index.top.rows, dim, dict(enumerate(trends)))
@@ -67,11 +77,13 @@ class ColumnGroup:
     def without(self, suspects: Suspects) -> list["ColumnGroup"]:
         """Groups that hold these columns, each less its own suspects."""
         rows, dim, groups = self.index.top.rows, self.index.lattice.dim, []
-        places = suspects.places_in(rows, self.index.lattice)
+        places, walls = suspects.places_in(rows, self.index.lattice), self.index.walls
         dropped = (tuple(places[suspects.quantities == k].tolist()) for k in range(len(self.columns)))
         for gone, own in group_columns(dropped).items():
             table = rows.take([*range(dim + 1), *(dim + 1 + self._with_covariates(own))], axis=1)
-            index = index_in_memory(np.delete(table, list(gone), axis=0), dim, 0.0)
+            index = index_in_memory(
+                np.delete(table, list(gone), axis=0), dim, 0.0, (), walls.barriers if walls else None
+            )
             columns, trends = [self.columns[k] for k in own], [self.trends[k] for k in own if self.trends]
             groups.append(ColumnGroup(index, columns, self.merged, len(gone), self.config, trends=trends))
         return groups

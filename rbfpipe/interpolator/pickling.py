@@ -3,7 +3,7 @@
 The tree is not saved. It is built again from the points, so its layout may change between releases.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from rbfpipe.rbf.points.lattice import Lattice
 from rbfpipe.rbf.points.tree import build_tree
 from rbfpipe.rbf.trend import Trend
 from rbfpipe.version import __version__
+
+if TYPE_CHECKING:
+    from rbfpipe.rbf.points.barriers import Barriers
 
 PICKLE_VERSION = 2
 
@@ -47,11 +50,15 @@ def save_method(method: Method) -> dict[str, Any]:
     return vars(method) | {"anisotropy": method.anisotropy and tuple(method.anisotropy)}
 
 
-def load_group(saved: dict[str, Any], config: MethodConfig) -> ColumnGroup:
+def load_group(saved: dict[str, Any], config: MethodConfig, barriers: "Barriers | None") -> ColumnGroup:
     # Compiled code takes a read-only array for another type.
     rows = np.require(saved["rows"], float, ["C", "W"])
     lattice = Lattice(np.array(saved["corner"], float), saved["side"])
-    index = Index(build_tree(rows, lattice.keys(rows), lattice.dim), lattice)
+    index = Index(
+        build_tree(rows, lattice.keys(rows), lattice.dim),
+        lattice,
+        walls=barriers.around(rows) if barriers else None,
+    )
     methods = [
         Method(**method | {"anisotropy": method["anisotropy"] and Anisotropy(*method["anisotropy"])})
         for method in saved["methods"]

@@ -11,7 +11,6 @@ from rbfpipe.errors import InputError
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.sources.sampled import Raster, find_raster
 from rbfpipe.space import Space
-from rbfpipe.space.crs import parse, turn
 
 
 @dataclass(frozen=True)
@@ -52,19 +51,12 @@ class Covariates:
 def find_covariates(config: Config, space: Space, warn: Callable[[str], None]) -> Covariates:
     """With the columns of `grid.points`, if there is such a file."""
     source, rasters, columns = config.input, {}, {}
-    if config.grid.covariates and space.dim == 1:
-        raise InputError("needs two coordinates, east and north, but input.coords has one", "grid.covariates")
     for name, path in (config.grid.covariates or {}).items():
         key = f"grid.covariates.{name}"
         file = sources.file_behind(path, source, key)
         rasters[name] = raster = find_raster(file, name, source.storage_options, key)
-        if raster.crs and not space.crs_wkt:
-            system = parse(raster.crs, key)
-            if turn(system) and not source.coords[0].lower().startswith("lon"):
-                raise InputError(
-                    f"{file.name} is in longitude and latitude, and the input has no CRS. Set input.crs", key
-                )
-            warn(f"the input has no CRS, so it is taken to be that of {file.name}: {system.name}")
+        if raster.crs:
+            space.check_crs_of(file.name, raster.crs, key, warn)
     for name in source.covariates or () if config.grid.points else ():
         try:
             columns[name] = sources.read_columns(str(config.grid.points), [*source.coords, name], source)[-1]

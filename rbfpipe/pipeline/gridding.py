@@ -9,12 +9,12 @@ from rbfpipe.errors import InputError, RunError
 from rbfpipe.pipeline import summary as account
 from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.findings.misreads import pooled_repeats, warn_of_degrees
-from rbfpipe.pipeline.findings.settings import warn_of_unlike_axes
+from rbfpipe.pipeline.findings.settings import warn_of_idle_barriers, warn_of_unlike_axes
 from rbfpipe.pipeline.findings.steps import enforce_max_rmse
 from rbfpipe.pipeline.findings.suspect_list import read_suspect_list, write_suspect_list
 from rbfpipe.pipeline.job import Job, input_files
 from rbfpipe.pipeline.journal import Journal
-from rbfpipe.pipeline.ledger import Ledger, recipe, scan_changes
+from rbfpipe.pipeline.ledger import Ledger, map_stamps, recipe, scan_changes
 from rbfpipe.pipeline.output import make_layout, steps_over
 from rbfpipe.pipeline.stages.cell_means import average_blocks, measure_aliasing
 from rbfpipe.pipeline.stages.check import check_steps
@@ -115,9 +115,11 @@ def _analyse(
     if job.space.time_scale == 0:  # an append keeps the first run's
         ledger.time_scale = ledger.time_scale or tuned_time_scale(job, journal, runs, targets)
         job.space = replace(job.space, time_scale=ledger.time_scale)
+    job.place_barriers()
     runs, levelled = level(job, journal, runs) if line_names(job, scanned) else (runs, [])
     repeats = pooled_repeats(job, indexes := build_indexes(job, journal, runs))
     indexes, tested = screen_points(job, journal, take_trends_off(job, journal, indexes))
+    warn_of_idle_barriers(job, indexes)
     sampler = Sampler.of(job, indexes, targets)
     choices = tune(job, journal, sampler, runs, settings, thorough)
     errors, aliasing = check_steps(job, journal, sampler, choices), {}
@@ -143,7 +145,7 @@ def _scan_first(
     account.require_points(job, scanned)
     ledger.extent = extent_of(scanned)
     if job.config.input.time and files:
-        ledger.recipe = recipe(job.config)
+        ledger.recipe, ledger.maps = recipe(job.config), map_stamps(job.config)
         ledger.record(files, scanned)
     slices = {run.time for piece in scanned for run in piece.runs}
     if not (times := Clock.of(job.config.input).near(steps_over(job, slices), slices)):

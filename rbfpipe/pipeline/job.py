@@ -3,12 +3,12 @@
 import hashlib
 import logging
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rbfpipe import sources
 from rbfpipe.config.schema import Config
 from rbfpipe.config.secrets import redact
-from rbfpipe.errors import InputError
+from rbfpipe.errors import InputError, import_extra
 from rbfpipe.pipeline.covariates import Covariates, find_covariates
 from rbfpipe.pipeline.inputs import Input
 from rbfpipe.retries import retried
@@ -17,6 +17,10 @@ from rbfpipe.space import Extent, Space, Targets, make_space, make_targets, need
 from rbfpipe.space.targets import CurvilinearGrid
 from rbfpipe.store import own_paths, store_names
 from rbfpipe.version import __version__
+
+if TYPE_CHECKING:
+    from rbfpipe.rbf.points.barriers import Barriers
+    from rbfpipe.space.shapes import Mask, Outlines, Shapes
 
 log = logging.getLogger("rbfpipe")
 
@@ -30,14 +34,25 @@ def input_files(config: Config) -> list[SourceFile]:
     return sources.list_files(config.input, own_paths(config.output.path, scratch_url(config)) + suspect_list)
 
 
+def map_files(config: Config) -> list[SourceFile]:
+    """Those that shape every time step alike."""
+    rasters = {f"grid.covariates.{name}": path for name, path in (config.grid.covariates or {}).items()}
+    return _files(
+        config, {"method.barriers": config.method.barriers, "grid.mask": config.grid.mask, **rasters}
+    )
+
+
 def other_files(config: Config) -> list[SourceFile]:
     """Those that a job reads beside its input."""
     paths = {
         "grid.like": config.grid.like,
         "grid.points": config.grid.points,
         "input.mesh": config.input.mesh,
-        **{f"grid.covariates.{name}": path for name, path in (config.grid.covariates or {}).items()},
     }
+    return _files(config, paths) + map_files(config)
+
+
+def _files(config: Config, paths: dict[str, str | None]) -> list[SourceFile]:
     return [
         file for key, path in paths.items() if path for file in sources.files_behind(path, config.input, key)
     ]
@@ -70,6 +85,9 @@ class Job:
     names: dict[str, str]
     targets: Targets | None = None
     covariates: Covariates | None = None
+    mask: "Mask | None" = None
+    outlines: "Outlines | None" = None  # in grid coordinates
+    barriers: "Barriers | None" = None  # the same for the fit, once the axes' scale is known
     warnings: list[str] = field(default_factory=list)
 
     def warn(self, message: str) -> None:
@@ -80,6 +98,14 @@ class Job:
     def copy(self) -> "Job":
         """For one pass through the stages, which change it."""
         return replace(self, warnings=list(self.warnings))
+
+    def place_barriers(self) -> None:
+        if self.outlines is not None:
+            from rbfpipe.rbf.points.barriers import Barriers
+
+            (east, north), space = self.outlines.vertices.T, self.space
+            vertices = space.embed([east, north, *[0 * east] * (space.dim - 2)])[:, : 2 + space.sphere]
+            self.barriers = Barriers(vertices, self.outlines.numbers, space.radius)
 
     def targets_over(self, extent: Extent) -> Targets:
         return self.targets or make_targets(self.config, self.space, extent, None, None, self.warn)
@@ -104,4 +130,21 @@ def prepare(config: Config, source: Input) -> Job:
         )
     if config.input.covariates:
         job.covariates = find_covariates(config, job.space, job.warn)
+    if config.method.barriers:
+        job.outlines = _shapes(job, config.method.barriers, "method.barriers").outlines(job.space)
+    if grid.mask:
+        shapes = _shapes(job, grid.mask, "grid.mask")
+        from rbfpipe.space.shapes import Mask
+
+        job.mask = Mask(shapes, job.warn)
     return job
+
+
+def _shapes(job: Job, path: str, key: str) -> "Shapes":
+    import_extra("shapely", "vector", key)
+    from rbfpipe.sources.geometry.shapes import read_shapes
+
+    source = job.config.input
+    return read_shapes(sources.file_behind(path, source, key), source.storage_options, key, job.warn).placed(
+        job.space, job.warn
+    )

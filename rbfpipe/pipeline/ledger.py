@@ -12,7 +12,7 @@ from rbfpipe.config.method import parse_method
 from rbfpipe.config.schema import Config
 from rbfpipe.errors import InputError, RunError
 from rbfpipe.pipeline.clock import Clock
-from rbfpipe.pipeline.job import Job, fingerprint, other_files
+from rbfpipe.pipeline.job import Job, fingerprint, map_files, other_files
 from rbfpipe.pipeline.journal import Journal
 from rbfpipe.pipeline.output import show_time, steps_over
 from rbfpipe.pipeline.stages.scan import Scanned, scan
@@ -28,6 +28,8 @@ _FREE_TO_CHANGE = {
     "method": set(),
     "output": {"path", "mode", "attrs", "max_rmse", "outliers", "shards"},  # a store keeps its shards
 }
+
+_MAPS = {("method", "barriers"), ("grid", "mask"), ("grid", "covariates")}  # whose files may move or change
 
 # What a key amounts to in a store that does not state it, as none from before the key existed does.
 _IF_ABSENT = {("input", "outliers"): "keep", ("grid", "sampling"): "point", ("method", "transform"): "none"}
@@ -45,6 +47,7 @@ class Ledger:
     recipe: str = ""  # of the settings under which the files were read
     axis_scale: list[float] | None = None  # as the first run tuned it
     time_scale: float | None = None
+    maps: list[str] = field(default_factory=list)  # the stamps of the barriers, the mask and the rasters
 
     def to_json(self) -> dict[str, Any]:
         extent = self.extent and {key: np.asarray(item).tolist() for key, item in vars(self.extent).items()}
@@ -64,6 +67,7 @@ class Ledger:
             saved.get("recipe", ""),
             saved.get("axis_scale"),
             saved.get("time_scale"),
+            saved.get("maps", []),
         )  # older ledgers lack these
         return cls(files, Extent(**extent), saved["methods"], saved["std_factors"], *later)
 
@@ -105,6 +109,10 @@ def recipe(config: Config) -> str:
     return fingerprint(config, other_files(config))
 
 
+def map_stamps(config: Config) -> list[str]:
+    return [file.stamp for file in map_files(config)]
+
+
 def ledger_to_append_to(config: Config, published: Published | None) -> Ledger | None:
     """The published store's ledger, if this job appends to one. Refuses settings that would not match it."""
     if config.output.mode != "append" or published is None:
@@ -113,6 +121,9 @@ def ledger_to_append_to(config: Config, published: Published | None) -> Ledger |
     ledger = Ledger.from_json((published.ledger() or {})["sources"])
     if ledger.recipe != (now := recipe(config)):  # the same files may now give other rows
         ledger.files, ledger.recipe = {name: ("", steps) for name, (_, steps) in ledger.files.items()}, now
+    if ledger.maps != (stamps := map_stamps(config)):  # and the same rows another grid
+        ledger.files = {name: ("", dict.fromkeys(steps, -1)) for name, (_, steps) in ledger.files.items()}
+        ledger.maps = stamps
     if INCOMPLETE in published.attrs and (times := published.layout().times) is not None:
         slices = np.array(list(ledger.slices()), np.int64)
         lost = set(slices[~np.isin(Clock.of(config.input).bins(slices), times)].tolist())
@@ -144,6 +155,7 @@ def _check_settings(config: Config, published: Published) -> None:
                 settings[section].get(key, _IF_ABSENT.get((section, key))) for settings in (before, now)
             )
             fits_alike = key == "outliers" and "drop" not in (old, new)
+            fits_alike |= (section, key) in _MAPS and bool(old and new)
             if old != new and not fits_alike:
                 raise InputError(
                     f"cannot append to {published.folder}: it was made with {json.dumps(old)} here, not "

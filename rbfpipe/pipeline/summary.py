@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rbfpipe.config.secrets import redact
 from rbfpipe.errors import InputError
 from rbfpipe.pipeline.findings.lines import describe_lines
 from rbfpipe.pipeline.findings.misreads import warn_of_repeats, warn_of_unplaced
@@ -146,6 +147,7 @@ def method_block(job: Job, methods: dict[str, dict[str, Any]]) -> dict[str, Any]
         )
     first = next(iter(blocks.values()))
     block = first if all(other == first for other in blocks.values()) else {"per_value": blocks}
+    block = block | ({"barriers": redact(config.barriers)} if config.barriers else {})
     block = block | ({"axis_scale": list(job.space.axis_scale)} if config.axis_scale else {})
     return block | ({"time_scale": job.space.time_scale} if job.space.time_scale else {})
 
@@ -203,7 +205,13 @@ def add_tallies(
             job.warn(f'"{name}": {message}')
         if 0 < mine["rows"]["used"] <= 2 and not tally.fallbacks.reduced:
             job.warn(f'"{name}" has only {mine["rows"]["used"]} usable point(s), so it gets a reduced fit')
-        if tally.lost and not tally.fallbacks.failed:
+        if job.barriers:
+            mine["cut_off"] = tally.lost
+        if job.mask and mine["rows"]["used"] and not tally.filled + tally.lost + tally.no_covariate:
+            raise InputError("leaves no target. Check the file's CRS, and any other mask", "grid.mask")
+        if tally.lost and job.barriers and not tally.fallbacks.failed:
+            job.warn(f'"{name}": {tally.lost:,} targets are NaN, being cut off from all points by barriers')
+        elif tally.lost and not tally.fallbacks.failed:
             job.warn(
                 f'"{name}": {tally.lost:,} targets are NaN, being too far from the points. Check their unit'
             )

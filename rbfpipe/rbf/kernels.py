@@ -55,6 +55,7 @@ KERNELS = {
 NEAREST = "nearest"  # is named like a kernel, but fits nothing
 MOST_DIMENSIONS = 10  # a lattice cell has 2^d children
 MOST_TESTED_DIMENSIONS = 4  # for outliers; above that, a point lies under dozens to hundreds of patches
+MOST_BARRIER_DIMENSIONS = 4  # a ball at a tip is split along every axis
 MOST_COVARIATES = 32  # each is a column of every table of points
 WEIGHTS = ("wendland_c0", "wendland_c2", "wendland_c4", "wendland_c6")
 

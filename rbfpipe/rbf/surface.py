@@ -8,7 +8,8 @@ import numpy as np
 
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.cover.cells import START, STOP, Patches
-from rbfpipe.rbf.cover.find import anchor_patches, find_patches
+from rbfpipe.rbf.cover.find import find_patches
+from rbfpipe.rbf.cover.finish import finish_patches
 from rbfpipe.rbf.cover.rules import cover_rule
 from rbfpipe.rbf.fit.blend import Sums, blend
 from rbfpipe.rbf.fit.patch import Model, new_patch
@@ -198,7 +199,13 @@ def evaluate(
     count, dim = targets.shape
     if method.kernel == NEAREST:
         spacing = typical_spacing(index, dim - bool(sphere_radius))
-        return copied(*nearest_in_index(index, spacing, targets), dim, columns, spacing, layers)
+        return copied(
+            *nearest_in_index(index, method.cover, sphere_radius, spacing, targets),
+            dim,
+            columns,
+            spacing,
+            layers,
+        )
     model = method.model(dim, sphere_radius, typical_variance(index))
     numbers = len(columns) * (1 + layers.std + dim * layers.gradient)
     size = max(min(_PIECE_NUMBERS // numbers, _PIECE_TARGETS >> max(dim - 3, 0)), 64)
@@ -210,7 +217,9 @@ def evaluate(
         tree = build_tree(targets[piece], keys[piece], dim, summarised=False, leaf=TARGET_LEAF)
         try:
             patches = find_patches(index, rule, tree, no_holes, stop - start > 1)
-            anchor_patches(index, method.cover, rule, patches, no_holes, stop - start > 1)
+            patches = finish_patches(
+                index, method.cover, rule, patches, tree.rows, no_holes, stop - start > 1
+            )
         except TooManyPoints:
             index.unload()
             pieces += [slice((start + stop) // 2, stop), slice(start, (start + stop) // 2)]

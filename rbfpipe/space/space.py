@@ -6,7 +6,7 @@ are Cartesian, and distances are taken in them.
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -100,6 +100,18 @@ class Space:
         if wkt and self.crs_wkt:
             return crs.project(self.crs_wkt, wkt, grid[0], grid[1])
         return self.to_input(grid)[:2]
+
+    def check_crs_of(self, file: str, wkt: str, key: str, warn: Callable[[str], None]) -> None:
+        """For another file that states one."""
+        system = crs.parse(wkt, key)
+        if self.crs_wkt:
+            crs.check_transform(crs.parse(self.crs_wkt, key), crs.horizontal(system), key)
+        elif crs.turn(system) and not _EAST_NAME.match(self.axis_names[0]):
+            raise InputError(
+                f"{file} is in longitude and latitude, and the input has no CRS. Set input.crs", key
+            )
+        else:
+            warn(f"the input has no CRS, so it is taken to be that of {file}: {system.name}")
 
     def fit_lengths(self, lengths: Sequence[float]) -> np.ndarray:
         """Lengths along the grid's axes, in fit units. Degrees count as they do on the equator."""

@@ -1,10 +1,13 @@
 """Warnings that a setting, or its default, does not suit the data."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rbfpipe.config.method import Anisotropy
 from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.stages.cell_means import Aliasing
+from rbfpipe.pipeline.stages.index.stored import StoredIndex
 from rbfpipe.pipeline.stages.tiles import Tally
 from rbfpipe.rbf.transforms import ANGLE
 from rbfpipe.space import Extent
@@ -27,6 +30,16 @@ def warn_of_unlike_axes(job: Job, extent: Extent) -> None:
             f"{space.axis_names[longest]} as along {space.axis_names[shortest]}, and distances treat both "
             f"alike. Set method.axis_scale: auto, or {[1] * space.dim} if that is right"
         )
+
+
+def warn_of_idle_barriers(job: Job, indexes: Sequence[StoredIndex]) -> None:
+    if job.barriers:
+        corners = np.concatenate([stored.top.boxes[0] for stored in indexes])
+        ball = np.append(
+            (corners.min(axis=0) + corners.max(axis=0)) / 2, np.linalg.norm(np.ptp(corners, axis=0))
+        )
+        if not job.barriers.meet(ball[None])[0]:
+            job.warn("method.barriers: no line comes near the points. Check the file's CRS and axis order")
 
 
 def warn_of_aliasing(job: Job, name: str, aliasing: Aliasing, rmse: float) -> None:

@@ -67,6 +67,12 @@ def _mean_surface(
     for start in range(0, cells.shape[2], size):
         samples, weights = quadrature(cells[:, :, start : start + size], counts, space.sphere)
         surface = evaluate_anywhere(index, method, space.radius, columns, space.embed(samples), layers)
+        if index.walls:  # the mean is over the part of the cell that the points reach
+            weights = weights * (is_known := np.isfinite(surface.value[:, 0])).reshape(weights.shape)
+            with np.errstate(invalid="ignore"):
+                weights /= weights.sum(axis=1, keepdims=True)
+            for layer in surface.value, surface.std, surface.gradient:
+                layer[~is_known[: len(layer)]] = 0.0
         value, std, gradient = (
             _averaged(layer, weights) for layer in (surface.value, surface.std, surface.gradient)
         )
@@ -113,7 +119,7 @@ def covariate_means(covariates: Covariates, space: Space, grid: RegularGrid, nod
 
 def _shifts_inside(space: Space, index: Index, cells: Floats) -> Floats:
     """(dim, cells): what moves each coarse cell that the points' bounding box cuts into that box."""
-    if space.sphere:
+    if space.sphere or index.walls:
         return np.zeros(cells.shape[1:])
     scale = np.array(space.axis_scale)[:, None]
     (low, high), widths = index.top.boxes[0][:, : space.dim, None] / scale, cells[1] - cells[0]
@@ -143,7 +149,11 @@ def _average(shared: tuple[Sequence[StoredIndex], Space, int], task: _Averaging)
     _, starts, sizes = np.unique(blocks, return_index=True, return_counts=True)
     own = np.concatenate([*(field.columns for field in stored.fields), stored.last_columns(covariates)])
     columns = [*range(dim + 1), *(dim + 1 + own)]
-    table = merge_rows(rows.take(columns, axis=1), np.repeat(starts, sizes), dim, median=False)
+    leaders = np.repeat(starts, sizes)
+    if stored.walls:
+        leaders = stored.walls.barriers.separate(stored.walls.barriers.chart.flat(rows), leaders)
+        sizes = np.unique(leaders, return_counts=True)[1]
+    table = merge_rows(rows.take(columns, axis=1), leaders, dim, median=False)
     space.onto_sphere(table, sizes > 1)
     return write_table(stored.folder, f"blocks-{task.group}-{task.numbers.start}", table, dim)
 

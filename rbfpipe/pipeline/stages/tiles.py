@@ -4,7 +4,7 @@ import functools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,9 @@ from rbfpipe.rbf.transforms import Transform
 from rbfpipe.space import RegularGrid, Space, Targets
 from rbfpipe.store import Folder, Layout, Receipts, Writer
 from rbfpipe.store.format.shards import by_shard, chunks_per_shard, write_shard
+
+if TYPE_CHECKING:
+    from rbfpipe.space.shapes import Mask
 
 _MOST_NUMBERS = 24 * TILE_NODES  # results held at once
 _FEW_TILES = 16  # are quicker to try than to rule out
@@ -77,6 +80,7 @@ class _Tiler(NamedTuple):
     writer: Writer
     memory: tuple[int, int]  # bytes for each thread, and threads in a process
     cells: RegularGrid | None  # the whole grid, if its nodes get their cells' means
+    mask: "Mask | None"
 
     def open(self, stored: StoredIndex) -> Index:
         return stored.open(loaded_points(*self.memory, stored.top.rows.shape[1]))
@@ -100,6 +104,8 @@ class _Tile:
         self.keys, self.distances = self.places, np.empty(0)
         if not isinstance(task.targets, RegularGrid):
             self._keep(np.flatnonzero(np.isfinite(self.positions).all(axis=1)))
+        if tiler.mask:
+            self._keep(np.flatnonzero(tiler.mask.contains(tiler.space, task.targets.take(self.places))))
         if hull := self._stored.hull:
             self._keep(np.flatnonzero(hull.contains(self.positions)))
         if len(self.places):
@@ -281,7 +287,7 @@ def grid_tiles(
     store = writer.folder
     if layout.shards:  # a shard spans many tiles, so their chunks wait in scratch
         writer = Writer(journal.points.child("chunks"), layout)
-    tiler = _Tiler(job.config, job.space, job.names, indexes, fitted, steps, writer, memory, cells)
+    tiler = _Tiler(job.config, job.space, job.names, indexes, fitted, steps, writer, memory, cells, job.mask)
     tallies: dict[int, Tally] = defaultdict(Tally)
     with journal.timed("tiles"):
         tasks, describe = _tasks(job, journal, tiler, targets, layout), functools.partial(_describe, tiler)

@@ -18,7 +18,7 @@ from rbfpipe.rbf.transforms import Transform
 from rbfpipe.rbf.tuning.choose import CHECKING_HOLES, TUNING_HOLES, Choice, choose_methods, open_settings
 from rbfpipe.rbf.tuning.cross_validation import Sample
 from rbfpipe.rbf.tuning.holes import TARGET_SAMPLE, draw_holes
-from rbfpipe.space import RegularGrid, Space, Targets
+from rbfpipe.space import RegularGrid, Targets
 
 _MOST_STEPS = 24  # of one value; the holes are shared among them
 _FEWEST_GROUPS, _POINTS_IN_GROUPS = 3, 3_000_000  # more groups are sampled only while they are small
@@ -39,7 +39,7 @@ class Sampler(NamedTuple):
         limit = float(job.space.to_chord(job.config.grid.max_distance or 0.0)) or math.inf
         return cls(
             indexes,
-            _sample_targets(job.space, targets),
+            _sample_targets(job, targets),
             limit,
             job.space.radius,
             bool(job.config.input.time_window),
@@ -61,9 +61,11 @@ def sample_nodes(targets: Targets) -> list[Floats]:
     )
 
 
-def _sample_targets(space: Space, targets: Targets) -> Floats:
-    positions = space.embed(sample_nodes(targets))
+def _sample_targets(job: Job, targets: Targets) -> Floats:
+    positions = (space := job.space).embed(nodes := sample_nodes(targets))
     usable = np.isfinite(positions).all(axis=1)
+    if job.mask:
+        usable &= job.mask.contains(space, nodes)
     if space.sphere and isinstance(targets, RegularGrid):  # by area, or the poles would have most say
         widths = np.hypot(positions[:, 0], positions[:, 1])
         usable &= np.random.default_rng(1).random(len(widths)) * widths.max() <= widths

@@ -23,7 +23,8 @@ from rbfpipe.rbf.cleaning.leave_one_out import (
 )
 from rbfpipe.rbf.compiled.arrays import LANES, Flags, Floats, Ints
 from rbfpipe.rbf.cover.cells import START, STOP, TARGET_START, Patches
-from rbfpipe.rbf.cover.find import anchor_patches, find_patches
+from rbfpipe.rbf.cover.find import find_patches
+from rbfpipe.rbf.cover.finish import finish_patches
 from rbfpipe.rbf.cover.rules import Cover, cover_rule
 from rbfpipe.rbf.fit.patch import new_patch
 from rbfpipe.rbf.kernels import MOST_TESTED_DIMENSIONS
@@ -211,8 +212,7 @@ class OutlierTest:
 
     def _anchored(self, targets: Tree, holes: Floats) -> Patches:
         patches = find_patches(self._index, self._rule, targets, holes, False)
-        anchor_patches(self._index, self._cover, self._rule, patches, holes, False)
-        return patches
+        return finish_patches(self._index, self._cover, self._rule, patches, targets.rows, holes, False)
 
     def _is_cleared(self, rows: Floats, tested: Ints, residuals: Floats) -> Flags:
         """Whether an exact cubic fit predicts each row in its own column."""

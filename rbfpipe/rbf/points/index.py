@@ -1,7 +1,7 @@
 """A tree whose blocks of points are loaded when a search wants them."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -29,6 +29,9 @@ from rbfpipe.rbf.points.tree import (
     summarise,
     trimmed,
 )
+
+if TYPE_CHECKING:
+    from rbfpipe.rbf.points.barriers import Barriers, Walls
 
 T = TypeVar("T")
 
@@ -117,9 +120,10 @@ class Index:
         lattice: Lattice,
         read: Callable[[Ints, Ints, Floats], None] | None = None,
         most: int = 0,
+        walls: "Walls | None" = None,
     ) -> None:
         self.top, self.lattice, self._read, self.most = top, lattice, read, most
-        self.tree = top
+        self.tree, self.walls = top, walls
         self._rows, self._nodes = len(top.rows), len(top.nodes)
         if read:
             self._make_room(0)
@@ -212,12 +216,17 @@ class Index:
 
 
 def index_in_memory(
-    rows: Floats, dim: int, merge_distance: float | None = None, classes: Sequence[int] = ()
+    rows: Floats,
+    dim: int,
+    merge_distance: float | None = None,
+    classes: Sequence[int] = (),
+    barriers: "Barriers | None" = None,
 ) -> Index:
     """Sort and merge a table of points, and index all of it. A `merge_distance` of None is automatic."""
     lattice = Lattice.around(*bounds(rows, dim))
     rows, keys = in_lattice_order(lattice, rows)
     leaders = find_merges(rows, keys, lattice, merge_distance, 0, lattice.key_count).leaders
     if leaders is not None:
+        leaders = barriers.separate(barriers.chart.flat(rows), leaders) if barriers else leaders
         rows, keys = in_lattice_order(lattice, merge_rows(rows, leaders, dim, False, classes))
-    return Index(build_tree(rows, keys, dim), lattice)
+    return Index(build_tree(rows, keys, dim), lattice, walls=barriers.around(rows) if barriers else None)

@@ -8,13 +8,15 @@ import numpy as np
 from rbfpipe.rbf.cleaning.outliers import Suspects
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.cover.cells import START, STOP, TARGET_START, Patches
-from rbfpipe.rbf.cover.find import anchor_patches, find_patches
+from rbfpipe.rbf.cover.find import find_patches
+from rbfpipe.rbf.cover.finish import finish_patches
+from rbfpipe.rbf.cover.lists import Lists, rows_of
 from rbfpipe.rbf.cover.rules import Cover, cover_rule
 from rbfpipe.rbf.kernels import NEAREST
 from rbfpipe.rbf.method import Method
 from rbfpipe.rbf.nearest import nearest_in_patches
 from rbfpipe.rbf.points.density import typical_spacing, typical_variance
-from rbfpipe.rbf.points.index import Index, ranges
+from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.points.tree import COUNT, MEAN, empty_tree
 from rbfpipe.rbf.surface import Layers, Surface, copied, fit_patches, in_user_units
 from rbfpipe.rbf.transforms import PLAIN, Transform
@@ -154,12 +156,13 @@ class CrossValidation:
         np.maximum.at(largest, holes, weights)
         kept = weights >= _LEAST_WEIGHT * largest[holes]
         found = found._replace(balls=found.balls[kept], spans=found.spans[kept])
-        anchor_patches(sample.index, cover, rule, found, sample.holes, False)
-        spans, holes, tree = found.spans, holes[kept], sample.index.tree
-        sizes = spans[:, STOP] - spans[:, START]
-        members = found.members[ranges(spans[:, START], sizes)]
-        rows = tree.rows.take(np.maximum(members, 0), axis=0)
-        rows[members < 0] = tree.summaries.reshape(-1, rows.shape[1]).take(-1 - members[members < 0], axis=0)
+        found = finish_patches(sample.index, cover, rule, found, targets, sample.holes, False)
+        spans, holes, (sizes, members) = (
+            found.spans,
+            found.targets[found.spans[:, TARGET_START]],
+            Lists.members(found),
+        )
+        rows = rows_of(sample.index.tree, members)
         owners = np.repeat(holes, sizes)
         if sample.left_out:
             usable = ~_tainted(sample.index, sample.left_out, members, rows)

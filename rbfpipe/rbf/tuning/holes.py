@@ -46,6 +46,8 @@ def draw_holes(
     `measured` if there are such, are masked. Another `seed` gives other holes.
     """
     random, dim = np.random.default_rng(seed), index.lattice.dim
+    if walls := index.walls:
+        targets = targets[walls.reach(walls.barriers.chart.flat(targets))]
     targets = np.roll(targets, -seed, axis=0)
     count, widest = min(count, 2 * index.count), _WIDEST_GAP * index.lattice.side
     reach, limit = limit, widest if measured else min(limit, widest)

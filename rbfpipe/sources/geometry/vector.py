@@ -38,7 +38,7 @@ class _Layer(NamedTuple):
         return self.shapes.axes[name] if name in self.shapes.axes else rows.column(name)
 
 
-def _gdal_name(path: str, file: SourceFile, config: InputConfig) -> str:
+def gdal_name(path: str, file: SourceFile, config: InputConfig) -> str:
     """With its driver, since GDAL would otherwise try those that follow links to other files and hosts."""
     with open(path, "rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
         if data[:2] == b"PK":
@@ -59,7 +59,7 @@ def _gdal_name(path: str, file: SourceFile, config: InputConfig) -> str:
         return ("GeoJSONSeq:" if _ONE_FEATURE_A_LINE.match(data) else "GeoJSON:") + path
 
 
-def _lost_features(path: str, file: SourceFile, features: int) -> list[str]:
+def lost_features(path: str, file: SourceFile, features: int) -> list[str]:
     """GDAL passes over a malformed feature in silence."""
     with open(path, "rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
         count = sum(1 for _ in re.finditer(rb'"geometry"\s*:\s*\{', data))
@@ -67,6 +67,11 @@ def _lost_features(path: str, file: SourceFile, features: int) -> list[str]:
         f'{file.name} has {count:,} geometries, but only {features:,} valid features. Check their "type".'
     )
     return [message] * (count > features)
+
+
+def mentions(path: str, pattern: bytes) -> bool:
+    with open(path, "rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        return bool(re.search(pattern, data))
 
 
 def _encoding(pyogrio: Any, shapefile: str, config: InputConfig) -> Any:
@@ -85,14 +90,14 @@ def _encoding(pyogrio: Any, shapefile: str, config: InputConfig) -> Any:
 def _open(file: SourceFile, config: InputConfig, judging: bool = False) -> Iterator[_Layer]:
     pyogrio = import_extra("pyogrio", "vector", f"Reading {file.name}")
     with local_path(file, config) as path:
-        name = _gdal_name(path, file, config)
+        name = gdal_name(path, file, config)
         warnings.filterwarnings("ignore", r"Measured \(M\) geometry", module="pyogrio")
         kinds = {layer: kind for layer, kind in pyogrio.list_layers(name) if kind}
         options = {"layer": (layer := choose_table(config.layer, list(kinds), file.name, "layer"))}
         if name.lower().endswith(".shp"):
             options["encoding"] = _encoding(pyogrio, name, config)
         features = pyogrio.read_info(name, **options)["features"] if judging else 0
-        lost = _lost_features(path, file, features) if judging and name.startswith("GeoJSON") else []
+        lost = lost_features(path, file, features) if judging and name.startswith("GeoJSON") else []
         size = (
             JUDGED_ROWS if judging else POINTS_AT_ONCE if kinds[layer].startswith("Point") else LINES_AT_ONCE
         )

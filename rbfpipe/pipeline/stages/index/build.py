@@ -4,7 +4,7 @@ import copy
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -37,6 +37,9 @@ from rbfpipe.space import Space
 from rbfpipe.space.hull import hull_corners, make_hull
 from rbfpipe.store import Folder
 
+if TYPE_CHECKING:
+    from rbfpipe.rbf.points.barriers import Barriers
+
 _MENDED = "-mended"  # ends the file name of a part that was built again
 
 
@@ -45,6 +48,7 @@ class _Builder(NamedTuple):
     config: Config
     space: Space
     duplicates: str
+    barriers: "Barriers | None"
 
 
 class _PartTask(NamedTuple):
@@ -64,6 +68,7 @@ class _Part(NamedTuple):
     merged_border: Floats  # what became of them here
     repeats: Floats
     used: int
+    residents: Floats  # a few points of each basin, if there are barriers
 
 
 def _joined(folder: Folder, bucket: Bucket) -> tuple[Floats, Ints]:
@@ -83,6 +88,14 @@ def _joined(folder: Folder, bucket: Bucket) -> tuple[Floats, Ints]:
             )
         tables.append(table[:, shared:])
     return np.hstack(tables) if len(tables) > 1 else tables[0], keys.take(order)
+
+
+def _kept_apart(builder: _Builder, rows: Floats, leaders: Ints | None) -> Ints | None:
+    """No points merge across a barrier."""
+    if leaders is None or not builder.barriers:
+        return leaders
+    leaders = builder.barriers.separate(builder.barriers.chart.flat(rows), leaders)
+    return leaders if (leaders != np.arange(len(rows))).any() else None
 
 
 def _merged(builder: _Builder, fields: list[Field], rows: Floats, leaders: Ints | None) -> Floats:
@@ -138,7 +151,7 @@ def _build_part(builder: _Builder, task: _PartTask) -> _Part:
     bucket, lattice = task.bucket, task.bucket.lattice
     raw, keys = _joined(builder.folder, bucket)
     leaders, near, reaches = find_merges(raw, keys, lattice, task.reach, bucket.first_key, bucket.stop_key)
-    rows = _merged(builder, task.fields, raw, leaders)
+    rows = _merged(builder, task.fields, raw, leaders := _kept_apart(builder, raw, leaders))
     repeats = _repeats(builder, task.fields, raw, leaders, rows)
     raw_on_border, on_border = _on_border(near, leaders)
     unmerged = np.column_stack([raw[raw_on_border], reaches[raw_on_border]])
@@ -147,15 +160,9 @@ def _build_part(builder: _Builder, task: _PartTask) -> _Part:
     if leaders is not None or task.settled is not None:
         rows, keys = in_lattice_order(lattice, np.concatenate([rows[~on_border], border]))
     blocks, corners = _write_part(builder, task, rows, keys) if len(rows) else (None, None)
-    return _Part(
-        task.file,
-        blocks,
-        corners,
-        unmerged,
-        border,
-        repeats,
-        int(own_rows(builder.config, builder.space, rows).sum()),
-    )
+    used = int(own_rows(builder.config, builder.space, rows).sum())
+    residents = builder.barriers.residents(rows) if builder.barriers and len(rows) else rows[:0]
+    return _Part(task.file, blocks, corners, unmerged, border, repeats, used, residents)
 
 
 def _write_part(builder: _Builder, task: _PartTask, rows: Floats, keys: Ints) -> tuple[Blocks, Floats | None]:
@@ -173,7 +180,7 @@ def _mend_borders(builder: _Builder, tasks: Sequence[_PartTask], parts: Sequence
     rows, keys = in_lattice_order(lattice, np.concatenate([part.border for part in parts]))
     if not len(rows):
         return []
-    leaders = find_leaders(rows, keys, lattice, rows[:, -1].copy())
+    leaders = _kept_apart(builder, rows, find_leaders(rows, keys, lattice, rows[:, -1].copy()))
     merged = _merged(builder, tasks[0].fields, rows[:, :-1].copy(), leaders)
     shares = (merged[_within(task.bucket, merged)] for task in tasks)
     return [
@@ -191,8 +198,23 @@ def _assemble(builder: _Builder, group: Group, lattice: Lattice, parts: Sequence
     top = copy.deepcopy(tree_of_blocks(blocks, lattice))  # its arrays are views of larger ones
     repeats = np.sum([part.repeats for part in parts], axis=0)
     used = sum(part.used for part in parts)
+    walls = (
+        builder.barriers.around(np.concatenate([part.residents for part in parts]))
+        if builder.barriers
+        else None
+    )
     return StoredIndex(
-        group.fields, group.points, used, lattice, top, builder.folder, list(files), starts, hull, repeats
+        group.fields,
+        group.points,
+        used,
+        lattice,
+        top,
+        builder.folder,
+        list(files),
+        starts,
+        hull,
+        repeats,
+        walls,
     )
 
 
@@ -233,14 +255,18 @@ def _index_groups(
 def index_as_they_are(job: Job, journal: Journal, groups: Sequence[Group], name: str) -> list[StoredIndex]:
     """Further indexes, for points that need no merging."""
     return _index_groups(
-        journal, _Builder(journal.points, job.config, job.space, "mean"), groups, 0.0, f" {name}"
+        journal,
+        _Builder(journal.points, job.config, job.space, "mean", job.barriers),
+        groups,
+        0.0,
+        f" {name}",
     )
 
 
 def build_indexes(job: Job, journal: Journal, runs: Sequence[Run]) -> list[StoredIndex]:
     """One index for each group of fields."""
     config, source = job.config, job.config.input
-    builder = _Builder(journal.points, config, job.space, source.duplicates)
+    builder = _Builder(journal.points, config, job.space, source.duplicates, job.barriers)
     reach = None if source.merge_distance == "auto" else float(job.space.to_chord(source.merge_distance))
     with journal.timed("index"):
         # Here, so that Ctrl-C can stop a first compilation and worker processes find it cached.

@@ -5,7 +5,7 @@ The scan puts each point's block first, so the ordinary shuffle brings a block's
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -28,11 +28,15 @@ from rbfpipe.rbf.points.merge import merge_rows
 from rbfpipe.space import Space
 from rbfpipe.store import Folder
 
+if TYPE_CHECKING:
+    from rbfpipe.rbf.points.barriers import Barriers
+
 
 class _Reducer(NamedTuple):
     folder: Folder
     median: bool
     space: Space
+    barriers: "Barriers | None"
 
 
 def _merge_blocks(
@@ -45,9 +49,12 @@ def _merge_blocks(
     rows, _ = in_lattice_order(bucket.lattice, read_segments(reducer.folder, strand))
     dim, first_value = bucket.lattice.dim, bucket.lattice.dim + 1 + reducer.space.fit_dim
     starts = np.flatnonzero(np.append(True, (rows[1:, :dim] != rows[:-1, :dim]).any(axis=1)))
-    sizes = np.diff(starts, append=len(rows))
+    leaders = np.repeat(starts, np.diff(starts, append=len(rows)))
+    if barriers := reducer.barriers:  # a block gets a point on each side
+        leaders = barriers.separate(barriers.chart.flat(rows[:, dim + 1 :]), leaders)
+    sizes = np.unique(leaders, return_counts=True)[1]
     own = [column for column in first_value + classes if first_value <= column < rows.shape[1]]
-    return merge_rows(rows, np.repeat(starts, sizes), dim, reducer.median, own)[:, dim:], sizes
+    return merge_rows(rows, leaders, dim, reducer.median, own)[:, dim:], sizes
 
 
 def _places(space: Space, merged: Floats, sizes: Ints) -> Floats:
@@ -73,7 +80,7 @@ def _reduce(reducer: _Reducer, task: tuple[int, Bucket, Ints]) -> Written:
 
 
 def reduce_groups(job: Job, journal: Journal, groups: Sequence[Group], config: Reduce) -> list[Group]:
-    reducer = _Reducer(journal.points, config.statistic == "median", job.space)
+    reducer = _Reducer(journal.points, config.statistic == "median", job.space, job.barriers)
     buckets = into_buckets(journal, groups, "gather")
     classes = [np.array(class_columns(group.fields, job.config), int) for group in groups]
     tasks = [(number, bucket, classes[bucket.group]) for number, bucket in enumerate(buckets)]

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from rbfpipe.rbf.points.tree import Tree
 from rbfpipe.rbf.trend import Trend, take_off
 from rbfpipe.space.hull import Hull
 from rbfpipe.store.files.folder import Folder
+
+if TYPE_CHECKING:
+    from rbfpipe.rbf.points.barriers import Walls
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class StoredIndex:
     starts: Ints  # the number of each file's first point, and the total
     hull: Hull | None
     repeats: Floats  # (fields, 2): the squared deviations among merged points, and their degrees of freedom
+    walls: "Walls | None"
     measured: "StoredIndex | None" = None  # the points that masks go by, if these are blocks or have times
     holds_trends: bool = False  # the fields' trends are in the files, and come off as those are read
 
@@ -68,7 +73,7 @@ class StoredIndex:
 
     def open(self, most: int) -> Index:
         """An index for one thread, which holds at most about `most` points at a time."""
-        return Index(self.top, self.lattice, self._read, most)
+        return Index(self.top, self.lattice, self._read, most, self.walls)
 
     def _read(self, starts: Ints, counts: Ints, out: Floats) -> None:
         """Fill `out` with ascending blocks, or with one run of points, which may span several files."""
