@@ -19,6 +19,7 @@ from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.points.tree import REPRESENTATIVE, empty_tree
 
 _GROWTH, _MOST_ROUNDS = 1.3, 32
+_DETOUR = 3.0  # the length of a step round a corner, over a straight one's
 _RIM, _FLOODED = 0.9, 0.7  # in a disc's radii: where it gives stones, and where it needs no more
 
 
@@ -52,46 +53,63 @@ class _Stones(NamedTuple):
     parts: Ints
     places: Floats
     radii: Floats
+    paths: Floats  # their lengths, from the part's site
 
     def take(self, chosen: Ints | Flags) -> "_Stones":
-        return _Stones(self.parts[chosen], self.places[chosen], self.radii[chosen])
+        return _Stones(*(column[chosen] for column in self))
+
+
+class _Found(NamedTuple):
+    members: Lists
+    paths: Floats
+
+    def joined(self, search: Search, owners: Ints, items: Ints, paths: Floats, most: int) -> "_Found":
+        """Each part's nearest points, of these and the old ones, nearest first."""
+        owners, items = np.append(self.members.owners, owners), np.append(self.members.items, items)
+        paths, keys = np.append(self.paths, paths), np.column_stack([owners, search.positions(items)])
+        order = np.lexsort((*keys.T, paths, owners))
+        order = order[np.sort(np.unique(keys[order], axis=0, return_index=True)[1])]
+        members = Lists.of(len(self.members.sizes), owners[order], items[order])
+        return _Found(members.where(kept := members.ranks < most), paths[order][kept])
+
+    def path_to(self, rank: int) -> Floats:
+        """For each part, the length of the path to its point of this rank; inf if it has none."""
+        return np.append(self.paths, np.inf)[
+            np.where(self.members.sizes > rank, self.members.starts + rank, -1)
+        ]
 
 
 def flood(search: Search, members: Lists, sites: Floats, radii: Floats, holes: Floats, fewest: int) -> Lists:
     """The parts' members, with more until there are the `fewest`. `radii` are those of the first discs."""
-    walls, chart, parts = search.walls, search.walls.barriers.chart, np.arange(len(sites))
-    members, basins = members._replace(items=as_real(members.items)), walls.barriers.basins(chart.flat(sites))
-    residents = Lists.of(
-        max(basins.max(), walls.homes.max()) + 1, walls.homes, np.arange(len(walls.homes))
-    ).take(basins)
-    stones = _Stones(parts, chart.flat(sites), radii).take(residents.sizes >= RESIDENTS)
+    walls, chart, most = search.walls, search.walls.barriers.chart, 2 * max(fewest, RESIDENTS)
+    found = _Found(members._replace(items=as_real(members.items)), np.zeros(len(members.items)))
+    basins = walls.barriers.basins(chart.flat(sites))
+    homes = Lists.of(max(basins.max(), walls.homes.max()) + 1, walls.homes, np.arange(len(walls.homes)))
+    residents = homes.take(basins)
+    stones = _Stones(np.arange(len(sites)), chart.flat(sites), radii, np.zeros(len(sites)))
+    stones = stones.take(residents.sizes >= RESIDENTS)
     flooded: list[tuple[_Stones, Shapes]] = []
     while len(stones.parts) and len(flooded) < _MOST_ROUNDS:
         flooded.append((stones, _faces_of(walls.barriers, stones)))
-        if not len((stones := _next_stones(walls.barriers, flooded)).parts):
-            break
-        positions = np.hstack([chart.lifted(stones.places), sites[stones.parts, chart.axes :]])
-        stone, found = search.around(positions, holes[stones.parts])
-        seen = ~walls.barriers.block(positions[stone], search.positions(found))
-        members = _with(search, members, stones.parts[stone[seen]], found[seen], sites)
-        stones = stones.take(members.sizes[stones.parts] < fewest)
+        stones = _next_stones(walls.barriers, flooded)
+        if len((stones := stones.take(stones.paths < found.path_to(fewest - 1)[stones.parts])).parts):
+            positions = np.hstack([chart.lifted(stones.places), sites[stones.parts, chart.axes :]])
+            stone, items = search.around(positions, holes[stones.parts])
+            seen = ~walls.barriers.block(positions[stone], search.positions(items))
+            own, items = stones.take(stone[seen]), items[seen]
+            last_legs = np.hypot(*(chart.flat(search.positions(items)) - own.places).T)
+            found = found.joined(search, own.parts, items, own.paths + last_legs, most)
     # The residents are all that a basin with few has. In another they serve if the flood found none.
-    residents = residents.where(((residents.sizes < RESIDENTS) | (members.sizes == 0))[residents.owners])
-    if len(positions := walls.residents[residents.items, : sites.shape[1]]):
-        resident, found = search.around(positions, holes[residents.owners])
-        same = (search.positions(found) == positions[resident]).all(axis=1)
-        members = _with(search, members, residents.owners[resident[same]], found[same], sites)
-    return members
-
-
-def _with(search: Search, members: Lists, owners: Ints, items: Ints, sites: Floats) -> Lists:
-    """With those items that are new, until a patch is full."""
-    owners, items = np.append(members.owners, owners), np.append(members.items, items)
-    firsts = np.sort(
-        np.unique(np.column_stack([owners, search.positions(items)]), axis=0, return_index=True)[1]
+    residents = residents.where(
+        ((residents.sizes < RESIDENTS) | (found.members.sizes == 0))[residents.owners]
     )
-    joined = Lists.of(len(sites), owners[firsts], items[firsts])
-    return joined.where(joined.ranks < search.rule.most)
+    if len(positions := walls.residents[residents.items, : sites.shape[1]]):
+        resident, items = search.around(positions, holes[residents.owners])
+        same = (search.positions(items) == positions[resident]).all(axis=1)
+        found = found.joined(
+            search, residents.owners[resident[same]], items[same], np.zeros(same.sum()), most
+        )
+    return found.members
 
 
 def _faces_of(barriers: Barriers, stones: _Stones) -> Shapes:
@@ -111,9 +129,10 @@ def _next_stones(barriers: Barriers, flooded: list[tuple[_Stones, Shapes]]) -> _
     spots = shapely.line_interpolate_point(
         arcs[along.owners], (along.ranks + 0.5) / counts[along.owners], normalized=True
     )
-    stones = _Stones(
-        last.parts[along.items], shapely.get_coordinates(spots), _GROWTH * last.radii[along.items]
-    )
+    last, places = last.take(along.items), shapely.get_coordinates(spots)
+    steps = _RIM * last.radii * np.where(barriers.part(last.places, places), _DETOUR, 1.0)
+    stones = _Stones(last.parts, places, _GROWTH * last.radii, last.paths + steps)
+    stones = stones.take(np.argsort(stones.paths, kind="stable"))
     for earlier, faces in flooded:
         pairs = Lists.of(flooded[0][0].parts.max() + 1, earlier.parts, np.arange(len(faces))).take(
             stones.parts

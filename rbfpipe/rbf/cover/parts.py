@@ -23,7 +23,7 @@ from rbfpipe.rbf.points.density import typical_spacing
 from rbfpipe.rbf.points.index import ranges
 
 # How deep a barrier may reach into a face: in point spacings, but within these shares of the patch's radius.
-_DEPTH, _DEPTH_SHARES = 1.2, (1 / 32, 1 / 4)
+_DEPTH, _DEPTH_SHARES = 0.5, (1 / 32, 1 / 4)
 _FEWEST = 8  # members; a part with fewer looks round corners for more
 _FEWEST_SHARE = 1 / 6  # of a patch's points, where a high degree needs more
 

@@ -44,7 +44,8 @@ def cover_rule(cover: Cover, index: Index, sphere_radius: float) -> CoverRule:
     """The cells are sized so that, at the typical spacing, one level's patches are nearly full."""
     dim = index.lattice.dim
     surface_dim = dim - bool(sphere_radius)
-    most = min(cover.patch_points, index.count)
+    # One patch of all points would be the top cell, and barriers would have to split it thirty times.
+    most = min(cover.patch_points, max(index.count - bool(index.walls), 1))
     ball_volume = math.pi ** (surface_dim / 2) / math.gamma(surface_dim / 2 + 1)
     radius = typical_spacing(index, surface_dim) * (_FILL * most / ball_volume) ** (1 / surface_dim)
     radius_per_half_side = cover.overlap * math.sqrt(dim)
