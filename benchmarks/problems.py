@@ -1,5 +1,6 @@
 """Synthetic inputs for the speed benchmark, and the error of a grid against their true function."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -79,6 +80,16 @@ def write_binary(folder: Path, millions):
             for points in batches(millions):
                 np.column_stack([*points, franke(*points)]).tofile(file)
     return path
+
+
+def write_shore(path: Path, radius):
+    """An island with a fractal outline, which has 100,000 vertices at a radius of 0.35."""
+    count, random = round(100_000 * radius / 0.35), np.random.default_rng(0)
+    waves = np.arange(1, count // 2 + 1)
+    rough = np.fft.irfft(np.append(0, np.exp(2j * np.pi * random.random(len(waves))) / waves**1.3), count)
+    ring = radius * (1 + 0.15 * rough / rough.std()) * np.exp(2j * np.pi * np.arange(count) / count)
+    vertices = (0.5 + np.column_stack([ring.real, ring.imag])).tolist()
+    path.write_text(json.dumps({"type": "Polygon", "coordinates": [vertices + vertices[:1]]}))
 
 
 def grid_rmse(grid):

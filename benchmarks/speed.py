@@ -31,6 +31,7 @@ CASES = (
     "volume",
     "tuning",
     "cleaning",
+    "barriers",
     "start",
     "others",
 )
@@ -218,6 +219,13 @@ class Bench:
             ratio("over the same run without that stage", own.seconds / without, f"at most {most}")
         few, many = (self.rbfpipe(millions, 201, change="grid.sampling=mean") for millions in (1, 10))
         ratio("tiles of cell means, 10M over 1M", many.stages["tiles"] / few.stages["tiles"], "about 1")
+
+    def barriers(self):
+        plain = self.rbfpipe(1, 1001)
+        for name, most in (("shore", 2), ("islet", 1.1)):
+            problems.write_shore(self.folder / f"{name}.geojson", 0.35 if name == "shore" else 0.001)
+            own = self.rbfpipe(1, 1001, change=f"method.barriers={name}.geojson")
+            ratio(f"with the {name} over without", own.seconds / plain.seconds, f"at most {most}")
 
     def lines(self):
         few, many = (

@@ -110,8 +110,8 @@ class Shapes(NamedTuple):
         lines = Outlines.of(shapely.segmentize(self.parts, longest))
         (x, y), lost = lines.vertices.T, np.zeros(len(lines.numbers) - 1, bool)
         if self.turn:
-            is_global = east - west > TURN - _SEAM
-            on_seam = is_global & ((x < west + _SEAM) | (x > east - _SEAM)) | (np.abs(y) > POLE - _SEAM)
+            a_turn_on = np.abs(x - west - TURN) < _SEAM
+            on_seam = a_turn_on | (a_turn_on.any() & (x < west + _SEAM)) | (np.abs(y) > POLE - _SEAM)
             lost = on_seam[1:] & on_seam[:-1]
         ends, middles = (
             np.column_stack(crs.project(self.crs, space.crs_wkt, *own.T.copy()))

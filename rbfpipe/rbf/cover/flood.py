@@ -19,6 +19,7 @@ from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.points.tree import REPRESENTATIVE, empty_tree
 
 _GROWTH, _MOST_ROUNDS = 1.3, 32
+_SIGHTS = 48  # the nearest points that a stone looks at
 _DETOUR = 3.0  # the length of a step round a corner, over a straight one's
 _RIM, _FLOODED = 0.9, 0.7  # in a disc's radii: where it gives stones, and where it needs no more
 
@@ -56,7 +57,7 @@ class _Stones(NamedTuple):
     paths: Floats  # their lengths, from the part's site
 
     def take(self, chosen: Ints | Flags) -> "_Stones":
-        return _Stones(*(column[chosen] for column in self))
+        return _Stones(self.parts[chosen], self.places[chosen], self.radii[chosen], self.paths[chosen])
 
 
 class _Found(NamedTuple):
@@ -93,12 +94,7 @@ def flood(search: Search, members: Lists, sites: Floats, radii: Floats, holes: F
         flooded.append((stones, _faces_of(walls.barriers, stones)))
         stones = _next_stones(walls.barriers, flooded)
         if len((stones := stones.take(stones.paths < found.path_to(fewest - 1)[stones.parts])).parts):
-            positions = np.hstack([chart.lifted(stones.places), sites[stones.parts, chart.axes :]])
-            stone, items = search.around(positions, holes[stones.parts])
-            seen = ~walls.barriers.block(positions[stone], search.positions(items))
-            own, items = stones.take(stone[seen]), items[seen]
-            last_legs = np.hypot(*(chart.flat(search.positions(items)) - own.places).T)
-            found = found.joined(search, own.parts, items, own.paths + last_legs, most)
+            found = found.joined(search, *_seen(search, stones, sites, holes, found.path_to(most - 1)), most)
     # The residents are all that a basin with few has. In another they serve if the flood found none.
     residents = residents.where(
         ((residents.sizes < RESIDENTS) | (found.members.sizes == 0))[residents.owners]
@@ -110,6 +106,23 @@ def flood(search: Search, members: Lists, sites: Floats, radii: Floats, holes: F
             search, residents.owners[resident[same]], items[same], np.zeros(same.sum()), most
         )
     return found.members
+
+
+def _seen(
+    search: Search, stones: _Stones, sites: Floats, holes: Floats, longest: Floats
+) -> tuple[Ints, Ints, Floats]:
+    """The points in sight of the stones: each one's part, member and path, if that is under the `longest`."""
+    barriers, chart = search.walls.barriers, search.walls.barriers.chart
+    positions = np.hstack([chart.lifted(stones.places), sites[stones.parts, chart.axes :]])
+    stone, items = search.around(positions, holes[stones.parts])
+    firsts = np.unique(items * len(positions) + stone, return_index=True)[1]
+    stone, items = stone[firsts], items[firsts]
+    ends = search.positions(items)
+    paths = stones.paths[stone] + np.hypot(*(chart.flat(ends) - stones.places[stone]).T)
+    asked = Lists.of(len(positions), stone[order := np.argsort(paths)], order)
+    asked = asked.items[(asked.ranks < _SIGHTS) & (paths < longest[stones.parts[stone]])[asked.items]]
+    seen = asked[~barriers.block(positions[stone[asked]], ends[asked])]
+    return stones.parts[stone[seen]], items[seen], paths[seen]
 
 
 def _faces_of(barriers: Barriers, stones: _Stones) -> Shapes:
