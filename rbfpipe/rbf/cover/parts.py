@@ -143,7 +143,7 @@ def _members(search: Search, parts: _Parts, patches: Patches, holes: Floats) -> 
     """A face that holds ample points of a patch with no anchors takes just those."""
     barriers, spans, of = search.walls.barriers, patches.spans, parts.of.patches
     own = Lists.members(patches, OWN).take(of)
-    own = own.where(_within(search, parts, own))
+    own = own.where(_within(search, parts, own)[0])
     is_ample = (own.sizes >= max(search.rule.ample, _fewest(search))) & (spans[of, STOP] == spans[of, OWN])
     is_ample &= parts.of.balls[:, -1] == patches.balls[of, -1]
     others = parts.take(rest := np.flatnonzero(~is_ample))
@@ -151,20 +151,20 @@ def _members(search: Search, parts: _Parts, patches: Patches, holes: Floats) -> 
     near = _with_anchors(
         search, patches._replace(balls=patches.balls[wanted], spans=spans[wanted]), holes
     ).take(patch)
-    seen = _within(search, others, near)
-    seen[~seen] = ~barriers.block(others.sites[near.owners[~seen]], search.positions(near.items[~seen]))
+    seen, in_ball = _within(search, others, near)
+    asked = ~seen & ~in_ball  # the rest of the ball is in other faces
+    seen[asked] = ~barriers.block(others.sites[near.owners[asked]], search.positions(near.items[asked]))
     own, near = own.where(is_ample[own.owners]), near.where(seen)
     return Lists.of(len(of), np.append(own.owners, rest[near.owners]), np.append(own.items, near.items))
 
 
-def _within(search: Search, parts: _Parts, members: Lists) -> Flags:
-    """Whether each lies in its part's face, or in its ball if that is whole."""
+def _within(search: Search, parts: _Parts, members: Lists) -> tuple[Flags, Flags]:
+    """Whether each lies in its part's face, or in its ball if that is whole; and whether in its ball."""
     positions, balls = search.positions(members.items), parts.of.balls[members.owners]
     in_ball = np.linalg.norm(positions - balls[:, :-1], axis=1) <= balls[:, -1]
     places, faces = search.walls.barriers.chart.flat(positions), parts.faces[members.owners]
-    return np.where(
-        shapely.is_missing(parts.faces)[members.owners], in_ball, shapely.intersects_xy(faces, *places.T)
-    )
+    is_whole = shapely.is_missing(parts.faces)[members.owners]
+    return np.where(is_whole, in_ball, shapely.intersects_xy(faces, *places.T)), in_ball
 
 
 def _with_anchors(search: Search, patches: Patches, holes: Floats) -> Lists:

@@ -19,6 +19,7 @@ Shapes = NDArray[np.object_]
 RESIDENTS = 12  # points that are noted for each basin
 _CHUNK = 24  # segments
 _RUN = 64  # points in lattice order, which mostly share a basin
+_SPIT = 0.9  # the least depth of a spit, over the root of its area; a right angle has 1
 _CORNERS = 16  # of the polygon around a disc
 # It is turned a little, so that none of its sides can lie along a barrier that follows an axis.
 _TURNS = (np.arange(_CORNERS + 1) % _CORNERS + 0.3719) * 2 * np.pi / _CORNERS
@@ -95,8 +96,13 @@ class Barriers:
         return owners[inside], faces, sites[inside]
 
     def wind(self, faces: Shapes, depths: Floats) -> Flags:
-        """Whether one reaches so deep into each face's convex hull. Those shorter than that do not count."""
-        cores = shapely.buffer(shapely.convex_hull(faces), -depths, join_style="mitre")
+        """Whether one reaches so deep into each face's convex hull, in a spit and not a blunt headland.
+
+        Lines shorter than that depth do not count.
+        """
+        hulls = shapely.convex_hull(faces)
+        depths = np.maximum(depths, _SPIT * np.abs(shapely.area(hulls) - shapely.area(faces)) ** 0.5)
+        cores = shapely.buffer(hulls, -depths, join_style="mitre")
         met, chunks = self._own.chunks.query(cores, predicate="intersects")
         return np.isin(np.arange(len(faces)), met[self._own.sizes[chunks] > depths[met]])
 
