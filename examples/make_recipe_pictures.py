@@ -27,6 +27,14 @@ RECIPES = {
     "Lidar": (surveys.lidar, "z", ["input.outliers", "grid.sampling"], "cividis"),
     "Daily rain": (surveys.daily_rain, "rain", ["method.transform"], "Blues"),
     "Stations": (surveys.stations, "wind_dir", ["method.per_value"], "twilight"),
+    "Mountain weather": (
+        surveys.mountain_stations,
+        "temp",
+        ["input.covariates", "grid.covariates"],
+        "RdYlBu_r",
+    ),
+    "A lagoon": (surveys.lagoon, "salinity", ["method.barriers", "grid.mask"], "viridis"),
+    "Satellite passes": (surveys.satellite, "ssh", ["input.time_window"], "RdBu_r"),
 }
 
 

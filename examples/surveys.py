@@ -1,7 +1,11 @@
 """Made-up surveys with the faults of real ones. Each gives its table, and the truth as a function."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
+import shapely
+import xarray as xr
 
 
 def waves(seed, longest, shortest):
@@ -112,3 +116,57 @@ def stations(seed=0, broken=True):
         temp[np.argsort(np.hypot(lon - 20.6, lat - 40.5))[[0, 12, 25]]] = 85, -40, 127
     wind = (25 * veer(lon, lat) + random.normal(0, 5, 500)).round() % 360
     return pd.DataFrame({"lon": lon, "lat": lat, "temp": temp, "wind_dir": wind}), truth
+
+
+def mountain_stations(seed=0):
+    """Two hundred thermometers, in air that cools by 6.5 °C a kilometre. Writes `dem.nc`."""
+    random, relief, weather = np.random.default_rng(seed), waves(seed, 1.2, 0.08), waves(seed + 1, 6, 2)
+
+    def height(lon, lat):
+        return 2000 - 900 * abs(relief(lon, lat))
+
+    def truth(lon, lat):
+        return 24 - 0.0065 * height(lon, lat) + weather(lon, lat)
+
+    axes = {"lat": np.linspace(44.9, 47.1, 221), "lon": np.linspace(6.9, 9.6, 271)}
+    xr.Dataset({"elevation": (list(axes), height(*np.meshgrid(axes["lon"], axes["lat"])))}, axes).to_netcdf(
+        "dem.nc"
+    )
+    lon, lat = random.uniform(7, 9.5, 200), random.uniform(45, 47, 200)
+    temp = truth(lon, lat) + random.normal(0, 0.2, 200)
+    return pd.DataFrame({"lon": lon, "lat": lat, "elevation": height(lon, lat), "temp": temp}), truth
+
+
+def lagoon(seed=0):
+    """A river freshens the water behind a spit. Writes `shore.geojson`."""
+    random, eddies = np.random.default_rng(seed), waves(seed, 3000, 800)
+    turns = np.linspace(0, 2 * np.pi, 200, endpoint=False)
+    outline = (1 + 0.05 * np.sin(5 * turns))[:, None] * np.column_stack(
+        [2400 * np.cos(turns), 1900 * np.sin(turns)]
+    )
+    water = shapely.Polygon(outline) - shapely.LineString([(-700, 0), (3000, 0)]).buffer(45)
+    Path("shore.geojson").write_text(shapely.to_geojson(water))
+
+    def truth(x, y):
+        salinity = 20 - 4.5 * np.arctan2(y, -700 - x) + 0.5 * eddies(x, y)
+        return np.where(shapely.contains_xy(water, x, y), salinity, np.nan)
+
+    x, y = random.uniform(-2500, 2500, (2, 350))
+    return pd.DataFrame(
+        {"x": x, "y": y, "salinity": truth(x, y) + random.normal(0, 0.05, 350)}
+    ).dropna(), truth
+
+
+def satellite(seed=0):
+    """Four passes a day for twelve days, over eddies that drift west. The truth is that of the last day."""
+    random, eddies, along = np.random.default_rng(seed), waves(seed, 8, 2.5), np.linspace(0, 1, 60)
+
+    def truth(lon, lat, days=11):
+        return 0.2 * eddies(lon + 0.08 * days, lat)
+
+    passes = np.arange(48)[:, None]
+    lon = (-60 + 10 * (0.618 * passes % 1) + (-1) ** passes * 3 * (along - 0.5)).ravel()
+    lat, days = np.tile(30 + 8 * along, 48), (passes / 4 + 0.001 * along).ravel()
+    time = (pd.Timestamp("2025-06-01") + pd.to_timedelta(days, "D")).round("s")
+    ssh = truth(lon, lat, days) + random.normal(0, 0.005, len(lon))
+    return pd.DataFrame({"time": time, "lon": lon, "lat": lat, "ssh": ssh}), truth
