@@ -101,6 +101,10 @@ class ValueMethod(Section):
     overlap: Annotated[float, Field(ge=1.05, le=3), NotBool] | Auto | None = Field(
         default=None, description="The radius of a patch, in half-diagonals of its cell."
     )
+    gap_growth: Annotated[float, Field(ge=1, le=4), NotBool] | Auto | None = Field(
+        default=None,
+        description="The most by which a patch's radius grows at a gap. 1 is faster, and leaves rings there.",
+    )
     transform: TransformName | None = Field(
         default=None,
         description="Fits the values' `log` or `sqrt`, or takes them for an `angle` in degrees. The grid "

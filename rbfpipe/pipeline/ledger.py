@@ -76,7 +76,8 @@ class Ledger:
 
     def settings(self, config: Config) -> list[dict[str, Any]]:
         """The first run's methods, with every setting fixed."""
-        return [parse_method(self.methods[name], config.input.axes).fixed() for name in config.input.values]
+        methods = (parse_method(self.methods[name], config.input.axes) for name in config.input.values)
+        return [{"gap_growth": 1.0} | method.fixed() for method in methods]  # which old stores do not name
 
     def record(self, files: Sequence[SourceFile], scanned: Sequence[Scanned]) -> set[int]:
         """Note what the files hold now. Returns the slices in which any gained, changed or lost rows."""

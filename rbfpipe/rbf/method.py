@@ -39,10 +39,13 @@ class Method:
     patch_points: int
     overlap: float
     local_anisotropy: float
+    gap_growth: float = 1.0
 
     @property
     def cover(self) -> Cover:
-        return Cover(self.patch_points, self.overlap, self.degree > 1 or self.kernel == NEAREST)
+        if self.kernel == NEAREST:
+            return Cover(self.patch_points, self.overlap, high_order=True)
+        return Cover(self.patch_points, self.overlap, self.degree > 1, self.gap_growth)
 
     def settings(self) -> dict[str, Any]:
         """The keys of a `method` section that give exactly this method."""
@@ -67,6 +70,7 @@ class Method:
             make_radial(self.kernel, self.power, dim),
             make_radial(self.weight, None, 3),
             self.cover.weight_reach,
+            self.cover.growth > 1,
             float(self.epsilon),
             float(self.smoothing),
             noise,
@@ -86,6 +90,11 @@ def default_patch_points(degree: int, dim: int) -> int:
 def default_overlap(dim: int, sphere: bool) -> float:
     """A ball's volume outgrows its cell's fast as the dimension rises, and the cost with it."""
     return 1.35 if sphere and dim == 2 else {1: 1.6, 2: 1.5, 3: 1.2}.get(dim, 1.1)
+
+
+def default_gap_growth(dim: int) -> float:
+    """About four times the volume. Above 3-D a target lies under too many patches as it is."""
+    return {1: 2.0, 2: 2.0, 3: 1.5}.get(dim, 1.0)
 
 
 def group_columns(keys: Iterable[K]) -> dict[K, list[int]]:

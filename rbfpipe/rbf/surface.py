@@ -108,7 +108,10 @@ def fit_patches(
     )
     most = int((patches.spans[:, STOP] - patches.spans[:, START]).max(initial=0))
     patch = new_patch(most, model.terms[0], dim, width)
-    blend(rows, summaries, columns, patches, targets, model, patch, sums)
+    radii = patches.balls[:, -1]
+    # The unit is a power of two, so that which other patches there are changes no bit.
+    masses = np.ldexp(radii, -np.frexp(radii.max(initial=0))[1]) ** (2 * model.weighs_by_area)
+    blend(rows, summaries, columns, patches, masses, targets, model, patch, sums)
     weight, value, std, weight_slope, slope, counts = sums
     with np.errstate(invalid="ignore"):  # a target beyond the top cell has no weight
         value /= weight[:, None]

@@ -1,7 +1,8 @@
 """The cover: which patches there are, and which points and targets each holds.
 
 Cells of a fixed dyadic lattice split until the ball around a cell holds few enough points. The rule is
-local, so any set of targets finds the same patches, in the same order.
+local, so any set of targets finds the same patches, in the same order. A ball at a gap then grows until it is
+full, so that the fits there share most of their points.
 """
 
 from typing import NamedTuple
@@ -29,6 +30,7 @@ _OFF_CENTRE, _SPREAD = 0.28, 0.5
 # And they must not lie along tracks. In lattice order, about a quarter of the steps between random points are
 # shorter than half their spacing, which is this many radii over the d-th root of their number.
 _SHORT_STEP, _MOST_SHORT = 0.886, 0.55
+_HALVINGS = 3  # in the search for a grown radius. So few that rounding hardly ever changes the result
 _ON_SPHERE = 1e-14  # the rounding of a target's squared distance from the Earth's centre
 
 
@@ -37,6 +39,8 @@ class CoverRule(NamedTuple):
     half_side: float  # of the top cell
     radius_per_half_side: float
     weight_reach: float  # the weight's radius, as a share of the patch's
+    growth: float  # the most by which a radius is multiplied at a gap
+    extent: float  # of the data; a longer radius grows no farther than one of this length
     most: int  # points in a patch's ball
     least: int  # with fewer, a patch takes anchors
     ample: int  # with more, it keeps them close
@@ -58,6 +62,7 @@ class CoverWork(NamedTuple):
     path: Floats
     ball: Floats  # the present cell's
     weighted: Floats  # the smaller one under its weight, if it has no anchors
+    widest: Floats  # the largest to which it may grow, which also holds all its children's
     visited: Ints  # (MAX_DEPTH,): how many children of each have been seen
     moments: Floats  # (dim + 1, dim)
     stack: Ints
@@ -121,9 +126,11 @@ def _next_cell(work: CoverWork, depth: int) -> int:
 def _place_balls(rule: CoverRule, work: CoverWork, depth: int) -> None:
     cell, dim = work.path[depth], len(rule.origin)
     for axis in range(dim):
-        work.ball[axis] = work.weighted[axis] = rule.origin[axis] + cell[axis] * rule.half_side
+        centre = rule.origin[axis] + cell[axis] * rule.half_side
+        work.ball[axis] = work.weighted[axis] = work.widest[axis] = centre
     work.ball[dim] = cell[dim] * rule.half_side * rule.radius_per_half_side
     work.weighted[dim] = work.ball[dim] * rule.weight_reach
+    work.widest[dim] = work.ball[dim] + (rule.growth - 1) * min(work.ball[dim], rule.extent)
 
 
 @inline_once
@@ -134,6 +141,21 @@ def _off_sphere(ball: Floats, rule: CoverRule) -> bool:
         near += max(abs(ball[axis]) - half_side, 0.0) ** 2
         far += (abs(ball[axis]) + half_side) ** 2
     return not near * (1 - _ON_SPHERE) <= rule.sphere_radius**2 <= far * (1 + _ON_SPHERE)
+
+
+@inline_once
+def _grow(tree: Tree, hole: Floats, most: int, members: Ints, work: CoverWork) -> int:
+    """Widen the ball toward `widest` while it holds at most `most` points, and list those."""
+    ball = work.ball
+    low, high, halvings = ball[-1], work.widest[-1], 0
+    ball[-1] = high
+    while True:
+        count = points_in_ball(tree, ball, hole, most, members, work.stack)
+        if count == UNKNOWN or (count <= most and (halvings >= _HALVINGS or ball[-1] == high)):
+            return count
+        low, high = (ball[-1], high) if count <= most else (low, ball[-1])
+        halvings += 1
+        ball[-1] = np.sqrt(low) * np.sqrt(high) if halvings <= _HALVINGS else low
 
 
 @inline_once
@@ -156,21 +178,23 @@ def _descend(
             hits = 0
         elif only >= 0:
             reached[0] = only
-            hits = int(squared_distance(targets.rows, only * dim, ball, dim) <= ball[dim] ** 2)
+            hits = int(squared_distance(targets.rows, only * dim, ball, dim) <= work.widest[dim] ** 2)
         else:
-            hits = points_in_ball(targets, ball, work.no_hole, non_literal(0), reached, work.stack)
+            hits = points_in_ball(targets, work.widest, work.no_hole, non_literal(0), reached, work.stack)
         count = points_in_ball(tree, ball, hole, rule.most, members, work.stack) if hits else UNKNOWN
         split = count > rule.most and depth < MAX_DEPTH - 1
+        surrounded = depth == 0 or (
+            rule.least <= count <= rule.most
+            and _surrounded(tree.rows, members[:count], ball, rule.sphere_radius > 0, work.moments)
+        )
+        if not surrounded and 0 <= count < rule.most and rule.growth > 1:
+            count = _grow(tree, hole, rule.most, members, work)
         if count != UNKNOWN and not split:
-            count = min(count, rule.most)
-            surrounded = depth == 0 or (
-                count >= rule.least
-                and _surrounded(tree.rows, members[:count], ball, rule.sphere_radius > 0, work.moments)
-            )
-            if only < 0:
-                hits = points_in_ball(
-                    targets, work.weighted if surrounded else ball, work.no_hole, room, reached, work.stack
-                )
+            count, under = min(count, rule.most), work.weighted if surrounded else ball
+            if only >= 0:
+                hits = int(squared_distance(targets.rows, only * dim, ball, dim) <= under[dim] ** 2)
+            else:
+                hits = points_in_ball(targets, under, work.no_hole, room, reached, work.stack)
                 if hits > room:
                     return False
             for axis in range(dim + 1):
@@ -183,7 +207,7 @@ def _descend(
             )
             span[TARGET_START], span[TARGET_STOP] = first, first + hits
             used[_PATCHES] += hits > 0
-            used[_MEMBERS] += count if surrounded else count + rule.anchors
+            used[_MEMBERS] += (count if surrounded else count + rule.anchors) * (hits > 0)
             used[_TARGETS] += hits
         work.visited[depth] = 0 if split else 1 << dim
         depth = _next_cell(work, depth)

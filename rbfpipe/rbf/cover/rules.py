@@ -23,6 +23,7 @@ class Cover(NamedTuple):
     patch_points: int
     overlap: float
     high_order: bool  # keeps anchors near, and real points: far ones would ruin a degree above 1
+    growth: float = 1.0
 
     @property
     def weight_reach(self) -> float:
@@ -57,6 +58,8 @@ def cover_rule(cover: Cover, index: Index, sphere_radius: float) -> CoverRule:
         half_side=half_side * 2**levels,
         radius_per_half_side=radius_per_half_side,
         weight_reach=cover.weight_reach,
+        growth=float(cover.growth),
+        extent=float(index.lattice.side),
         most=most,
         least=int(_LEAST_FILL * most),
         ample=int(_AMPLE_FILL * most),

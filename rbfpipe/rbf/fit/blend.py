@@ -29,9 +29,9 @@ class Sums(NamedTuple):
 
 @inline_once
 def _weigh(
-    patch: Patch, model: Model, ball: Floats, anchored: bool, positions: Floats, targets: Ints
+    patch: Patch, model: Model, ball: Floats, anchored: bool, mass: float, positions: Floats, targets: Ints
 ) -> None:
-    """Put a strip of targets in `strip[POSITION]`, and their weights w = W(s) in `weights[WEIGHT]`.
+    """Put a strip of targets in `strip[POSITION]`, and their weights w = mass · W(s) in `weights[WEIGHT]`.
 
     With r the distance from the patch's centre in radii, s = r / weight_reach: among even points, fits agree
     closely except at their rims. In gaps they differ, and a narrow blend would show as a step. Anchors keep
@@ -51,8 +51,9 @@ def _weigh(
     radial *= scale
     store(patch.weights, WEIGHT * LANES, radial * radial if anchored else radial)
     store(patch.weights, WEIGHT_SLOPE * LANES, load(patch.weights, WEIGHT * LANES))
-    store(patch.weights, CHAIN_FACTOR * LANES, radial * (2 * scale) if anchored else full(scale))
+    store(patch.weights, CHAIN_FACTOR * LANES, (radial * 2.0 if anchored else full(1.0)) * (scale * mass))
     kernel_values(model.weight, flat(patch.weights, WEIGHT * LANES), non_literal(1))
+    store(patch.weights, WEIGHT * LANES, load(patch.weights, WEIGHT * LANES) * mass)
 
 
 @inline_once
@@ -131,6 +132,7 @@ def blend(
     summaries: Floats,
     columns: Ints,
     patches: Patches,
+    masses: Floats,
     positions: Floats,
     model: Model,
     patch: Patch,
@@ -153,7 +155,7 @@ def blend(
                 continue
             for at in range(span[TARGET_START], span[TARGET_STOP], LANES):
                 targets = patches.targets[at : min(at + LANES, span[TARGET_STOP])]
-                _weigh(patch, model, ball, span[STOP] > span[OWN], positions, targets)
+                _weigh(patch, model, ball, span[STOP] > span[OWN], masses[p], positions, targets)
                 _add_strip(patch, model, fit, ball, targets, first, count, sums)
             first, fallback = first + count, fallback | fit.fallback
         sums.counts[0] += 1

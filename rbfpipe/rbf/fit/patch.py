@@ -50,6 +50,7 @@ class Model(NamedTuple):
     kernel: Radial
     weight: Radial
     weight_reach: float  # the weight's radius, as a share of the patch's
+    weighs_by_area: bool  # so that a small patch leaves no ring on the broad surface of a gap
     epsilon: float
     smoothing: float
     noise: float  # the variance of a new measurement, which the smoothing multiplies

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from rbfpipe.rbf.points.barriers import Barriers, Walls
 
 T = TypeVar("T")
+_NO_HOLES = np.empty(0)
 
 
 class Blocks(NamedTuple):
@@ -184,10 +185,23 @@ class Index:
             self.unload()
             return np.concatenate([self.distances(half, limit, exact) for half in np.array_split(targets, 2)])
 
-    def _nearest(self, targets: Floats, enough: float, limit: float, places: Floats, bounded: bool) -> Floats:
+    def distances_past(self, targets: Floats, radii: Floats) -> Floats:
+        """From each target to the nearest point that is farther than its radius."""
+        return self._nearest(targets, -1.0, np.inf, targets[:1].copy(), False, radii)
+
+    def _nearest(
+        self,
+        targets: Floats,
+        enough: float,
+        limit: float,
+        places: Floats,
+        bounded: bool,
+        holes: Floats = _NO_HOLES,
+    ) -> Floats:
         distances, stack = np.empty(len(targets)), search_stack(self.lattice.dim)
         self.search(
-            lambda tree: nearest_points(tree, targets, enough, limit, distances, places, stack), bounded
+            lambda tree: nearest_points(tree, targets, holes, enough, limit, distances, places, stack),
+            bounded,
         )
         return distances
 

@@ -148,8 +148,10 @@ def points_in_ball(tree: Tree, ball: Floats, hole: Floats, most: int, found: Int
 
 
 @inline_once
-def _nearest(tree: Tree, target: Floats, enough: float, best: float, place: Floats, stack: Ints) -> float:
-    """The squared distance to the nearest point, if below `best`; its row goes to `place`."""
+def _nearest(
+    tree: Tree, target: Floats, hidden: float, enough: float, best: float, place: Floats, stack: Ints
+) -> float:
+    """The least squared distance to a point, between `hidden` and `best`; its row goes to `place`."""
     rows, nodes, boxes, summaries = tree
     dim, width = boxes.shape[2], rows.shape[1]
     stack[0], depth = 0, 1
@@ -157,6 +159,8 @@ def _nearest(tree: Tree, target: Floats, enough: float, best: float, place: Floa
         depth -= 1
         node = stack[depth]
         if box_near(boxes, node, target, dim) >= best:
+            continue
+        if hidden >= 0 and box_far(boxes, node, target, dim) <= hidden:
             continue
         first, size = nodes[node, FIRST], nodes[node, SIZE]
         if nodes[node, KIND] == BRANCH:
@@ -176,7 +180,7 @@ def _nearest(tree: Tree, target: Floats, enough: float, best: float, place: Floa
             source, at, size = flat(summaries, 0), 2 * node * width, 1
         for _ in range(size):
             distance = squared_distance(source, at, target, dim)
-            if distance < best:
+            if hidden < distance < best:
                 best = distance
                 for column in range(len(place)):
                     place[column] = source[at + column]
@@ -190,6 +194,7 @@ def _nearest(tree: Tree, target: Floats, enough: float, best: float, place: Floa
 def nearest_points(
     tree: Tree,
     targets: Floats,
+    holes: Floats,
     enough: float,
     limit: float,
     distances: Floats,
@@ -200,6 +205,7 @@ def nearest_points(
 
     Any point within `enough` ends the search, and a distance above `limit` is given as infinite. `places`
     has a row for each target, or room for one position. Neighbouring targets should follow one another.
+    `holes` is empty, or has the radius of one around each target.
     """
     dim = targets.shape[1]
     enough = enough * abs(enough)
@@ -209,14 +215,14 @@ def nearest_points(
         if np.sqrt(squared_distance(targets, centre * dim, target, dim)) + limit < clear:
             distances[i] = np.inf
             continue
-        best = 4 * limit * limit
+        best, hidden = 4 * limit * limit, holes[i] ** 2 if len(holes) else -1.0
         if seen >= 0:
             distance = squared_distance(places, seen * len(place), target, dim)
-            if distance < best:
+            if hidden < distance < best:
                 best = distance
                 for column in range(len(place)):
                     place[column] = places[seen, column]
-        best = _nearest(tree, target, enough, best, place, stack)
+        best = _nearest(tree, target, hidden, enough, best, place, stack)
         if best < 4 * limit * limit:
             seen = min(i, len(places) - 1)
         distances[i] = np.sqrt(best)

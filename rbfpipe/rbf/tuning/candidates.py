@@ -6,7 +6,7 @@ from typing import Any
 
 from rbfpipe.rbf.fit.memory import POINTS_PER_TERM
 from rbfpipe.rbf.kernels import KERNELS, NEAREST, Anisotropy, has_shape, least_degree, monomial_count
-from rbfpipe.rbf.method import Method, default_overlap, default_patch_points
+from rbfpipe.rbf.method import Method, default_gap_growth, default_overlap, default_patch_points
 
 FEWEST_TO_TUNE = 12  # points; with fewer, any evidence is chance
 _MOST_TERMS = 60  # in a tuned polynomial; patches must be four times as large
@@ -75,6 +75,7 @@ class Candidates:
             "weight": "wendland_c2",
             "patch_points": patch_points,
             "overlap": overlap,
+            "gap_growth": default_gap_growth(self.dim),
         }
         return Method(**(settings | self.fixed))
 

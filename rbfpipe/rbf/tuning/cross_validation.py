@@ -7,7 +7,7 @@ import numpy as np
 
 from rbfpipe.rbf.cleaning.outliers import Suspects
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
-from rbfpipe.rbf.cover.cells import START, STOP, TARGET_START, Patches
+from rbfpipe.rbf.cover.cells import PENDING, START, STOP, TARGET_START, Patches
 from rbfpipe.rbf.cover.find import find_patches
 from rbfpipe.rbf.cover.finish import finish_patches
 from rbfpipe.rbf.cover.lists import Lists, rows_of
@@ -22,7 +22,7 @@ from rbfpipe.rbf.surface import Layers, Surface, copied, fit_patches, in_user_un
 from rbfpipe.rbf.transforms import PLAIN, Transform
 from rbfpipe.rbf.trend import Trend
 
-_LEAST_WEIGHT = 0.3  # of a target's largest weight; lighter patches change too little to be worth fitting
+_LEAST_WEIGHT = 0.75  # of a target's largest weight; lighter patches change too little to be worth fitting
 _NORMAL_95 = 1.96
 
 
@@ -148,11 +148,12 @@ class CrossValidation:
         rule = cover_rule(cover, sample.index, self.sphere_radius)
         found = find_patches(sample.index, rule, empty_tree(targets, 0, self.dim), sample.holes, False)
         holes = found.targets[found.spans[:, TARGET_START]]
-        offsets = np.linalg.norm(targets[holes] - found.balls[:, :-1], axis=1) / (
-            found.balls[:, -1] * cover.weight_reach
-        )
+        radii = found.balls[:, -1]
+        offsets = np.linalg.norm(targets[holes] - found.balls[:, :-1], axis=1) / radii
+        offsets = np.where(found.spans[:, STOP] == PENDING, offsets**2, offsets / cover.weight_reach)
         # Near enough to the real weights to say which patches matter.
         weights, largest = np.maximum(1 - offsets, 0) ** 4 * (4 * offsets + 1), np.zeros(len(targets))
+        weights *= (radii / rule.extent) ** (2 * (cover.growth > 1))
         np.maximum.at(largest, holes, weights)
         kept = weights >= _LEAST_WEIGHT * largest[holes]
         found = found._replace(balls=found.balls[kept], spans=found.spans[kept])

@@ -18,6 +18,8 @@ _MOST_LOADED = 2_000_000  # points; from more, holes are drawn in clumps, so tha
 _BLOCKS_PER_SITE = 6
 _WIDEST_GAP = 0.1  # of the data's extent; beyond it no method is any good, and a hole would hide too much
 _FEW_SITES = 20
+_TRADING = 12  # holes
+_SHARES, _JUST_SHORT = (0.61, 0.83, 0.97), 0.9999
 
 
 def _sites(index: Index, targets: Floats, unmasked: Callable[[Floats], np.ndarray], wanted: int) -> Floats:
@@ -70,4 +72,20 @@ def draw_holes(
     # A site that serves several holes scatters them, so that they do not all hide the same point.
     scatter = gaps[site] + spacing * (count / len(sites)) ** (1 / (dim - sphere))
     _, rows = index.nearest(sites[site] + random.normal(size=(count, dim)) * scatter[:, None])
-    return np.column_stack([rows[:, :dim], gaps[site]]), rows
+    centres = np.ascontiguousarray(rows[:, :dim])
+    return np.column_stack([centres, _radii(index, centres, gaps[site])]), rows
+
+
+def _radii(index: Index, centres: Floats, gaps: Floats) -> Floats:
+    """Those that leave the centres about as far from the other points as these gaps are wide.
+
+    Each centre has a gap of its own already, to which a hole would add. So neighbouring holes trade gaps, the
+    widest going to the loneliest centre, and each hole then ends just short of the point that suits best.
+    """
+    alone, groups = index.distances_past(centres, 0 * gaps), np.empty(len(gaps), np.int64)
+    groups[np.argsort(index.lattice.keys(centres), kind="stable")] = np.arange(len(gaps)) // _TRADING
+    wanted = np.empty(len(gaps))
+    wanted[np.lexsort((alone.astype(np.float32), groups))] = gaps[np.lexsort((gaps, groups))]
+    found = np.array([alone, *(index.distances_past(centres, share * wanted) for share in _SHARES)])
+    best = found[np.abs(found - wanted).argmin(axis=0), np.arange(len(gaps))]
+    return np.where(best < np.inf, _JUST_SHORT * best, wanted)

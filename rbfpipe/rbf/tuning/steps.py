@@ -26,7 +26,6 @@ _RATIOS = (1.4, 2.0, 2.8, 4.0, 5.6, 8.0)
 _ANY = Evidence(0.0, 1e-4)  # between neighbours that cost the same
 _SOME = Evidence(0.5, 0.002)  # for another kernel, or for giving up exactness
 _CLEAR = Evidence(1.5, 0.01)  # for more parameters
-_LIKELY = Evidence(0.3, 0.005)  # for what helps on most real data, at twice the time
 _WORTH_THE_TIME = Evidence(1.0, 0.003)  # for a slower run
 
 
@@ -145,7 +144,7 @@ def _tune_local_anisotropy(search: Search, best: Candidate) -> Candidate:
     if search.candidates.dim == 1 or search.method(best).degree > 1:  # a smooth field has no ridges
         return best
     stretched = replace(best, local_anisotropy=2.0)
-    if not search.wins(stretched, best, _LIKELY):
+    if not search.wins(stretched, best, _CLEAR):
         return best
     return search.last_winner(stretched, (replace(best, local_anisotropy=r) for r in (3.0, 4.5)), _SOME)
 
