@@ -4,7 +4,7 @@ import logging
 import os
 import signal
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from importlib.machinery import ModuleSpec
 from typing import Any
 
@@ -16,6 +16,7 @@ from rbfpipe.cluster.sizing import SINGLE_THREAD_ENVIRONMENT, Resources
 from rbfpipe.config.schema import ClusterConfig
 
 LOOPBACK = "127.0.0.1"
+_MORE_STARTS = 2
 DASK_LOGGERS = ("dask_jobqueue", "distributed", "distributed.client", "distributed.gc", "tornado.application")
 
 SETTINGS = {
@@ -78,6 +79,10 @@ def make_cluster(
     with dask.config.set(settings | ({} if config.processes else THREAD_SETTINGS)):
         options = defaults | layout | config.options
         options["scheduler_kwargs"] = scheduler | config.options.get("scheduler_kwargs", {})
+        # A nanny replaces a worker that dies, but not one that dies while the cluster starts.
+        for _ in range(_MORE_STARTS if config.processes else 0):
+            with suppress(RuntimeError):
+                return LocalCluster(processes=True, **options)
         return LocalCluster(processes=config.processes, **options)
 
 

@@ -149,6 +149,24 @@ def test_a_killed_worker_costs_only_its_tasks(processes, tmp_path):
     assert (tmp_path / "died").exists()
 
 
+@pytest.mark.parametrize("deaths", [1, 9])
+def test_a_worker_that_dies_while_the_cluster_starts_is_started_again(cluster, eventually, tmp_path, deaths):
+    log, script = tmp_path / "starts", tmp_path / "die.py"
+    script.write_text(
+        f"import os\nwith open({str(log)!r}, 'a') as log:\n    print(os.getpid(), file=log)\n"
+        f"if len(open(log.name).readlines()) <= {deaths}:\n    os.kill(os.getpid(), 9)\n"
+    )
+    starting = cluster(processes=True, workers=1, options={"preload": [str(script)]})
+    if deaths == 1:
+        with starting as runner:
+            assert list(runner.map(max, [2], str, 1)) == [(2, 2)]
+    else:
+        with pytest.raises(RunError, match="the local cluster did not start"), starting:
+            pass
+    assert 2 <= len(starts := log.read_text().split()) <= 6  # the nanny may have tried too
+    eventually(lambda: not any(psutil.pid_exists(int(pid)) for pid in starts))
+
+
 def test_a_task_that_keeps_killing_its_worker_is_told_from_its_neighbours(processes):
     def poison(_, task):
         if task == 3:
