@@ -1,13 +1,16 @@
 """Hold-out error of rbfpipe with no `method` block, beside the installed peers.
 
-    python benchmarks/accuracy.py FOLDER [--resplit SEED] [--set method.local_anisotropy=1]
+    python benchmarks/accuracy.py FOLDER... [--resplit SEED] [--set method.local_anisotropy=1]
 
-FOLDER holds NAME.train.parquet and NAME.test.parquet, with columns x, y[, z] or lon, lat, and value.
---resplit ignores the test files and holds out random blocks of the training points instead.
+A FOLDER holds NAME.train.parquet and NAME.test.parquet, with columns x, y[, z] or lon, lat, and value. Other
+columns are not used. --resplit ignores the test files and holds out random blocks of the training points.
+Kriging needs `pip install gpboost`.
 """
 
 import argparse
+import importlib.util
 import json
+import resource
 import shutil
 import subprocess
 import sys
@@ -23,6 +26,20 @@ from scipy.stats import spearmanr
 
 GMT_CELLS = 1000  # along the longer side
 BLOCKS, HELD_OUT = 50, 0.15
+# Kriging: the most points for an exact fit, and for the likelihood; and Vecchia's neighbours.
+EXACT_POINTS, LIKELIHOOD_POINTS, FIT_NEIGHBOURS, PREDICTION_NEIGHBOURS = 1000, 12_000, 20, 100
+
+
+def timed(function, *arguments):
+    """The result, and the processor seconds that it took in this process and its children."""
+
+    def clock():
+        return sum(
+            sum(resource.getrusage(who)[:2]) for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+        )
+
+    start = clock()
+    return function(*arguments), clock() - start
 
 
 def rbfpipe(train, test, coords, folder, overrides):
@@ -80,8 +97,37 @@ def gmt(points, values, targets, tension, folder):
     return sampler((targets - low) / step)
 
 
+def blocks_of(points, across):
+    """The number of each point's square, of which this many lie along the longer side."""
+    plan = points[:, :2] - points[:, :2].min(axis=0)
+    return np.unique(plan // (plan.max() / across), axis=0, return_inverse=True)[1]
+
+
+def kriging(points, values, targets, smoothness, is_sphere):
+    """Ordinary kriging: a Matérn covariance with a nugget and a range per axis, by maximum likelihood."""
+    from gpboost import GPModel
+
+    centre, size = points.mean(axis=0), np.ptp(points, axis=0).max()
+    points, targets, scaled = (points - centre) / size, (targets - centre) / size, values / values.std()
+    settings = {
+        "cov_function": "matern" if is_sphere else "matern_ard",
+        "cov_fct_shape": smoothness,
+        "gp_approx": "vecchia" if len(points) > EXACT_POINTS else "none",
+        "num_neighbors": FIT_NEIGHBOURS,
+    }
+    blocks = blocks_of(points, BLOCKS // 4)  # whole ones keep the short distances
+    some = np.argsort(np.random.default_rng(0).permutation(blocks.max() + 1)[blocks])[:LIKELIHOOD_POINTS]
+    fitted = GPModel(gp_coords=points[some], **settings).fit(scaled[some], X=np.ones(len(some)))
+    mean, model = np.ravel(fitted.get_coef())[0], GPModel(gp_coords=points, **settings)
+    if len(points) > EXACT_POINTS:
+        model.set_prediction_data("order_obs_first_cond_obs_only", PREDICTION_NEIGHBOURS)
+    found = model.predict(y=scaled - mean, cov_pars=np.ravel(fitted.get_cov_pars()), gp_coords_pred=targets)
+    return (found["mu"] + mean) * values.std()
+
+
 def peers(train, test, coords, folder):
-    train = train.groupby(coords, as_index=False).mean()
+    """Each peer's predictions, and the processor seconds of the krigings."""
+    train = train.groupby(coords, as_index=False)["value"].mean()
     problem = cartesian(train, coords), train["value"].to_numpy(), cartesian(test, coords)
     found = {
         f"SciPy {kernel.split('_')[0]}": scipy_rbf(*problem, kernel)
@@ -91,33 +137,39 @@ def peers(train, test, coords, folder):
         found["Delaunay"] = delaunay(*problem)
     if coords == ["x", "y"] and shutil.which("gmt"):
         found |= {f"GMT T={tension}": gmt(*problem, tension, folder) for tension in (0, 0.35)}
-    return found
+    seconds = {}
+    for smoothness in (0.5, 1.5) if importlib.util.find_spec("gpboost") else ():
+        name = f"kriging {smoothness}"
+        found[name], seconds[f"{name} s"] = timed(kriging, *problem, smoothness, "lon" in coords)
+    return found, seconds
 
 
 def resplit(table, coords, seed):
-    plan = table[coords[:2]].to_numpy()
-    block = np.unique(
-        (plan - plan.min(axis=0)) // (np.ptp(plan, axis=0).max() / BLOCKS), axis=0, return_inverse=True
-    )[1]
+    block = blocks_of(table[coords].to_numpy(), BLOCKS)
     hidden = (np.random.default_rng(seed).random(block.max() + 1) < HELD_OUT)[block]
     return table[~hidden], table[hidden]
 
 
 def score(train, test, coords, options):
     with tempfile.TemporaryDirectory() as name:
-        ours = rbfpipe(train, test, coords, Path(name), options.set)
-        found = {"rbfpipe": ours["value"].values} | (
-            {} if options.no_peers else peers(train, test, coords, Path(name))
-        )
+        ours, seconds = timed(rbfpipe, train, test, coords, Path(name), options.set)
+        theirs, their_seconds = ({}, {}) if options.no_peers else peers(train, test, coords, Path(name))
+    found = {"rbfpipe": ours["value"].values} | theirs
     truth, summary = test["value"].to_numpy(), json.loads(ours.attrs["rbfpipe_summary"])
     row = {name: np.sqrt(np.mean((values - truth) ** 2)) for name, values in found.items()}
     print(json.dumps(summary["method"]), file=sys.stderr)
+    errors = pd.Series(row).drop("rbfpipe")
+    is_kriging = errors.index.str.startswith("kriging")
     return row | {
-        "over best": row["rbfpipe"] / pd.Series(row).drop("rbfpipe").min(),
+        "over best": row["rbfpipe"] / errors.min(),
+        "over kriging": row["rbfpipe"] / errors[is_kriging].min(),
+        "over others": row["rbfpipe"] / errors[~is_kriging].min(),
         "stated RMSE": summary["values"]["value"]["validation"]["rmse"],
         "in 1.96 std": np.mean(np.abs(found["rbfpipe"] - truth) <= 1.96 * ours["value_std"].values),
         "std~distance": spearmanr(ours["value_std"], ours["value_distance"]).statistic,
         "tune s": summary["seconds"]["tune"],
+        "rbfpipe s": seconds,
+        **their_seconds,
     }
 
 
@@ -125,14 +177,14 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("folders", type=Path, nargs="+")
     parser.add_argument("--resplit", type=int, metavar="SEED")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--no-peers", action="store_true")
     options, rows = parser.parse_args(), {}
-    for path in sorted(options.folder.glob("*.train.parquet")):
+    for path in (path for folder in options.folders for path in sorted(folder.glob("*.train.parquet"))):
         name, train = path.name.removesuffix(".train.parquet"), pd.read_parquet(path)
-        coords = [column for column in train if column != "value"]
+        coords = [column for column in ("x", "y", "z", "lon", "lat") if column in train]
         if options.resplit is None:
             test = pd.read_parquet(path.with_name(f"{name}.test.parquet"))
         else:
@@ -140,10 +192,11 @@ def main():
         print(name, end=" ", file=sys.stderr)
         rows[name] = score(train, test, coords, options)
     if not rows:
-        parser.error(f"{options.folder} has no NAME.train.parquet")
+        parser.error("the folders have no NAME.train.parquet")
     table = pd.DataFrame.from_dict(rows, orient="index")
     print(table.to_string(float_format="{:.4g}".format, na_rep="-"))
-    print(f"Geometric mean over the best peer: {np.exp(np.log(table['over best']).mean()):.3f}")
+    for column in ("over best", "over kriging", "over others"):
+        print(f"Geometric mean {column}: {np.exp(np.log(table[column]).mean()):.3f}")
 
 
 if __name__ == "__main__":

@@ -62,14 +62,16 @@ def draw_cover():
 
 def draw_validation():
     figure, (where, widths) = panels("Sixty of the holes", "Distance to the nearest point used")
-    holes, _ = draw_holes(index, targets, np.inf, 2400, False)
+    holes, hidden = draw_holes(index, targets, np.inf, 2400, False)
     show_points(where, points.max(axis=0) / 2, points.max(axis=0).min() / 2)
     for x, y, radius in holes[:60]:
         where.add_patch(Circle((x, y), radius, color="C1", alpha=0.6))
-    apart = np.linalg.norm(holes[:, None, :2] - points, axis=2)
+    where.plot(*hidden[:60, :2].T, "+", color="k", ms=4)
+    is_left = np.linalg.norm(holes[:, None, :2] - points, axis=2) > holes[:, 2:]
+    apart = np.linalg.norm(hidden[:, None, :2] - points, axis=2)
     gaps = {
         "real targets": index.nearest(targets)[0],
-        "holes": np.where(apart > holes[:, 2:], apart, np.inf).min(axis=1),
+        "holes": np.where(is_left, apart, np.inf).min(axis=1),
         "leaving out one point": np.partition(apart, 1)[:, 1],
     }
     for label, distances in gaps.items():

@@ -110,7 +110,7 @@ def fit_patches(
     patch = new_patch(most, model.terms[0], dim, width)
     radii = patches.balls[:, -1]
     # The unit is a power of two, so that which other patches there are changes no bit.
-    masses = np.ldexp(radii, -np.frexp(radii.max(initial=0))[1]) ** (2 * model.weighs_by_area)
+    masses = np.ldexp(radii, -np.frexp(radii.max(initial=0))[1]) ** (2 * model.grows)
     blend(rows, summaries, columns, patches, masses, targets, model, patch, sums)
     weight, value, std, weight_slope, slope, counts = sums
     with np.errstate(invalid="ignore"):  # a target beyond the top cell has no weight

@@ -163,7 +163,8 @@ def test_a_worker_that_dies_while_the_cluster_starts_is_started_again(cluster, e
     else:
         with pytest.raises(RunError, match="the local cluster did not start"), starting:
             pass
-    assert 2 <= len(starts := log.read_text().split()) <= 6  # the nanny may have tried too
+    starts = log.read_text().split()
+    assert 2 <= len(starts) <= 6  # the nanny may have tried too
     eventually(lambda: not any(psutil.pid_exists(int(pid)) for pid in starts))
 
 

@@ -16,7 +16,8 @@ from rbfpipe.rbf.fit.solve import Fit
 
 _SAMPLES = 3 * LANES
 # This share of the mean slope is left out of T: changes of slope show ridges better than a uniform tilt does.
-_MEAN_REMOVED = 0.75
+# The wider patches that grow at gaps span more of a tilt. Leaving out all of it could leave only rounding.
+_MEAN_REMOVED, _MEAN_REMOVED_IF_GROWN = 0.75, 0.97
 
 
 @inline_once
@@ -37,10 +38,10 @@ def _slope_moments(patch: Patch, model: Model, fit: Fit) -> float:
                 mean[a] += patch.results[1 + a, 0, k]
                 for b in range(a + 1):
                     moments[a, b] += patch.results[1 + a, 0, k] * patch.results[1 + b, 0, k]
-    trace = 0.0
+    trace, removed = 0.0, _MEAN_REMOVED_IF_GROWN if model.grows else _MEAN_REMOVED
     for a in range(axes):
         for b in range(a + 1):
-            moments[a, b] -= _MEAN_REMOVED * mean[a] * mean[b] / _SAMPLES
+            moments[a, b] -= removed * mean[a] * mean[b] / _SAMPLES
         trace += moments[a, a]
     return trace
 

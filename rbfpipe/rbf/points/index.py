@@ -185,9 +185,10 @@ class Index:
             self.unload()
             return np.concatenate([self.distances(half, limit, exact) for half in np.array_split(targets, 2)])
 
-    def distances_past(self, targets: Floats, radii: Floats) -> Floats:
-        """From each target to the nearest point that is farther than its radius."""
-        return self._nearest(targets, -1.0, np.inf, targets[:1].copy(), False, radii)
+    def nearest_past(self, targets: Floats, radii: Floats) -> tuple[Floats, Floats]:
+        """The distance to the nearest point that is farther than the target's radius, and its position."""
+        places = targets.copy()
+        return self._nearest(targets, -1.0, np.inf, places, False, radii), places
 
     def _nearest(
         self,

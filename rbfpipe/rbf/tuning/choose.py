@@ -12,6 +12,7 @@ from rbfpipe.rbf.transforms import PLAIN, Quantity, Transform
 from rbfpipe.rbf.tuning.candidates import FEWEST_TO_TUNE, Candidates
 from rbfpipe.rbf.tuning.comparison import Comparison
 from rbfpipe.rbf.tuning.cross_validation import CrossValidation, Sample, Validation
+from rbfpipe.rbf.tuning.holes import doubled
 from rbfpipe.rbf.tuning.search import Search
 from rbfpipe.rbf.tuning.steps import tune
 
@@ -65,7 +66,9 @@ def choose_methods(
     largest = max(untuned_method(fixed, dim, points).patch_points for fixed in settings)
     samples = [affordable(sample, largest) for sample in samples]
     validator = CrossValidation(samples, sphere_radius, transform)
-    shared, searches, methods = Comparison(validator), [], []
+    # A method that is too bold loses more in a hard gap than a cautious one does in an easy gap.
+    samples = [sample._replace(holes=doubled(sample.holes, sample.rows)) for sample in samples]
+    shared, searches, methods = Comparison(CrossValidation(samples, sphere_radius, transform)), [], []
     for value, fixed in enumerate(settings):
         is_tuned, search = open_settings(fixed) and points >= FEWEST_TO_TUNE, Search(fixed, shared, value)
         if is_tuned and shun_suspects:

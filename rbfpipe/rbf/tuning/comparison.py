@@ -1,6 +1,7 @@
 """Comparison of two methods by cross-validation, stopped as soon as the challenger is clearly worse."""
 
 from collections import defaultdict
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,15 @@ class Evidence(NamedTuple):
     """How clearly a challenger must win."""
 
     standard_errors: float
-    gain: float  # as a share of the mean squared error
+    gain: float  # as a share of the mean loss
+    power: float = (
+        1.0  # of the squared errors, to give the loss. A lower one lets a few large errors say less
+    )
+
+
+def _ungrown(method: Method) -> Method:
+    """Patches that do not grow at gaps rank the methods alike, in half the time."""
+    return replace(method, gap_growth=1.0)
 
 
 def _restraint(losses: Floats, steps: Ints) -> Floats:
@@ -58,14 +67,16 @@ class Comparison:
         rounds = self._errors.setdefault((method, value if alone else None), [])
         while len(rounds) <= last_round:
             start, stop = [0, *self._stops][len(rounds)], self._stops[len(rounds)]
-            surface = self.validator.predict(method, columns, start, stop)
+            surface = self.validator.predict(_ungrown(method), columns, start, stop)
             squares = np.nan_to_num(surface.value - self.validator.observed[start:stop, columns]) ** 2
             rounds.append(squares.reshape(-1, len(columns) // transform.width, transform.width).sum(axis=2))
             fallbacks = surface.fallbacks
             if fallbacks.regularised + fallbacks.failed > _MOST_REGULARISED * fallbacks.patches:
                 self._regularised.add(method)
         work = self._work[value]
-        work[method] = max(work.get(method, 0.0), self.validator.work(method, self._stops[last_round]))
+        work[method] = max(
+            work.get(method, 0.0), self.validator.work(_ungrown(method), self._stops[last_round])
+        )
         return np.concatenate([losses[:, 0 if alone else value] for losses in rounds[: last_round + 1]])
 
     def can_afford(self, challenger: Method, incumbent: Method, value: int) -> bool:
@@ -102,8 +113,8 @@ class Comparison:
 
     def beats(self, challenger: Method, incumbent: Method, value: int, evidence: Evidence) -> bool:
         for last_round, (_, drop_out) in enumerate(_ROUNDS):
-            incumbent_loss = self.weighted(incumbent, value, last_round)
-            lead = incumbent_loss - self.weighted(challenger, value, last_round)
+            incumbent_loss = self.weighted(incumbent, value, last_round) ** evidence.power
+            lead = incumbent_loss - self.weighted(challenger, value, last_round) ** evidence.power
             if (challenger in self._regularised) != (incumbent in self._regularised):
                 return incumbent in self._regularised
             error = lead.std() / np.sqrt(min(len(lead), self.validator.distinct))

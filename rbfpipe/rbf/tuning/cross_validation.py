@@ -21,6 +21,7 @@ from rbfpipe.rbf.points.tree import COUNT, MEAN, empty_tree
 from rbfpipe.rbf.surface import Layers, Surface, copied, fit_patches, in_user_units
 from rbfpipe.rbf.transforms import PLAIN, Transform
 from rbfpipe.rbf.trend import Trend
+from rbfpipe.rbf.tuning.holes import gaps_of
 
 _LEAST_WEIGHT = 0.75  # of a target's largest weight; lighter patches change too little to be worth fitting
 _NORMAL_95 = 1.96
@@ -31,7 +32,7 @@ class Sample(NamedTuple):
 
     index: Index  # type: ignore[assignment]
     holes: Floats
-    rows: Floats  # the hidden point at the centre of each
+    rows: Floats  # the point to predict in each
     columns: Ints  # (steps, columns of the values): each hole takes its values from one of the steps
     trends: Mapping[int, Trend] = {}  # that have been taken off, by column
     left_out: Suspects | None = None  # points that no fit may use
@@ -77,7 +78,7 @@ class CrossValidation:
         self.targets = np.ascontiguousarray(hidden[:, :dim])
         self.variances, self.observed = hidden[:, dim], hidden[:, dim + 1 :]
         self._trends = np.concatenate([self._trends_of(sample) for sample in samples])[order]
-        self.gaps = np.concatenate([sample.holes[:, dim] for sample in samples])[order]
+        self.gaps = np.concatenate([gaps_of(sample.holes, sample.rows) for sample in samples])[order]
         steps = [k + len(samples) * (np.arange(len(s.holes)) % len(s.columns)) for k, s in enumerate(samples)]
         self.steps = np.unique(np.concatenate(steps)[order], return_inverse=True)[1]
         self.distinct = len(np.unique(hidden[:, :dim], axis=0))

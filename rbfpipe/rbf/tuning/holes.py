@@ -1,7 +1,8 @@
-"""Holes for cross-validation, as wide as the gaps that the targets face.
+"""Holes for cross-validation, shaped like the gaps that the targets face.
 
-Leaving out one point at a time tests only the spacing along a track. A hole instead hides everything around a
-point, out to the distance between a real target nearby and its nearest data.
+Leaving out one point at a time tests only the spacing along a track. A hole instead is a ball (its centre,
+then its radius) that hides a point and its surroundings. It copies the empty ball in which a real target
+nearby lies: the point is as far from the rim as that target is from the data, and has as little behind it.
 """
 
 from collections.abc import Callable
@@ -18,8 +19,11 @@ _MOST_LOADED = 2_000_000  # points; from more, holes are drawn in clumps, so tha
 _BLOCKS_PER_SITE = 6
 _WIDEST_GAP = 0.1  # of the data's extent; beyond it no method is any good, and a hole would hide too much
 _FEW_SITES = 20
-_TRADING = 12  # holes
-_SHARES, _JUST_SHORT = (0.61, 0.83, 0.97), 0.9999
+_TRADING = 12  # holes in a group
+_SHARES = (0.61, 0.83, 0.97)  # of a gap, past which the nearest points are sought
+_JUST_SHORT = 0.9999  # of the distance to the point at a hole's rim
+_LEAST_RADIUS, _MOST_RADIUS = 1.01, 6.0  # of a hole, in gaps
+_SHRINKS = 4  # steps toward an empty ball, which nearly always reach it
 
 
 def _sites(index: Index, targets: Floats, unmasked: Callable[[Floats], np.ndarray], wanted: int) -> Floats:
@@ -67,25 +71,60 @@ def draw_holes(
         coarse = index.top.summaries[:, REPRESENTATIVE, :dim][coarse_nodes(index)]
         sites = coarse[random.integers(len(coarse), size=wanted)]
         sites = sites + random.uniform(-1, 1, sites.shape) * min(limit, 4 * spacing) / np.sqrt(dim)
-    gaps, _ = index.nearest(sites)
+    gaps, radii = _empty_balls(index, sites, widest)
     site = np.arange(count) % len(sites)
     # A site that serves several holes scatters them, so that they do not all hide the same point.
     scatter = gaps[site] + spacing * (count / len(sites)) ** (1 / (dim - sphere))
     _, rows = index.nearest(sites[site] + random.normal(size=(count, dim)) * scatter[:, None])
-    centres = np.ascontiguousarray(rows[:, :dim])
-    return np.column_stack([centres, _radii(index, centres, gaps[site])]), rows
+    return _holes_around(index, np.ascontiguousarray(rows[:, :dim]), gaps[site], radii[site]), rows
 
 
-def _radii(index: Index, centres: Floats, gaps: Floats) -> Floats:
-    """Those that leave the centres about as far from the other points as these gaps are wide.
+def gaps_of(holes: Floats, rows: Floats) -> Floats:
+    """How far each hidden point lies from its hole's rim."""
+    return holes[:, -1] - np.linalg.norm(holes[:, :-1] - rows[:, : holes.shape[1] - 1], axis=1)
 
-    Each centre has a gap of its own already, to which a hole would add. So neighbouring holes trade gaps, the
-    widest going to the loneliest centre, and each hole then ends just short of the point that suits best.
+
+def doubled(holes: Floats, rows: Floats) -> Floats:
+    """Holes of twice the radius, whose rims are as near to the hidden points as before."""
+    centres, radii = holes[:, :-1], holes[:, -1:]
+    away = centres - rows[:, : centres.shape[1]]
+    lengths = np.linalg.norm(away, axis=1, keepdims=True)
+    more = radii * (lengths > 0)
+    return np.hstack([centres + away * (more / np.where(more > 0, lengths, 1)), radii + more])
+
+
+def _empty_balls(index: Index, sites: Floats, widest: float) -> tuple[Floats, Floats]:
+    """Each site's gap, and the radius of the largest empty ball around it that touches its nearest point."""
+    gaps, rows = index.nearest(sites)
+    dim = sites.shape[1]
+    touched, radii = rows[:, :dim], np.maximum(np.minimum(_MOST_RADIUS * gaps, widest), gaps)
+    inward = (sites - touched) / np.where(gaps > 0, gaps, 1)[:, None]
+    for _ in range(_SHRINKS):  # to the ball that also touches the point which lay deepest in it
+        distances, rows = index.nearest(touched + inward * radii[:, None])
+        full = distances < _JUST_SHORT * radii
+        chords = (rows[:, :dim] - touched)[full]
+        radii[full] = np.sum(chords**2, axis=1) / np.sum(2 * inward[full] * chords, axis=1)
+    return gaps, radii
+
+
+def _holes_around(index: Index, points: Floats, gaps: Floats, radii: Floats) -> Floats:
+    """Holes of about these radii, that leave the points about as far from the others as these gaps are wide.
+
+    Each point has a gap of its own already, to which a hole would add. So neighbouring holes trade sizes, the
+    widest going to the loneliest point, and each hole then ends just short of the point that suits best.
     """
-    alone, groups = index.distances_past(centres, 0 * gaps), np.empty(len(gaps), np.int64)
-    groups[np.argsort(index.lattice.keys(centres), kind="stable")] = np.arange(len(gaps)) // _TRADING
-    wanted = np.empty(len(gaps))
-    wanted[np.lexsort((alone.astype(np.float32), groups))] = gaps[np.lexsort((gaps, groups))]
-    found = np.array([alone, *(index.distances_past(centres, share * wanted) for share in _SHARES)])
-    best = found[np.abs(found - wanted).argmin(axis=0), np.arange(len(gaps))]
-    return np.where(best < np.inf, _JUST_SHORT * best, wanted)
+    own = np.arange(len(gaps))
+    nearest, groups, traded = index.nearest_past(points, 0 * gaps), own.copy(), own.copy()
+    groups[np.argsort(index.lattice.keys(points), kind="stable")] = own // _TRADING
+    traded[np.lexsort((nearest[0].astype(np.float32), groups))] = np.lexsort(
+        (gaps.astype(np.float32), groups)
+    )
+    wanted, radii = gaps[traded], radii[traded]
+    found = [nearest, *(index.nearest_past(points, share * wanted) for share in _SHARES)]
+    distances, places = (np.array(part) for part in zip(*found, strict=True))
+    best = np.abs(distances - wanted).argmin(axis=0), own
+    has_rim = distances[best] < np.inf
+    gaps = np.where(has_rim, distances[best], wanted)
+    offsets = (np.maximum(radii, _LEAST_RADIUS * gaps) - gaps) * has_rim
+    centres = points + (points - places[best]) * (offsets / distances[best])[:, None]
+    return np.column_stack([centres, offsets + _JUST_SHORT * gaps])

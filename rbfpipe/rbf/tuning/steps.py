@@ -26,6 +26,7 @@ _RATIOS = (1.4, 2.0, 2.8, 4.0, 5.6, 8.0)
 _ANY = Evidence(0.0, 1e-4)  # between neighbours that cost the same
 _SOME = Evidence(0.5, 0.002)  # for another kernel, or for giving up exactness
 _CLEAR = Evidence(1.5, 0.01)  # for more parameters
+_WIDESPREAD = Evidence(1.5, 0.005, power=0.5)  # for a stretch, in absolute errors
 _WORTH_THE_TIME = Evidence(1.0, 0.003)  # for a slower run
 
 
@@ -97,6 +98,11 @@ def _try_kernels(
     return best
 
 
+def _clearly_helps(search: Search, stretched: Candidate, best: Candidate) -> bool:
+    """On real data a few holes hold most of the squared error, which alone can thus prove little."""
+    return search.wins(stretched, best, _WIDESPREAD) and search.wins(stretched, best, _ANY)
+
+
 def _stretch(candidate: Candidate) -> Anisotropy:
     return candidate.anisotropy or Anisotropy(0.0, 1.0)
 
@@ -133,7 +139,7 @@ def _tune_anisotropy(search: Search, best: Candidate) -> Candidate:
     )
     angle = round(math.degrees(math.atan2(falling - rising, north - east)) / 10) * 5.0 % 180
     stretched = _stretched(best, angle=angle, ratio=_RATIOS[0])
-    if not search.wins(stretched, best, _CLEAR):
+    if not _clearly_helps(search, stretched, best):
         return best
     best = search.last_winner(stretched, (_stretched(stretched, ratio=r) for r in _RATIOS[1:]), _SOME)
     best = search.climb(best, _turned, 10, _SOME)
@@ -144,7 +150,7 @@ def _tune_local_anisotropy(search: Search, best: Candidate) -> Candidate:
     if search.candidates.dim == 1 or search.method(best).degree > 1:  # a smooth field has no ridges
         return best
     stretched = replace(best, local_anisotropy=2.0)
-    if not search.wins(stretched, best, _CLEAR):
+    if not _clearly_helps(search, stretched, best):
         return best
     return search.last_winner(stretched, (replace(best, local_anisotropy=r) for r in (3.0, 4.5)), _SOME)
 
