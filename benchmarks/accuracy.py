@@ -114,6 +114,7 @@ def kriging(points, values, targets, smoothness, is_sphere):
         "cov_fct_shape": smoothness,
         "gp_approx": "vecchia" if len(points) > EXACT_POINTS else "none",
         "num_neighbors": FIT_NEIGHBOURS,
+        "num_parallel_threads": 1,  # or waiting threads would count as processor time
     }
     blocks = blocks_of(points, BLOCKS // 4)  # whole ones keep the short distances
     some = np.argsort(np.random.default_rng(0).permutation(blocks.max() + 1)[blocks])[:LIKELIHOOD_POINTS]

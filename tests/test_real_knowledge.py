@@ -89,5 +89,6 @@ def test_the_aral_sea_has_two_basins(real_data, tmp_path):
     (train, test), errors = split(real_data, "aral"), []
     for shore in None, str(real_data / "holdout-more/aral.shore.geojson"):
         grid = predicted(tmp_path / str(len(errors)), train, test[["x", "y"]], method={"barriers": shore})
-        errors.append(scored(grid.value, grid.value_std, test.value))
+        errors.append(np.sqrt(np.mean((grid.value.values - test.value) ** 2)))
+    print(errors)
     assert errors[1] < 1.01 * errors[0]

@@ -92,9 +92,9 @@ def default_overlap(dim: int, sphere: bool) -> float:
     return 1.35 if sphere and dim == 2 else {1: 1.6, 2: 1.5, 3: 1.2}.get(dim, 1.1)
 
 
-def default_gap_growth(dim: int) -> float:
-    """About four times the volume. Above 3-D a target lies under too many patches as it is."""
-    return {1: 2.0, 2: 2.0, 3: 1.5}.get(dim, 1.0)
+def default_gap_growth(degree: int, dim: int) -> float:
+    """A high degree needs its points close by, and above 3-D a target lies under too many patches."""
+    return {1: 2.5, 2: 2.5, 3: 1.5}.get(dim, 1.0) if degree <= 1 else 1.0
 
 
 def group_columns(keys: Iterable[K]) -> dict[K, list[int]]:

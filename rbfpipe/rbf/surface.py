@@ -11,7 +11,7 @@ from rbfpipe.rbf.cover.cells import START, STOP, Patches
 from rbfpipe.rbf.cover.find import find_patches
 from rbfpipe.rbf.cover.finish import finish_patches
 from rbfpipe.rbf.cover.rules import cover_rule
-from rbfpipe.rbf.fit.blend import Sums, blend
+from rbfpipe.rbf.fit.blend import MASS_POWER, Sums, blend
 from rbfpipe.rbf.fit.patch import Model, new_patch
 from rbfpipe.rbf.kernels import NEAREST
 from rbfpipe.rbf.method import Method
@@ -110,7 +110,7 @@ def fit_patches(
     patch = new_patch(most, model.terms[0], dim, width)
     radii = patches.balls[:, -1]
     # The unit is a power of two, so that which other patches there are changes no bit.
-    masses = np.ldexp(radii, -np.frexp(radii.max(initial=0))[1]) ** (2 * model.grows)
+    masses = np.ldexp(radii, -np.frexp(radii.max(initial=0))[1]) ** (MASS_POWER * model.grows)
     blend(rows, summaries, columns, patches, masses, targets, model, patch, sums)
     weight, value, std, weight_slope, slope, counts = sums
     with np.errstate(invalid="ignore"):  # a target beyond the top cell has no weight

@@ -187,7 +187,7 @@ def _descend(
             rule.least <= count <= rule.most
             and _surrounded(tree.rows, members[:count], ball, rule.sphere_radius > 0, work.moments)
         )
-        if not surrounded and 0 <= count < rule.most and rule.growth > 1:
+        if not surrounded and 0 <= count < rule.ample and rule.growth > 1:
             count = _grow(tree, hole, rule.most, members, work)
         if count != UNKNOWN and not split:
             count, under = min(count, rule.most), work.weighted if surrounded else ball

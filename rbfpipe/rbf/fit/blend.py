@@ -15,6 +15,9 @@ from rbfpipe.rbf.fit.patch import CHAIN_FACTOR, POSITION, WEIGHT, WEIGHT_SLOPE, 
 from rbfpipe.rbf.fit.radial import kernel_slopes, kernel_values
 from rbfpipe.rbf.fit.solve import FAILED, REDUCED, REGULARISED, Fit, solve
 
+# Where patches grow at gaps, each weighs by this power of its radius, or a small one would leave a ring.
+MASS_POWER = 3
+
 
 class Sums(NamedTuple):
     """Sums over patches at each target. A layer that is not wanted has no targets."""

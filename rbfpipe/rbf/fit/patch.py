@@ -50,7 +50,7 @@ class Model(NamedTuple):
     kernel: Radial
     weight: Radial
     weight_reach: float  # the weight's radius, as a share of the patch's
-    grows: bool  # at gaps. Patches then weigh by area, so that a small one leaves no ring on a broad one
+    grows: bool  # whether patches do so at gaps
     epsilon: float
     smoothing: float
     noise: float  # the variance of a new measurement, which the smoothing multiplies

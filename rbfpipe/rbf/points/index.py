@@ -186,9 +186,9 @@ class Index:
             return np.concatenate([self.distances(half, limit, exact) for half in np.array_split(targets, 2)])
 
     def nearest_past(self, targets: Floats, radii: Floats) -> tuple[Floats, Floats]:
-        """The distance to the nearest point that is farther than the target's radius, and its position."""
-        places = targets.copy()
-        return self._nearest(targets, -1.0, np.inf, places, False, radii), places
+        """The distance to the nearest point that is farther than the target's radius, and its row."""
+        rows = np.zeros((len(targets), self.top.rows.shape[1]))
+        return self._nearest(targets, -1.0, np.inf, rows, False, radii), rows
 
     def _nearest(
         self,

@@ -12,9 +12,6 @@ FEWEST_TO_TUNE = 12  # points; with fewer, any evidence is chance
 _MOST_TERMS = 60  # in a tuned polynomial; patches must be four times as large
 _WHOLE_FIT = 200  # up to this many points, one patch holds them all
 _WHOLE_FIT_HIGH = 3000  # the same above 4-D, where a target lies under dozens of patches
-# A named kernel on very many points asks for speed. Lighter patches take a third less time, for twice the
-# error on smooth fields and a few percent more on rough ones. A tuned method keeps the full ones.
-_VERY_MANY, _LIGHT_POINTS, _LIGHT_OVERLAP = 4_000_000, 48, 1.3
 # Smoothing is searched as a level: λ = 10^(level / 2) times the kernel's rise over a typical gap.
 NO_SMOOTHING, MOST_SMOOTHING = -4, 14
 
@@ -75,7 +72,7 @@ class Candidates:
             "weight": "wendland_c2",
             "patch_points": patch_points,
             "overlap": overlap,
-            "gap_growth": default_gap_growth(self.dim),
+            "gap_growth": default_gap_growth(degree, self.dim),
         }
         return Method(**(settings | self.fixed))
 
@@ -101,8 +98,6 @@ class Candidates:
 
     def _patches(self, degree: int, growth: int) -> tuple[int, float]:
         """`patch_points` and `overlap`."""
-        if "kernel" in self.fixed and self.dim == 2 and degree <= 1 and self.points > _VERY_MANY:
-            return _LIGHT_POINTS * growth, _LIGHT_OVERLAP
         size = default_patch_points(degree, self.dim) * growth
         whole = _WHOLE_FIT if self.dim <= 4 else _WHOLE_FIT_HIGH
         return max(size, whole) if self.points <= whole else size, default_overlap(self.dim, self.sphere)

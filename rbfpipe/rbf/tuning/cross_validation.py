@@ -12,6 +12,7 @@ from rbfpipe.rbf.cover.find import find_patches
 from rbfpipe.rbf.cover.finish import finish_patches
 from rbfpipe.rbf.cover.lists import Lists, rows_of
 from rbfpipe.rbf.cover.rules import Cover, cover_rule
+from rbfpipe.rbf.fit.blend import MASS_POWER
 from rbfpipe.rbf.kernels import NEAREST
 from rbfpipe.rbf.method import Method
 from rbfpipe.rbf.nearest import nearest_in_patches
@@ -154,7 +155,7 @@ class CrossValidation:
         offsets = np.where(found.spans[:, STOP] == PENDING, offsets**2, offsets / cover.weight_reach)
         # Near enough to the real weights to say which patches matter.
         weights, largest = np.maximum(1 - offsets, 0) ** 4 * (4 * offsets + 1), np.zeros(len(targets))
-        weights *= (radii / rule.extent) ** (2 * (cover.growth > 1))
+        weights *= (radii / rule.extent) ** (MASS_POWER * (cover.growth > 1))
         np.maximum.at(largest, holes, weights)
         kept = weights >= _LEAST_WEIGHT * largest[holes]
         found = found._replace(balls=found.balls[kept], spans=found.spans[kept])

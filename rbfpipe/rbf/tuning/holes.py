@@ -76,6 +76,9 @@ def draw_holes(
     # A site that serves several holes scatters them, so that they do not all hide the same point.
     scatter = gaps[site] + spacing * (count / len(sites)) ** (1 / (dim - sphere))
     _, rows = index.nearest(sites[site] + random.normal(size=(count, dim)) * scatter[:, None])
+    # That favours lonely points, and no hole can narrow a gap. So the too lonely yield to their neighbours.
+    apart, neighbours = index.nearest_past(rows[:, :dim].copy(), np.zeros(count))
+    rows = np.where(((gaps[site] < apart) & (apart < np.inf))[:, None], neighbours, rows)
     return _holes_around(index, np.ascontiguousarray(rows[:, :dim]), gaps[site], radii[site]), rows
 
 
@@ -121,10 +124,10 @@ def _holes_around(index: Index, points: Floats, gaps: Floats, radii: Floats) -> 
     )
     wanted, radii = gaps[traded], radii[traded]
     found = [nearest, *(index.nearest_past(points, share * wanted) for share in _SHARES)]
-    distances, places = (np.array(part) for part in zip(*found, strict=True))
+    distances, rims = (np.array(part) for part in zip(*found, strict=True))
     best = np.abs(distances - wanted).argmin(axis=0), own
     has_rim = distances[best] < np.inf
     gaps = np.where(has_rim, distances[best], wanted)
     offsets = (np.maximum(radii, _LEAST_RADIUS * gaps) - gaps) * has_rim
-    centres = points + (points - places[best]) * (offsets / distances[best])[:, None]
+    centres = points + (points - rims[best][:, : points.shape[1]]) * (offsets / distances[best])[:, None]
     return np.column_stack([centres, offsets + _JUST_SHORT * gaps])

@@ -49,6 +49,7 @@ def test_finds_a_planted_anisotropy(grained):
 
 def test_finds_no_anisotropy_where_there_is_none(isotropic):
     assert isotropic[2].method["anisotropy"] == "none"
+    assert isotropic[2].method["local_anisotropy"] == 1
 
 
 def test_the_reported_method_reproduces_the_surface(grained):
@@ -96,8 +97,5 @@ def test_std_grows_with_distance_from_the_points(isotropic):
     assert (np.diff(np.median(by_distance.reshape(8, -1), axis=1)) > 0).all()
 
 
-def test_only_a_named_kernel_on_very_many_points_gets_lighter_patches():
-    named, stated = {"kernel": "linear"}, {"kernel": "linear", "patch_points": 80, "overlap": 1.5}
-    cases = (named, 10**6), (named, 10**7), (stated, 10**7), ({}, 10**7)
-    found = [untuned_method(fixed, 2, points).cover[:2] for fixed, points in cases]
-    assert found == [(80, 1.5), (48, 1.3), (80, 1.5), (80, 1.5)]
+def test_the_patches_do_not_depend_on_the_number_of_points():
+    assert untuned_method({"kernel": "linear"}, 2, 10**3) == untuned_method({"kernel": "linear"}, 2, 10**9)
