@@ -105,7 +105,7 @@ def test_values_flow_round_a_tip_and_tuning_and_std_know_it():
     plain, cut = (
         Interpolator(points, round_the_spit(points) + noise[:1500], barriers=own) for own in (None, SPIT)
     )
-    targets = targets[np.hypot(*(targets - SPIT[1]).T) > 0.05]
+    targets = targets[np.hypot(*(targets - SPIT[1]).T) > 0.1]  # nearer, the points are too few for the field
     misses = cut(targets) - round_the_spit(targets)
     assert abs(misses).max() < 0.25 and misses.std() < 0.1 * (plain(targets) - round_the_spit(targets)).std()
     assert 0.9 < np.mean(abs(misses + noise[-len(targets) :]) < 1.96 * cut.std(targets)) < 0.99

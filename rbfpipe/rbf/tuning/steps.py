@@ -141,7 +141,7 @@ def _tune_anisotropy(search: Search, best: Candidate) -> Candidate:
     stretched = _stretched(best, angle=angle, ratio=_RATIOS[0])
     if not _clearly_helps(search, stretched, best):
         return best
-    best = search.last_winner(stretched, (_stretched(stretched, ratio=r) for r in _RATIOS[1:]), _SOME)
+    best = search.last_winner(stretched, (_stretched(stretched, ratio=r) for r in _RATIOS[1:]), _ANY)
     best = search.climb(best, _turned, 10, _SOME)
     return search.climb(best, _tilted, 15, _CLEAR) if dim == 3 else best
 

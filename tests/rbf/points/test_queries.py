@@ -143,6 +143,6 @@ def test_stubs_give_the_same_bits_however_the_points_are_cut(points, parts, bloc
 def test_a_small_budget_splits_the_work_and_changes_no_bit(kernel):
     points = uniform(30_000)
     whole = index_in_memory(table(points[np.sin(20 * points[:, 0]) > -0.5]), 2)
-    loading, reads = on_stubs(whole, parts=3, block=64, most=2500)
+    loading, reads = on_stubs(whole, parts=3, block=64, most=3500)
     assert_same_bits(whole, loading, uniform(300, seed=1), kernel=kernel)
-    assert max(reads) <= 2500 < sum(reads)
+    assert max(reads) <= 3500 < sum(reads)

@@ -77,7 +77,7 @@ def test_fixed_settings_stay_fixed(fixed):
 
 
 def test_a_named_kernel_has_only_its_epsilon_tuned():
-    points, targets = 1e4 * halton(120), 1e4 * uniform(100)
+    points, targets = 1e4 * halton(120), 1e4 * uniform(1000)
     surface = Interpolator(points, franke(points / 1e4), kernel="gaussian")
     assert {"degree": 0, "smoothing": 0, "anisotropy": "none"}.items() <= surface.method.items()
     assert rmse(surface(targets), franke(targets / 1e4)) < 0.01
