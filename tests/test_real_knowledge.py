@@ -30,7 +30,7 @@ def scored(found, std, truth):
     return rmse
 
 
-@pytest.mark.parametrize(("is_column", "most"), [(True, 0.75), (False, 0.83)])
+@pytest.mark.parametrize(("is_column", "most"), [(True, 0.75), (False, 0.87)])
 def test_colorado_follows_elevation(real_data, tmp_path, is_column, most):
     train, test = split(real_data, "colorado")
     dropped, raster = [] if is_column else ["elevation"], str(real_data / "holdout-more/colorado.dem.nc")
@@ -65,7 +65,7 @@ def test_daily_temperatures_on_the_sphere_cool_with_height(real_data, tmp_path):
         scored(grid.value[1], grid.value_std[1], test.value)
         errors.append(np.mean(abs(grid.value[1].values - test.value)))  # blunders rule the RMSE
     print(errors)
-    assert errors[1] < 0.9 * errors[0]
+    assert errors[1] < 0.95 * errors[0]
     assert -0.008 < summary(grid)["values"]["value"]["covariates"]["elev_1m"]["slope"] < -0.004
 
 

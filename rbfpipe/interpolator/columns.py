@@ -19,7 +19,7 @@ from rbfpipe.rbf.transforms import Quantity
 from rbfpipe.rbf.trend import Trend, take_off
 from rbfpipe.rbf.tuning.choose import TUNING_HOLES, choose_methods, open_settings, untuned_method
 from rbfpipe.rbf.tuning.cross_validation import Sample
-from rbfpipe.rbf.tuning.holes import TARGET_SAMPLE, draw_holes
+from rbfpipe.rbf.tuning.holes import TARGET_SAMPLE, draw_holes, hidden_points
 from rbfpipe.rbf.tuning.trend import find_trends
 
 if TYPE_CHECKING:
@@ -40,6 +40,7 @@ class ColumnGroup:
     methods: list[Method] = field(default_factory=list)
     std_factors: list[float] = field(default_factory=list)  # empty until a cross-validation has been needed
     trends: list[Trend] = field(default_factory=list)  # which the index's values are without
+    format_1: bool = False  # from such a pickle, whose `std` was calibrated on holes centred on their points
 
     @classmethod
     def of(
@@ -123,12 +124,16 @@ class ColumnGroup:
         """Calibrate `std`, and return the best methods. The holes match the gaps in the bounding box."""
         low, high = self.index.top.boxes[0]
         targets = np.random.default_rng(0).uniform(low, high, (TARGET_SAMPLE, len(low)))
-        holes = draw_holes(self.index, targets, np.inf, TUNING_HOLES, sphere=False)
+        if self.format_1:
+            rows, gaps, _ = hidden_points(self.index, targets, np.inf, TUNING_HOLES, sphere=False)
+            holes = np.column_stack([rows[:, : len(low)], gaps]), rows
+        else:
+            holes = draw_holes(self.index, targets, np.inf, TUNING_HOLES, sphere=False)
         transform, count = self.config.transformer, len(self.columns)
-        sample = Sample(
-            self.index, *holes, np.arange(count * transform.width)[None], dict(enumerate(self.trends))
-        )
-        choices = choose_methods([sample], 0.0, [self.config.fixed()] * count, transform, shun_suspects)
+        columns, trends = np.arange(count * transform.width)[None], dict(enumerate(self.trends))
+        sample = Sample(self.index, *holes, columns, trends, format_1=self.format_1)
+        settings = [vars(method) for method in self.methods] or [self.config.fixed()] * count
+        choices = choose_methods([sample], 0.0, settings, transform, shun_suspects)
         self.std_factors = [choice.validation.std_factor for choice in choices]
         return [choice.method for choice in choices]
 

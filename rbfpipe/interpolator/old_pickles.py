@@ -57,4 +57,5 @@ def _group(old: Any) -> dict[str, Any]:
         "dropped": 0,
         "methods": [save_method(method) for method in old.methods],
         "std_factors": [Validation(*choice.validation).std_factor for choice in old._choices],
+        "format_1": True,
     }

@@ -43,6 +43,7 @@ def save_group(group: ColumnGroup) -> dict[str, Any]:
         "methods": [save_method(method) for method in group.methods],
         "std_factors": group.std_factors,
         "trends": [tuple(trend) for trend in group.trends],
+        "format_1": group.format_1,
     }
 
 
@@ -73,4 +74,5 @@ def load_group(saved: dict[str, Any], config: MethodConfig, barriers: "Barriers 
         methods,
         saved["std_factors"],
         trends,
+        saved.get("format_1", False),
     )

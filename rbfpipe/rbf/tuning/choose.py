@@ -19,6 +19,7 @@ from rbfpipe.rbf.tuning.steps import tune
 TUNING_HOLES = 2400  # tells methods 1% apart on most data, in about two seconds
 CHECKING_HOLES = 400  # gives a fixed method's error to about a tenth
 _CUBIC_WORK, _FEWEST_HOLES = 10**10, 4  # patches of more than about 160 points get fewer holes
+_VALIDATING_WORK = 8 * _CUBIC_WORK  # a validation is made once, and a search many times
 _TESTED_PER_HOLE = 32  # a sample with no more points than this for each hole is searched whole for suspects
 # Suspects that raise the mean squared error by less than this factor move the smoothing by one step at most.
 # They are then taken for part of the noise, which the method should suit, since they stay in the fit.
@@ -45,9 +46,9 @@ def untuned_method(fixed: dict[str, Any], dim: int, points: int) -> Method:
     return candidates.method(candidates.first())
 
 
-def affordable(sample: Sample, patch_points: int) -> Sample:
+def affordable(sample: Sample, patch_points: int, work: int = _CUBIC_WORK) -> Sample:
     """With fewer holes, if the patches are very large."""
-    most = max(_CUBIC_WORK // min(patch_points, sample.index.count) ** 3, _FEWEST_HOLES)
+    most = max(work // min(patch_points, sample.index.count) ** 3, _FEWEST_HOLES)
     return sample._replace(holes=sample.holes[:most], rows=sample.rows[:most])
 
 
@@ -64,15 +65,14 @@ def choose_methods(
     """
     dim, points = samples[0].index.lattice.dim - bool(sphere_radius), max(s.index.count for s in samples)
     largest = max(untuned_method(fixed, dim, points).patch_points for fixed in settings)
-    samples = [affordable(sample, largest) for sample in samples]
-    validator = CrossValidation(samples, sphere_radius, transform)
+    searched = [affordable(sample, largest) for sample in samples]
     # A method that is too bold loses more in a hard gap than a cautious one does in an easy gap.
-    samples = [sample._replace(holes=doubled(sample.holes, sample.rows)) for sample in samples]
-    shared, searches, methods = Comparison(CrossValidation(samples, sphere_radius, transform)), [], []
+    searched = [sample._replace(holes=doubled(sample.holes, sample.rows)) for sample in searched]
+    shared, searches, methods = Comparison(CrossValidation(searched, sphere_radius, transform)), [], []
     for value, fixed in enumerate(settings):
         is_tuned, search = open_settings(fixed) and points >= FEWEST_TO_TUNE, Search(fixed, shared, value)
         if is_tuned and shun_suspects:
-            own = [s._replace(columns=s.columns[:, transform.columns([value])]) for s in samples]
+            own = [s._replace(columns=s.columns[:, transform.columns([value])]) for s in searched]
             own = [_without_suspects(sample, sphere_radius, transform) for sample in own]
             if any(sample.left_out for sample in own):
                 sound = Search(fixed, Comparison(CrossValidation(own, sphere_radius, transform)), 0)
@@ -81,6 +81,8 @@ def choose_methods(
         methods.append(tune(search) if is_tuned else search.method(search.candidates.first()))
     choices: dict[int, Choice] = {}
     for method, values in group_columns(methods).items():
+        own = [affordable(sample, method.patch_points, _VALIDATING_WORK) for sample in samples]
+        validator = CrossValidation(own, sphere_radius, transform)
         for value, validation in zip(values, validator.validate(method, values), strict=True):
             choices[value] = Choice(method, validation, searches[value].ranking(method))
     return [choices[value] for value in range(len(settings))]

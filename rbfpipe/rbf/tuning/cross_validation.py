@@ -24,7 +24,9 @@ from rbfpipe.rbf.transforms import PLAIN, Transform
 from rbfpipe.rbf.trend import Trend
 from rbfpipe.rbf.tuning.holes import gaps_of
 
-_LEAST_WEIGHT = 0.75  # of a target's largest weight; lighter patches change too little to be worth fitting
+# Of a target's largest weight. Lighter patches change an error too little to be worth fitting, and a ranking
+# of methods even less.
+_LEAST_WEIGHT, _LEAST_WEIGHT_TO_RANK = 0.3, 0.75
 _NORMAL_95 = 1.96
 
 
@@ -37,6 +39,7 @@ class Sample(NamedTuple):
     columns: Ints  # (steps, columns of the values): each hole takes its values from one of the steps
     trends: Mapping[int, Trend] = {}  # that have been taken off, by column
     left_out: Suspects | None = None  # points that no fit may use
+    format_1: bool = False  # pick the patches to fit as it did for pickles of that format
 
 
 class Validation(NamedTuple):
@@ -83,13 +86,13 @@ class CrossValidation:
         steps = [k + len(samples) * (np.arange(len(s.holes)) % len(s.columns)) for k, s in enumerate(samples)]
         self.steps = np.unique(np.concatenate(steps)[order], return_inverse=True)[1]
         self.distinct = len(np.unique(hidden[:, :dim], axis=0))
-        self._packed: dict[Cover, tuple[Floats, Patches]] = {}
+        self._packed: dict[tuple[Cover, bool], tuple[Floats, Patches]] = {}
 
     def predict(self, method: Method, columns: Ints, start: int, stop: int, std: bool = False) -> Surface:
         """The surface at holes `start` to `stop`; NaN where a hole hides all the data."""
-        if method.cover not in self._packed:
-            self._packed[method.cover] = self._pack(method.cover)
-        rows, patches = self._packed[method.cover]
+        if (key := (method.cover, std)) not in self._packed:
+            self._packed[key] = self._pack(method.cover, _LEAST_WEIGHT if std else _LEAST_WEIGHT_TO_RANK)
+        rows, patches = self._packed[key]
         chosen = slice(*np.searchsorted(patches.spans[:, TARGET_START], [start, stop]))
         patches = patches._replace(balls=patches.balls[chosen], spans=patches.spans[chosen])
         if method.kernel == NEAREST:
@@ -105,7 +108,7 @@ class CrossValidation:
 
     def work(self, method: Method, stop: int) -> float:
         """The cost of predicting the first holes, once tried, in units of roughly three nanoseconds."""
-        spans = self._packed[method.cover][1].spans
+        spans = self._packed[method.cover, False][1].spans
         sizes = (spans[:, STOP] - spans[:, START])[spans[:, TARGET_START] < stop].astype(float)
         return float(np.sum(sizes**2 + sizes**3 / 200)) * (2 if method.local_anisotropy > 1 else 1)
 
@@ -134,10 +137,10 @@ class CrossValidation:
         columns = self.dim + 1 + sample.columns[holes % len(sample.columns)]
         return np.hstack([rows[:, : self.dim + 1], np.take_along_axis(rows, columns, axis=1)])
 
-    def _pack(self, cover: Cover) -> tuple[Floats, Patches]:
+    def _pack(self, cover: Cover, least_weight: float) -> tuple[Floats, Patches]:
         """Every hole's patches with their own copy of their points, so that candidates need only the fits."""
         parts = [
-            self._pack_sample(sample, places, cover)
+            self._pack_sample(sample, places, cover, least_weight)
             for sample, places in zip(self._samples, self._places, strict=True)
         ]
         rows, balls, spans, holes = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
@@ -145,19 +148,22 @@ class CrossValidation:
         spans = np.column_stack([spans[:, : STOP + 1] + (stops - spans[:, STOP])[:, None], holes, holes + 1])
         return rows, Patches(balls[order], spans[order], np.arange(len(rows)), np.arange(len(self.gaps)))
 
-    def _pack_sample(self, sample: Sample, places: Ints, cover: Cover) -> tuple[Floats, Floats, Ints, Ints]:
+    def _pack_sample(
+        self, sample: Sample, places: Ints, cover: Cover, least_weight: float
+    ) -> tuple[Floats, Floats, Ints, Ints]:
         targets = np.ascontiguousarray(sample.rows[:, : self.dim])
         rule = cover_rule(cover, sample.index, self.sphere_radius)
         found = find_patches(sample.index, rule, empty_tree(targets, 0, self.dim), sample.holes, False)
         holes = found.targets[found.spans[:, TARGET_START]]
         radii = found.balls[:, -1]
         offsets = np.linalg.norm(targets[holes] - found.balls[:, :-1], axis=1) / radii
-        offsets = np.where(found.spans[:, STOP] == PENDING, offsets**2, offsets / cover.weight_reach)
+        anchored = (found.spans[:, STOP] == PENDING) & (not sample.format_1)
+        offsets = np.where(anchored, offsets**2, offsets / cover.weight_reach)
         # Near enough to the real weights to say which patches matter.
         weights, largest = np.maximum(1 - offsets, 0) ** 4 * (4 * offsets + 1), np.zeros(len(targets))
         weights *= (radii / rule.extent) ** (MASS_POWER * (cover.growth > 1))
         np.maximum.at(largest, holes, weights)
-        kept = weights >= _LEAST_WEIGHT * largest[holes]
+        kept = weights >= least_weight * largest[holes]
         found = found._replace(balls=found.balls[kept], spans=found.spans[kept])
         found = finish_patches(sample.index, cover, rule, found, targets, sample.holes, False)
         spans, holes, (sizes, members) = (
