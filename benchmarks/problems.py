@@ -1,14 +1,17 @@
 """Synthetic inputs for the speed benchmark, and the error of a grid against their true function."""
 
+import functools
 import json
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from scipy.ndimage import map_coordinates
 
 AXES = "xyz"
 BATCH, LINE_POINTS = 1_000_000, 10_000
+TERRAIN_PIXELS = 4096
 
 
 def franke(x, y, z=None):
@@ -72,13 +75,53 @@ def write_parquet(folder: Path, millions, layout="uniform", dim=2, values=1, ste
     return partial.rename(path)
 
 
-def write_binary(folder: Path, millions):
+def as_binary(table: Path):
     """The same points as rows of three doubles, GMT's fastest input."""
-    path = folder / f"uniform-{millions}M.bin"
-    if not path.exists():
+    if not (path := table.with_suffix(".bin")).exists():
         with path.open("wb") as file:
-            for points in batches(millions):
-                np.column_stack([*points, franke(*points)]).tofile(file)
+            for batch in pq.ParquetFile(table).iter_batches(BATCH):
+                np.column_stack(batch.columns).tofile(file)
+    return path
+
+
+@functools.cache
+def terrain():
+    """The heights of rough, creased ground over the unit square, as a function of x and y."""
+    random, side = np.random.default_rng(0), 2 * TERRAIN_PIXELS
+    waves = np.hypot(np.fft.fftfreq(side)[:, None], np.fft.rfftfreq(side))
+    waves[0, 0] = np.inf
+
+    def fractal(slope):
+        whole = np.fft.irfft2(np.fft.rfft2(random.normal(size=(side, side))) / waves**slope)
+        part = whole[:TERRAIN_PIXELS, :TERRAIN_PIXELS]  # which does not wrap round
+        return (part - part.mean()) / part.std()
+
+    image = fractal(1.8) - 0.6 * abs(fractal(2.0))
+    return lambda x, y: map_coordinates(
+        image, (TERRAIN_PIXELS - 1) * np.array(np.broadcast_arrays(y, x)), order=1
+    )
+
+
+def write_terrain(folder: Path, millions):
+    """Measured at random points, with noise of 0.7 times the step from one pixel to the next."""
+    if not (path := folder / f"terrain-{millions}M.parquet").exists():
+        random = np.random.default_rng(1)
+        x, y = random.random((2, millions * BATCH))
+        step = np.diff(terrain()(np.linspace(0, 1, TERRAIN_PIXELS), y[:500, None])).std()
+        heights = terrain()(x, y) + random.normal(0, 0.7 * step, len(x))
+        pq.write_table(pa.table({"x": x, "y": y, "v0": heights}), path, use_dictionary=False)
+    return path
+
+
+def write_stations(folder: Path, days, count):
+    """Noisy weather that drifts. Each day a tenth of the stations are silent, which leaves `count`."""
+    if not (path := folder / f"stations-{days}-{count}.parquet").exists():
+        random = np.random.default_rng(0)
+        places, day = random.random((count * 10 // 9, 2)), np.arange(days).repeat(count)
+        x, y = np.concatenate([random.permutation(places)[:count] for _ in range(days)]).T
+        values = np.sin(7 * x + day) * np.cos(5 * y + day / 3) + random.normal(0, 0.05, len(day))
+        times = np.datetime64("2010-01-01", "s") + 86400 * day
+        pq.write_table(pa.table({"x": x, "y": y, "v0": values, "time": times}), path)
     return path
 
 
@@ -92,10 +135,10 @@ def write_shore(path: Path, radius):
     path.write_text(json.dumps({"type": "Polygon", "coordinates": [vertices + vertices[:1]]}))
 
 
-def grid_rmse(grid):
+def grid_rmse(grid, truth=franke):
     """For an array, or anything that slices like one, over the unit square or cube with x last."""
     axis, total = np.linspace(0, 1, grid.shape[0]), 0.0
     for start in range(0, len(axis), 512):
         mesh = np.meshgrid(axis[start : start + 512], *[axis] * (grid.ndim - 1), indexing="ij", sparse=True)
-        total += np.sum((np.asarray(grid[start : start + 512]) - franke(*mesh[::-1])) ** 2)
+        total += np.sum((np.asarray(grid[start : start + 512]) - truth(*mesh[::-1])) ** 2)
     return float(np.sqrt(total / len(axis) ** grid.ndim))

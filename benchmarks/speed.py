@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [CASE ...] [--folder DIR] [--repeat N]
 
-With no CASE all but `huge` and `lines` run. Inputs are kept in the folder; those two need 20 GB there.
+With no CASE all but `huge`, `scratch` and `lines` run. Inputs are kept in the folder; those need 20 GB there.
 """
 
 import argparse
@@ -13,18 +13,18 @@ import os
 import shutil
 import subprocess
 import sys
-import tempfile
-import time
 from pathlib import Path
 from typing import NamedTuple
 
+import headline
 import problems
 import xarray as xr
+from measuring import measure, rbfpipe_command
 
 HERE = Path(__file__).parent
 CASES = (
+    "headline",
     "million",
-    "large",
     "uneven",
     "threads",
     "columns",
@@ -35,12 +35,7 @@ CASES = (
     "start",
     "others",
 )
-HUGE_CASES = ("huge", "lines")
-# A child's peak memory starts from its parent's, so a small parent stands between.
-LAUNCHER = (
-    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
-    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-)
+HUGE_CASES = ("huge", "scratch", "lines")
 
 
 class Result(NamedTuple):
@@ -48,14 +43,6 @@ class Result(NamedTuple):
     megabytes: float
     rmse: float
     stages: dict
-
-
-def measure(command, **options):
-    """A process's time, peak memory and stdout. rbfpipe's default cluster is threads of that one process."""
-    start, launch = time.perf_counter(), [sys.executable, "-S", "-c", LAUNCHER, *map(str, command)]
-    done = subprocess.run(launch, stdout=subprocess.PIPE, text=True, check=True, **options)
-    seconds, (output, _, kilobytes) = time.perf_counter() - start, done.stdout.rstrip().rpartition("\n")
-    return seconds, int(kilobytes) * 1.024e-3, output
 
 
 def shown(label, result):
@@ -81,7 +68,7 @@ class Bench:
             os.sync()  # or this run would wait for the last one's writes
             runs.append(measure(command, cwd=self.folder))
         if len(runs) > 1:
-            print("  (" + ", ".join(f"{seconds:.2f}" for seconds, _, _ in runs) + " s)")
+            print("  (" + ", ".join(f"{seconds:.2f}" for seconds, *_ in runs) + " s)")
         return min(runs)
 
     def _rbfpipe(
@@ -96,26 +83,13 @@ class Bench:
         kernel="thin_plate_spline",
         change=None,
     ):
-        store, config = self.folder / "grid.zarr", self.folder / "job.yaml"
         data = problems.write_parquet(self.folder, millions, layout, dim, values, steps)
-        names = [f"v{k}" for k in range(values)]
-        settings = {
-            "input": {
-                "path": str(data),
-                "coords": list(problems.AXES[:dim]),
-                "values": names,
-                "time": "time" if steps else None,
-            },
-            "grid": {"shape": [nodes] * dim, "bounds": [[0, 1]] * dim},
-            "method": {"kernel": kernel},
-            "output": {"path": str(store)},
-            "cluster": {"threads": threads},
-        }
-        config.write_text(json.dumps(settings))
-        command = [sys.executable, "-m", "rbfpipe", "run", config, "--quiet", "--json"]
+        source = {"values": [f"v{k}" for k in range(values)], "time": "time" if steps else None}
+        sections = {"method": {"kernel": kernel}, "cluster": {"threads": threads}}
+        command = rbfpipe_command(self.folder, data, nodes, dim, source, **sections)
         command += ["--set", change] if change else []
-        seconds, megabytes, output = self.fastest(command)
-        grid = xr.open_zarr(store, chunks=None)["v0"]
+        seconds, _, megabytes, output = self.fastest(command)
+        grid = xr.open_zarr(self.folder / "grid.zarr", chunks=None)["v0"]
         label = f"rbfpipe {millions / (10 if steps else 1):g}M {layout} -> {nodes}^{dim}"
         label += f", {values} values" * (values > 1) + f", {steps} steps" * (steps > 0)
         label += f", {threads} thread" * (threads != "auto") + ", auto" * (kernel == "auto")
@@ -125,20 +99,12 @@ class Bench:
 
     def peer(self, name, millions, nodes, dim=2):
         data = problems.write_parquet(self.folder, millions, dim=dim)
-        seconds, megabytes, output = measure([sys.executable, HERE / "peers.py", name, data, nodes])
+        seconds, _, megabytes, output = measure([sys.executable, HERE / "peers.py", name, data, nodes])
         found = json.loads(output.splitlines()[-1])
         return shown(name, Result(seconds + found["extra"], megabytes, found["rmse"], {"fit": found["fit"]}))
 
-    def gmt(self, millions, nodes):
-        if not shutil.which("gmt"):
-            return print("  gmt is not installed")
-        area, data = f"-R0/1/0/1 -I{1 / (nodes - 1)}", problems.write_binary(self.folder, millions).name
-        script = f"gmt blockmean {data} -bi3d -bo3d {area} | gmt surface -bi3d {area} -Ggmt.nc -Ve"
-        seconds, megabytes, _ = self.fastest(["sh", "-c", script])
-        with xr.open_dataset(self.folder / "gmt.nc") as grid:
-            return shown(
-                "gmt blockmean | surface", Result(seconds, megabytes, problems.grid_rmse(grid["z"]), {})
-            )
+    def headline(self):
+        headline.print_table(self.folder)
 
     def million(self):
         ours, scipy, fit = (
@@ -146,7 +112,6 @@ class Bench:
             self.peer("scipy", 1, 1001),
             self.peer("Interpolator", 1, 1001),
         )
-        self.gmt(1, 1001)
         ratio("SciPy's time over ours", scipy.seconds / ours.seconds, "at least 20")
         ratio(
             "SciPy's fit and evaluation over Interpolator's",
@@ -159,12 +124,6 @@ class Bench:
         ours = self.rbfpipe(1, 1001)
         for name in ["griddata"] + ["ferreus"] * bool(importlib.util.find_spec("ferreus_rbf")):
             ratio(f"{name}'s time over ours", self.peer(name, 1, 1001).seconds / ours.seconds, "none")
-
-    def large(self):
-        ours = self.rbfpipe(10, 4001)
-        if gmt := self.gmt(10, 4001):
-            ratio("GMT's time over ours", gmt.seconds / ours.seconds, "at least 2")
-            ratio("our RMSE over GMT's", ours.rmse / gmt.rmse, "below 1")
 
     def uneven(self):
         uniform = self.rbfpipe(10, 4001)
@@ -236,11 +195,9 @@ class Bench:
 
     def start(self):
         ratio("seconds for --help", measure([sys.executable, "-m", "rbfpipe", "--help"])[0], "at most 0.5")
-        with tempfile.TemporaryDirectory() as cache:
-            seconds = measure(
-                [sys.executable, "-m", "rbfpipe.rbf.warm"], env=os.environ | {"NUMBA_CACHE_DIR": cache}
-            )[0]
-        ratio("seconds to compile", seconds, "at most 40")
+
+    def scratch(self):
+        headline.show("Scratch for 100M points", headline.scratch(self.folder), "7.5 GB, and under 1,000 MB")
 
     def huge(self):
         ours = self.rbfpipe(100, 12001)
@@ -255,7 +212,10 @@ def main():
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES + HUGE_CASES))
     parser.add_argument("--folder", type=Path, default=Path("output/benchmarks"))
     parser.add_argument(
-        "--repeat", type=int, default=1, help="keep the fastest of this many rbfpipe and GMT runs"
+        "--repeat",
+        type=int,
+        default=1,
+        help="keep the fastest of this many rbfpipe runs, outside the headline",
     )
     options = parser.parse_args()
     if unknown := set(options.cases) - {*CASES, *HUGE_CASES}:
