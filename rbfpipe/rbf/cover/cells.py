@@ -2,7 +2,7 @@
 
 Cells of a fixed dyadic lattice split until the ball around a cell holds few enough points. The rule is
 local, so any set of targets finds the same patches, in the same order. A ball at a gap then grows until it is
-full, so that the fits there share most of their points.
+nearly full, so that the fits there share most of their points.
 """
 
 from typing import NamedTuple
@@ -44,6 +44,8 @@ class CoverRule(NamedTuple):
     most: int  # points in a patch's ball
     least: int  # with fewer, a patch takes anchors
     ample: int  # with more, it keeps them close
+    sparse: int  # with fewer, a ball grows
+    grown: int  # until it holds this many
     anchors: int  # room for them in one patch
     sphere_radius: float
 
@@ -187,8 +189,8 @@ def _descend(
             rule.least <= count <= rule.most
             and _surrounded(tree.rows, members[:count], ball, rule.sphere_radius > 0, work.moments)
         )
-        if not surrounded and 0 <= count < rule.ample and rule.growth > 1:
-            count = _grow(tree, hole, rule.most, members, work)
+        if not surrounded and 0 <= count < rule.sparse and rule.growth > 1:
+            count = _grow(tree, hole, rule.grown, members, work)
         if count != UNKNOWN and not split:
             count, under = min(count, rule.most), work.weighted if surrounded else ball
             if only >= 0:
