@@ -2,8 +2,10 @@
 
 import csv
 import gc
+import io
 import json
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Annotated
@@ -190,6 +192,8 @@ def main() -> None:
     # Before NumPy starts a pool that Dask would compete with.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)  # at the default, collections during the imports cost a tenth of a short run
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a config that is redirected to a file is read as UTF-8
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     try:
         app()
     finally:

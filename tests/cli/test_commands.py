@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import subprocess
 import sys
@@ -116,3 +117,14 @@ def test_report(job):
         result = invoke("report", "out.zarr", *options)
         assert result.status == 2 and remedy in result.err
     assert len(pd.read_csv("a.csv")) == 60
+
+
+def test_redirected_output_is_utf8_whatever_the_locale(tmp_path):
+    (tmp_path / "a.csv").write_text("x,y,Δh\n0,0,1\n1,0,2\n0,1,3\n1,1,5\n", encoding="utf-8")
+    command, ascii_only = [sys.executable, "-m", "rbfpipe"], os.environ | {"PYTHONIOENCODING": "ascii"}
+    config = subprocess.check_output([*command, "init", "a.csv"], cwd=tmp_path, env=ascii_only)
+    (tmp_path / "job.yaml").write_bytes(config)
+    assert "Δh" in config.decode()
+    assert (
+        "×" in subprocess.check_output([*command, "plan", "job.yaml"], cwd=tmp_path, env=ascii_only).decode()
+    )
