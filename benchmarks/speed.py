@@ -6,6 +6,7 @@ With no CASE all but `huge`, `scratch` and `lines` run. Inputs are kept in the f
 """
 
 import argparse
+import compileall
 import functools
 import importlib.util
 import json
@@ -221,6 +222,7 @@ def main():
     if unknown := set(options.cases) - {*CASES, *HUGE_CASES}:
         parser.error(f"no such case: {', '.join(unknown)}")
     options.folder.mkdir(parents=True, exist_ok=True)
+    compileall.compile_dir(HERE.parent / "rbfpipe", quiet=1)  # as an installation does
     subprocess.run([sys.executable, "-m", "rbfpipe.rbf.warm"], check=True)
     bench = Bench(options.folder.resolve(), options.repeat)
     for case in options.cases or CASES:

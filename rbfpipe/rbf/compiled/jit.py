@@ -52,12 +52,22 @@ def _processor_digest() -> str:
 _DIGEST = _source_digest() + _processor_digest() + "_checked" * CHECK_BOUNDS
 
 
+class _Unrefreshed:
+    """Numba's target context, less the half second in which it imports what only a compilation needs."""
+
+    def __init__(self, context: Any) -> None:
+        self._context = context
+
+    def __getattr__(self, name: str) -> Any:
+        return (lambda: None) if name == "refresh" else getattr(self._context, name)
+
+
 class _Cache(caching.FunctionCache):
     """A cache that is full, out of reach or cut short only costs a compilation."""
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(*_CACHE_FAULTS):
-            return super().load_overload(*arguments)
+            return super().load_overload(signature, _Unrefreshed(context))
         with suppress(OSError):
             self.flush()
         return None

@@ -13,7 +13,7 @@ from rbfpipe.rbf.compiled.arrays import LANES, Floats, Ints
 from rbfpipe.rbf.compiled.jit import entry, inline, inline_once, inner
 from rbfpipe.rbf.compiled.simd import fetch, flat, full, larger, largest, load, store
 from rbfpipe.rbf.cover.cells import OWN, PENDING, START, STOP, TARGET_START, Patches
-from rbfpipe.rbf.points.queries import box_far, box_near, box_offset, squared_distance
+from rbfpipe.rbf.points.queries import box_far, box_near, box_offset, squared_distance, touches_hole
 from rbfpipe.rbf.points.tree import BRANCH, FIRST, KIND, MEAN, REPRESENTATIVE, SIZE, STUB, WANTED, Tree
 
 _TIE = 1e-5  # scores this close are equal, so that the first is taken whatever the rounding
@@ -49,11 +49,6 @@ def _diagonal(boxes: Floats, node: int, dim: int) -> float:
     return total
 
 
-@inline
-def _touches_hole(tree: Tree, node: int, hole: Floats, dim: int) -> bool:
-    return hole[dim] >= 0 and box_near(tree.boxes, node, hole, dim) <= hole[dim] ** 2
-
-
 @inner
 def _open(tree: Tree, node: int, ball: Floats, hole: Floats, rule: AnchorRule, work: AnchorWork) -> None:
     """Put a node's children or points on the near or the far list, unless the ball or the hole has them."""
@@ -69,7 +64,7 @@ def _open(tree: Tree, node: int, ball: Floats, hole: Floats, rule: AnchorRule, w
                 continue
             if hidden >= 0 and box_far(boxes, part, hole, dim) <= hidden:
                 continue
-            if _touches_hole(tree, part, hole, dim):
+            if touches_hole(tree, part, hole, dim):
                 priority = np.inf  # always opened: its summaries include hidden values
             elif distance <= inside * rule.near**2:
                 away = distance / inside if distance > inside else 1.0
@@ -201,7 +196,7 @@ def _add_far(
         item, nearness = _take_largest(work.far, work.nearness, sizes[1])
         sizes[1] -= 1
         large = item >= 0 and (
-            _diagonal(tree.boxes, item, dim) > -nearness or _touches_hole(tree, item, hole, dim)
+            _diagonal(tree.boxes, item, dim) > -nearness or touches_hole(tree, item, hole, dim)
         )
         if not large and _direction_is_covered(tree, item, work, count):
             continue

@@ -64,7 +64,8 @@ class CoverWork(NamedTuple):
     path: Floats
     ball: Floats  # the present cell's
     weighted: Floats  # the smaller one under its weight, if it has no anchors
-    widest: Floats  # the largest to which it may grow, which also holds all its children's
+    widest: Floats  # the largest to which it may grow
+    family: Floats  # one that holds `ball`, and the widest of all its descendants
     visited: Ints  # (MAX_DEPTH,): how many children of each have been seen
     moments: Floats  # (dim + 1, dim)
     stack: Ints
@@ -129,10 +130,20 @@ def _place_balls(rule: CoverRule, work: CoverWork, depth: int) -> None:
     cell, dim = work.path[depth], len(rule.origin)
     for axis in range(dim):
         centre = rule.origin[axis] + cell[axis] * rule.half_side
-        work.ball[axis] = work.weighted[axis] = work.widest[axis] = centre
+        work.ball[axis] = work.weighted[axis] = work.widest[axis] = work.family[axis] = centre
     work.ball[dim] = cell[dim] * rule.half_side * rule.radius_per_half_side
     work.weighted[dim] = work.ball[dim] * rule.weight_reach
     work.widest[dim] = work.ball[dim] + (rule.growth - 1) * min(work.ball[dim], rule.extent)
+    work.family[dim] = work.ball[dim] + (rule.growth - 1) * min(work.ball[dim] / 2, rule.extent)
+
+
+@inner
+def _targets_in(targets: Tree, only: int, ball: Floats, most: int, found: Ints, work: CoverWork) -> int:
+    """`points_in_ball` for all targets, or for target `only`."""
+    if only < 0:
+        return points_in_ball(targets, ball, work.no_hole, most, found, work.stack)
+    found[0], dim = only, len(ball) - 1
+    return int(squared_distance(targets.rows, only * dim, ball, dim) <= ball[dim] ** 2)
 
 
 @inline_once
@@ -176,14 +187,14 @@ def _descend(
             return False
         ball, members, reached = work.ball, out.members[start:], out.targets[first:]
         _place_balls(rule, work, depth)
+        count, none = UNKNOWN, non_literal(0)
         if rule.sphere_radius and _off_sphere(ball, rule):
-            hits = 0
-        elif only >= 0:
-            reached[0] = only
-            hits = int(squared_distance(targets.rows, only * dim, ball, dim) <= work.widest[dim] ** 2)
-        else:
-            hits = points_in_ball(targets, work.widest, work.no_hole, non_literal(0), reached, work.stack)
-        count = points_in_ball(tree, ball, hole, rule.most, members, work.stack) if hits else UNKNOWN
+            pass
+        elif _targets_in(targets, only, work.family, none, reached, work):
+            count = points_in_ball(tree, ball, hole, rule.most, members, work.stack)
+        elif rule.growth > 1 and _targets_in(targets, only, work.widest, none, reached, work):
+            count = points_in_ball(tree, ball, hole, rule.sparse, members, work.stack)
+            count = count if count < rule.sparse else UNKNOWN  # it would not grow, and so reach no target
         split = count > rule.most and depth < MAX_DEPTH - 1
         surrounded = depth == 0 or (
             rule.least <= count <= rule.most
@@ -193,12 +204,9 @@ def _descend(
             count = _grow(tree, hole, rule.grown, members, work)
         if count != UNKNOWN and not split:
             count, under = min(count, rule.most), work.weighted if surrounded else ball
-            if only >= 0:
-                hits = int(squared_distance(targets.rows, only * dim, ball, dim) <= under[dim] ** 2)
-            else:
-                hits = points_in_ball(targets, under, work.no_hole, room, reached, work.stack)
-                if hits > room:
-                    return False
+            hits = _targets_in(targets, only, under, room, reached, work)
+            if hits > room:
+                return False
             for axis in range(dim + 1):
                 out.balls[patch, axis] = ball[axis]
             span = out.spans[patch]

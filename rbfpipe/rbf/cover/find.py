@@ -23,6 +23,7 @@ def find_patches(index: Index, rule: CoverRule, targets: Tree, holes: Floats, bo
         np.empty(dim + 1),
         np.empty(dim + 1),
         np.empty(dim + 1),
+        np.empty(dim + 1),
         np.empty(MAX_DEPTH, np.int64),
         np.empty((dim + 1, dim)),
         search_stack(dim),

@@ -7,7 +7,7 @@ is how cross-validation hides data; a negative radius hides nothing.
 import numpy as np
 
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
-from rbfpipe.rbf.compiled.jit import entry, inline, inline_once, inner
+from rbfpipe.rbf.compiled.jit import entry, inline, inline_once, inner, non_literal
 from rbfpipe.rbf.compiled.simd import Pointer, fetch, flat
 from rbfpipe.rbf.points.tree import (
     BRANCH,
@@ -77,6 +77,22 @@ def box_far(boxes: Floats, node: int, centre: Floats, dim: int) -> float:
 
 
 @inline
+def touches_hole(tree: Tree, node: int, hole: Floats, dim: int) -> bool:
+    return hole[dim] >= 0 and box_near(tree.boxes, node, hole, dim) <= hole[dim] ** 2
+
+
+@inline
+def _closest_child(tree: Tree, node: int, centre: Floats) -> int:
+    first, dim = tree.nodes[node, FIRST], tree.boxes.shape[2]
+    closest, least = first, np.inf
+    for child in range(first, first + tree.nodes[node, SIZE]):
+        distance = box_near(tree.boxes, child, centre, dim)
+        if distance < least:
+            closest, least = child, distance
+    return closest
+
+
+@inline
 def _scan(
     row: Pointer,
     width: int,
@@ -105,6 +121,19 @@ def _scan(
     return count
 
 
+@inline
+def _crowd_at_centre(tree: Tree, ball: Floats, hole: Floats, most: int) -> int:
+    """The points of a node inside the ball, if one with over `most` lies on the way to its centre; else 0."""
+    nodes, boxes, dim, node = tree.nodes, tree.boxes, tree.boxes.shape[2], non_literal(0)
+    while nodes[node, COUNT] > most:
+        if box_far(boxes, node, ball, dim) <= ball[dim] ** 2 and not touches_hole(tree, node, hole, dim):
+            return nodes[node, COUNT]
+        if nodes[node, KIND] != BRANCH:
+            break
+        node = _closest_child(tree, node, ball)
+    return 0
+
+
 @inner
 def points_in_ball(tree: Tree, ball: Floats, hole: Floats, most: int, found: Ints, stack: Ints) -> int:
     """List the rows in a ball and return their number; any number above `most` means only "too many".
@@ -114,6 +143,9 @@ def points_in_ball(tree: Tree, ball: Floats, hole: Floats, most: int, found: Int
     rows, nodes, boxes, _ = tree
     dim, width, waiting = boxes.shape[2], rows.shape[1], flat(stack, 0)
     reach, hidden, holed = ball[dim] ** 2, hole[dim] ** 2, hole[dim] >= 0
+    crowd = _crowd_at_centre(tree, ball, hole, most)  # spares a walk along the ball's rim
+    if crowd:
+        return crowd
     for marking in (False, True):  # the second pass runs only to mark the stubs
         count, stubs = 0, False
         waiting[0], depth = 0, int(box_near(boxes, 0, ball, dim) <= reach)
@@ -127,7 +159,7 @@ def points_in_ball(tree: Tree, ball: Floats, hole: Floats, most: int, found: Int
             if (
                 whole
                 and box_far(boxes, number, ball, dim) <= reach
-                and not (holed and box_near(boxes, number, hole, dim) <= hidden)
+                and not touches_hole(tree, number, hole, dim)
             ):
                 # The whole node is in the ball. It is counted and not listed, being too large or a stub.
                 count, stubs = count + int(node[COUNT]), True
@@ -164,11 +196,7 @@ def _nearest(
             continue
         first, size = nodes[node, FIRST], nodes[node, SIZE]
         if nodes[node, KIND] == BRANCH:
-            closest, least = first, np.inf
-            for child in range(first, first + size):
-                distance = box_near(boxes, child, target, dim)
-                if distance < least:
-                    closest, least = child, distance
+            closest = _closest_child(tree, node, target)
             for child in range(first, first + size):
                 stack[depth] = child
                 depth += child != closest

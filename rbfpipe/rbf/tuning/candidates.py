@@ -81,6 +81,11 @@ class Candidates:
         most = min(_MOST_TERMS, self.points / POINTS_PER_TERM, self.fixed.get("patch_points", math.inf) / 2)
         return degree <= 1 or monomial_count(degree, self.dim) <= most
 
+    def smoothed_cells(self, candidate: Candidate) -> float:
+        """Roughly how many cells of a gap's width the smoothing averages over."""
+        power = 2 if has_shape(candidate.kernel) else candidate.power or KERNELS[candidate.kernel].power or 1
+        return 10 ** (candidate.level / 2 * self.dim / (power + self.dim))
+
     def _epsilon_and_smoothing(self, candidate: Candidate) -> tuple[float, float]:
         kernel, stretch = candidate.kernel, candidate.anisotropy
         if kernel == NEAREST:

@@ -21,6 +21,7 @@ _KERNELS = (
 _HIGH_ORDER_KERNELS = (("cubic", None, 2), ("quintic", None, 4), ("polyharmonic", 7.0, 6))
 _HIGHEST_DEGREE = 6
 _RATIOS = (1.4, 2.0, 2.8, 4.0, 5.6, 8.0)
+_SMOOTHED_CELLS = 4  # times a patch's growth. With fewer, growing it gains under half a percent
 
 # How clearly a challenger must win.
 _ANY = Evidence(0.0, 1e-4)  # between neighbours that cost the same
@@ -156,11 +157,13 @@ def _tune_local_anisotropy(search: Search, best: Candidate) -> Candidate:
 
 
 def _tune_patches(search: Search, best: Candidate) -> Candidate:
-    """Noise averages out better in larger patches."""
+    """Noise averages out better in larger patches, if the smoothing reaches about as far as they do."""
     candidates = search.candidates
     for growth in () if "smoothing" in candidates.fixed else (2, 4):
         method = search.method(best)
         if method.smoothing == 0 or method.patch_points >= candidates.points:
+            break
+        if method.degree <= 1 and candidates.smoothed_cells(best) < _SMOOTHED_CELLS * growth:
             break
         if growth > 2 and (best.local_anisotropy > 1 or candidates.dim > 2):  # too slow for what it gains
             break
