@@ -16,9 +16,8 @@ _KERNELS = (
     ("linear", None, 0),
     ("polyharmonic", 1.5, 0),
     ("thin_plate_spline", None, 1),
-    ("cubic", None, 1),
 )
-_HIGH_ORDER_KERNELS = (("cubic", None, 2), ("quintic", None, 4), ("polyharmonic", 7.0, 6))
+_BOLD_KERNELS = (("cubic", None, 1), ("cubic", None, 2), ("quintic", None, 4), ("polyharmonic", 7.0, 6))
 _HIGHEST_DEGREE = 6
 _RATIOS = (1.4, 2.0, 2.8, 4.0, 5.6, 8.0)
 _SMOOTHED_CELLS = 4  # times a patch's growth. With fewer, growing it gains under half a percent
@@ -26,7 +25,7 @@ _SMOOTHED_CELLS = 4  # times a patch's growth. With fewer, growing it gains unde
 # How clearly a challenger must win.
 _ANY = Evidence(0.0, 1e-4)  # between neighbours that cost the same
 _SOME = Evidence(0.5, 0.002)  # for another kernel, or for giving up exactness
-_CLEAR = Evidence(1.5, 0.01)  # for more parameters
+_CLEAR = Evidence(1.5, 0.01)  # for more parameters, or a kernel that overshoots more
 _WIDESPREAD = Evidence(1.5, 0.005, power=0.5)  # for a stretch, in absolute errors
 _WORTH_THE_TIME = Evidence(1.0, 0.003)  # for a slower run
 
@@ -74,7 +73,7 @@ def _tune_kernel(search: Search, best: Candidate) -> Candidate:
     highest = candidates.fixed.get("degree", _HIGHEST_DEGREE)
     kernels = [
         (kernel, power, degree)
-        for kernel, power, degree in _KERNELS + _HIGH_ORDER_KERNELS
+        for kernel, power, degree in _KERNELS + _BOLD_KERNELS
         if least_degree(kernel, power) <= highest and candidates.allows_degree(degree)
     ]
     here = kernels.index((best.kernel, best.power, best.degree))
@@ -92,7 +91,8 @@ def _try_kernels(
         level = max(best.level + direction, NO_SMOOTHING) if best.level > NO_SMOOTHING else best.level
         challenger = replace(best, kernel=kernel, power=power, degree=degree, level=level)
         challenger = _tune_smoothing(search, challenger, 2)
-        if search.wins(challenger, best, _CLEAR if degree > max(best.degree, 1) else _SOME):
+        is_bolder = direction > 0 and (kernel, power, degree) in _BOLD_KERNELS
+        if search.wins(challenger, best, _CLEAR if is_bolder else _SOME):
             best = challenger
         elif direction > 0 or search.wins(best, challenger, _CLEAR):
             break  # after a mere tie, a still rougher kernel may win
