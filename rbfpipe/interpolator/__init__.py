@@ -37,6 +37,7 @@ from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.rbf.method import group_columns
 from rbfpipe.rbf.surface import Fallbacks, Layers, Surface, order_targets
 from rbfpipe.rbf.tuning.axis_scale import MOST_POINTS, tune_axis_scale
+from rbfpipe.rbf.warm import is_cold, warm
 
 if TYPE_CHECKING:
     from rbfpipe.rbf.points.barriers import Barriers
@@ -121,6 +122,8 @@ class Interpolator:
         known = covariate_table(covariates, count, self._config)
         present, transform = usable_values(positions, known, table), self._config.transformer
         self._lines = None if barriers is None else _barriers_module().as_lines(barriers, dim)
+        if is_cold():
+            warm(outlier_test=rule != "keep")
         self._groups: list[ColumnGroup] = []
         self._offsets: dict[Any, Floats] = {}
         for columns in group_columns(flags.tobytes() for flags in present.T).values():

@@ -18,6 +18,7 @@ from rbfpipe.pipeline.ledger import Ledger, map_stamps, recipe, scan_changes
 from rbfpipe.pipeline.output import make_layout, steps_over
 from rbfpipe.pipeline.stages.cell_means import average_blocks, measure_aliasing
 from rbfpipe.pipeline.stages.check import check_steps
+from rbfpipe.pipeline.stages.compiling import compile_kernels
 from rbfpipe.pipeline.stages.index.build import build_indexes
 from rbfpipe.pipeline.stages.level import level, line_names
 from rbfpipe.pipeline.stages.outliers import screen_points
@@ -111,6 +112,7 @@ def _analyse(
     assert extent is not None  # there are points
     warn_of_unlike_axes(job, extent)
     warn_of_degrees(job, extent)
+    compile_kernels(job, journal)  # after the scan, so that bad input is refused at once
     runs = runs_of_steps(Clock.of(job.config.input), (run for piece in scanned for run in piece.runs), times)
     if job.space.time_scale == 0:  # an append keeps the first run's
         ledger.time_scale = ledger.time_scale or tuned_time_scale(job, journal, runs, targets)

@@ -93,12 +93,12 @@ class Journal:
             work = function, shared, folder
             results = self.runner.map(_run_task, left, lambda task: describe(task[1]), work, stage)
             with closing(results), self._saving():
-                self._report(stage, len(done), len(tasks))
+                self.report(stage, len(done), len(tasks))
                 for (number, _), entry in results:
                     self._unsaved[key, number] = done[number] = entry
                     if time.monotonic() - self._saved > _SAVE_SECONDS[self._records.is_local]:
                         self._save()
-                    self._report(stage, len(done), len(tasks))
+                    self.report(stage, len(done), len(tasks))
         entries = [done[number] for number in range(len(tasks))]
         for entry in entries:
             self._history.update(entry.result + repr(entry.files).encode())
@@ -142,7 +142,7 @@ class Journal:
         )
         return {name for _, names in results for name in names}
 
-    def _report(self, stage: str, done: int, total: int) -> None:
+    def report(self, stage: str, done: int, total: int) -> None:
         if self._progress:
             self._progress(stage, done, total)
 

@@ -170,6 +170,8 @@ def in_user_units(surface: Surface, transform: Transform) -> Surface:
 
 def order_targets(targets: Floats) -> tuple[Ints, Ints]:
     """An order in which neighbouring targets follow one another, and their keys in that order."""
+    if len(targets) == 1:
+        return np.zeros(1, np.int64), np.zeros(1, np.int64)
     keys = Lattice.around(*bounds(targets, targets.shape[1])).keys(targets)
     order = lattice_order(keys, targets)
     return order, keys.take(order)

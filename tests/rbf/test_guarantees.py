@@ -183,3 +183,13 @@ def test_a_rough_column_does_not_regularise_a_smooth_one():
     points, targets, settings = uniform(2000), grid(30), {"kernel": "gaussian", "epsilon": 8}
     both = Interpolator(points, np.column_stack([franke(points), uniform(2000, 1, 5)]), **settings)
     assert_allclose(both(targets)[:, 0], Interpolator(points, franke(points), **settings)(targets), atol=1e-6)
+
+
+@pytest.mark.parametrize(("dim", "overlap"), [(1, 1.6), (2, 1.05), (2, 1.5), (2, 2.2), (3, 1.2)])
+def test_a_target_alone_gets_the_bits_that_it_gets_beside_a_far_one(dim, overlap):
+    """A far target makes the search of the cover begin at its coarsest cells."""
+    random = np.random.default_rng(dim)
+    points, targets = random.random((400, dim)) ** 3, random.normal(0.5, 1, (30, dim)) ** 3
+    surface = Interpolator(points, points.sum(axis=1) ** 2, kernel="linear", overlap=overlap)
+    together = surface(np.vstack([targets, np.full(dim, 1e8)]))[:-1]
+    assert_array_equal([surface(target[None])[0] for target in targets], together)

@@ -23,7 +23,6 @@ from rbfpipe.pipeline.stages.scan import Scanned
 from rbfpipe.rbf.cleaning.levelling import Levels, Meetings, find_meetings, solve_levels
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.rbf.points.lattice import in_lattice_order
-from rbfpipe.rbf.warm import warm
 from rbfpipe.sources.model import MOST_LINES
 from rbfpipe.store import Folder
 
@@ -105,7 +104,6 @@ def line_names(job: Job, scanned: Sequence[Scanned]) -> dict[float, str]:
 def level(job: Job, journal: Journal, runs: Sequence[Run]) -> tuple[list[Run], list[Levelled]]:
     """The runs with their lines levelled, and what was done."""
     with journal.timed("level"):
-        warm(outlier_test=False)
         found, by_time, by_file = _solve(job, journal, runs), defaultdict(list), defaultdict(list)
         for levelled in found:
             by_time[levelled.time].append(levelled)

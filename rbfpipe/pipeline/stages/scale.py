@@ -9,6 +9,7 @@ import numpy as np
 
 from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.journal import Journal
+from rbfpipe.pipeline.stages.compiling import compile_kernels
 from rbfpipe.pipeline.stages.index.groups import Group, group_fields
 from rbfpipe.pipeline.stages.runs import Run, row_digests
 from rbfpipe.pipeline.stages.scan import scan
@@ -16,7 +17,6 @@ from rbfpipe.pipeline.stages.tune import Sampler
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.rbf.tuning.axis_scale import MOST_POINTS, tune_axis_scale
 from rbfpipe.rbf.tuning.time_scale import tune_time_scale
-from rbfpipe.rbf.warm import warm
 from rbfpipe.space import Space, Targets
 from rbfpipe.store import Folder
 
@@ -51,8 +51,8 @@ def tuned_scale(job: Job, journal: Journal) -> list[float]:
     if not (groups := group_fields(job, runs, across_steps=False)):
         return list(job.space.axis_scale)
     group = min(groups, key=lambda group: (group.fields[0].value, -group.points))
+    compile_kernels(job, journal)
     with journal.timed("scale"):
-        warm(outlier_test=False)
         return journal.map(
             "scale", _tune, [_Task(group, job.space)], lambda _: "scaling the axes", journal.points
         )[0]
@@ -77,6 +77,5 @@ def tuned_time_scale(job: Job, journal: Journal, runs: Sequence[Run], targets: T
     groups = group_fields(in_hours, [run for run in runs if run.time in times], across_steps=False)
     groups = [group for group in groups if group.fields[0].value == groups[0].fields[0].value]
     with journal.timed("scale"):
-        warm(outlier_test=False)
         shared = journal.points, Sampler.of(job, [], targets)
         return journal.map("scale time", _tune_time, [groups], lambda _: "scaling time", shared)[0]

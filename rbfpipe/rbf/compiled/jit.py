@@ -9,6 +9,7 @@ import hashlib
 import logging
 import os
 import pickle
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -105,7 +106,7 @@ class _Compiling(event.Listener):
             numba.config.LOOP_VECTORIZE = False  # type: ignore[attr-defined]
             if not self.announced:
                 logging.getLogger("rbfpipe").info(
-                    "Compiling for this processor: about half a minute, the first time only"
+                    "Compiling for this processor: about 20 seconds, the first time only"
                 )
             self.announced = True
 
@@ -127,6 +128,14 @@ def entry(function: F) -> F:
     except RuntimeError:
         _warn_of_no_cache("no folder for it can be written in")
     return cast(F, dispatcher)
+
+
+def awaits_compiling(function: Any) -> bool:
+    """Whether an entry is neither loaded nor in its cache, and has one."""
+    if function.signatures or not (folder := function.stats.cache_path):
+        return False
+    python = "py{}{}".format(*sys.version_info)
+    return not any(Path(folder).glob(f"*{function.py_func.__qualname__}*{python}*.nbc"))
 
 
 def inner(function: F) -> F:

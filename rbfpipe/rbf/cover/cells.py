@@ -70,6 +70,7 @@ class CoverWork(NamedTuple):
     moments: Floats  # (dim + 1, dim)
     stack: Ints
     no_hole: Floats
+    skipped: int  # levels between the top cell and its children
 
 
 @inner
@@ -195,7 +196,7 @@ def _descend(
         elif rule.growth > 1 and _targets_in(targets, only, work.widest, none, reached, work):
             count = points_in_ball(tree, ball, hole, rule.sparse, members, work.stack)
             count = count if count < rule.sparse else UNKNOWN  # it would not grow, and so reach no target
-        split = count > rule.most and depth < MAX_DEPTH - 1
+        split = count > rule.most and depth + work.skipped < MAX_DEPTH - 1
         surrounded = depth == 0 or (
             rule.least <= count <= rule.most
             and _surrounded(tree.rows, members[:count], ball, rule.sphere_radius > 0, work.moments)
@@ -219,6 +220,8 @@ def _descend(
             used[_PATCHES] += hits > 0
             used[_MEMBERS] += (count if surrounded else count + rule.anchors) * (hits > 0)
             used[_TARGETS] += hits
+        if depth == 0:
+            work.path[0, dim] = 0.5**work.skipped
         work.visited[depth] = 0 if split else 1 << dim
         depth = _next_cell(work, depth)
         if depth == 0:

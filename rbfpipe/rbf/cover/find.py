@@ -1,5 +1,7 @@
 """The patches over some targets: allocates the lists, and repeats the searches until all is loaded."""
 
+import math
+
 import numpy as np
 
 from rbfpipe.rbf.compiled.arrays import LANES, Floats
@@ -7,11 +9,27 @@ from rbfpipe.rbf.cover.anchors import AnchorWork, add_anchors
 from rbfpipe.rbf.cover.cells import MAX_DEPTH, CoverRule, CoverWork, Patches, list_patches
 from rbfpipe.rbf.cover.rules import Cover, anchor_rules
 from rbfpipe.rbf.points.index import Index
+from rbfpipe.rbf.points.lattice import bounds
 from rbfpipe.rbf.points.tree import Tree, search_stack
 
 
 def _no_hole(dim: int) -> Floats:
     return np.append(np.zeros(dim), -1.0)
+
+
+def _idle_levels(index: Index, rule: CoverRule, targets: Floats) -> int:
+    """How many levels below the top are so coarse that skipping them changes no patch.
+
+    At those, the cells that touch the origin hold all the points and split, and no other reaches a target.
+    """
+    dim, ratio = len(rule.origin), rule.radius_per_half_side
+    margin = min(ratio - math.sqrt(dim), math.sqrt(dim + 8) - ratio)  # of both, in half sides
+    if margin <= 0 or not len(targets):
+        return 0
+    corners = np.vstack([*bounds(targets, dim), index.top.boxes[0]])
+    farthest = math.sqrt(dim) * np.abs(corners - rule.origin).max()
+    least_half_side = 2 * (farthest + rule.growth * rule.extent) / margin
+    return int(math.log2(max(rule.half_side / (2 * least_half_side), 1)))
 
 
 def find_patches(index: Index, rule: CoverRule, targets: Tree, holes: Floats, bounded: bool) -> Patches:
@@ -28,6 +46,7 @@ def find_patches(index: Index, rule: CoverRule, targets: Tree, holes: Floats, bo
         np.empty((dim + 1, dim)),
         search_stack(dim),
         _no_hole(dim),
+        _idle_levels(index, rule, targets.rows),
     )
 
     def attempt(tree: Tree) -> Patches:

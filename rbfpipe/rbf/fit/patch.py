@@ -30,6 +30,7 @@ part into their coefficients:
     after       [ l_a at point i          |   l_a's factor on monomial k  ]    in row lagrange[a]
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -90,7 +91,7 @@ class Patch(NamedTuple):
 
 def _aligned(*shape: int) -> Floats:
     """Zeros that start on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     memory = np.zeros(size + LANES)
     skip = -memory.ctypes.data // 8 % LANES
     return memory[skip : skip + size].reshape(shape)

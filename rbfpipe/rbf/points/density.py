@@ -1,5 +1,8 @@
 """What is typical of the points, estimated from the top of their tree."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from rbfpipe.rbf.compiled.arrays import Ints
@@ -7,11 +10,24 @@ from rbfpipe.rbf.points.index import Index, cut
 from rbfpipe.rbf.points.tree import COUNT, MEAN
 
 
+def _once_for_each_index(function: Callable[..., float]) -> Callable[..., float]:
+    """A call with few targets would otherwise spend much of its time here."""
+
+    @functools.wraps(function)
+    def remembered(index: Index, *arguments: int) -> float:
+        if (key := (function.__name__, *arguments)) not in index.typical:
+            index.typical[key] = function(index, *arguments)
+        return index.typical[key]
+
+    return remembered
+
+
 def coarse_nodes(index: Index) -> Ints:
     """Some hundreds of nodes above the blocks. They need no loading, and are the same for any block size."""
     return cut(index.top, lambda nodes: index.top.nodes[nodes, COUNT] > max(4096, index.count // 256))
 
 
+@_once_for_each_index
 def typical_spacing(index: Index, dim: int) -> float:
     """The side of a `dim`-cube that holds one point where most points are.
 
@@ -27,6 +43,7 @@ def typical_spacing(index: Index, dim: int) -> float:
     return float(index.lattice.side * 2 ** (median / 16))
 
 
+@_once_for_each_index
 def typical_variance(index: Index) -> float:
     """The variance of one point: that of a node's mean point, times the node's count."""
     top, nodes = index.top, coarse_nodes(index)

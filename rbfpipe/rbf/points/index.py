@@ -125,6 +125,7 @@ class Index:
     ) -> None:
         self.top, self.lattice, self._read, self.most = top, lattice, read, most
         self.tree, self.walls = top, walls
+        self.typical: dict[tuple, float] = {}  # what `density` has found
         self._rows, self._nodes = len(top.rows), len(top.nodes)
         if read:
             self._make_room(0)

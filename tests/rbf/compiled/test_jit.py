@@ -87,3 +87,13 @@ def test_two_processor_models_share_no_cache_file(tmp_path):
     first = len(list(tmp_path.rglob("*.nbi")))
     python(KEYS, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_CPU_NAME="generic")
     assert len(list(tmp_path.rglob("*.nbi"))) == 2 * first > 0
+
+
+def test_an_entry_awaits_compiling_until_a_process_has_cached_it(tmp_path):
+    asking = """
+from rbfpipe.rbf.compiled.jit import awaits_compiling
+from rbfpipe.rbf.points.lattice import _interleave
+print(awaits_compiling(_interleave))
+"""
+    answers = [python(code, NUMBA_CACHE_DIR=str(tmp_path)) for code in (asking, KEYS, asking)]
+    assert answers == ["True", "True", "False"]

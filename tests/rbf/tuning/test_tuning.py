@@ -99,3 +99,12 @@ def test_std_grows_with_distance_from_the_points(isotropic):
 
 def test_the_patches_do_not_depend_on_the_number_of_points():
     assert untuned_method({"kernel": "linear"}, 2, 10**3) == untuned_method({"kernel": "linear"}, 2, 10**9)
+
+
+def test_patches_are_enlarged_only_for_noise_that_needs_them():
+    points, noise = uniform(6000), np.random.default_rng(0).normal(size=6000)
+    faint, strong = (
+        Interpolator(points, franke(points) + size * noise, smoothing="auto", outliers="keep").method
+        for size in (3e-4, 0.05)
+    )
+    assert faint["smoothing"] > 0 and faint["patch_points"] == 80 < strong["patch_points"]

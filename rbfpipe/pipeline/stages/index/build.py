@@ -32,7 +32,6 @@ from rbfpipe.rbf.points.index import Blocks, block_points, blocks_of, tree_of_bl
 from rbfpipe.rbf.points.lattice import Lattice, in_lattice_order, lattice_order
 from rbfpipe.rbf.points.merge import find_leaders, find_merges, merge_rows
 from rbfpipe.rbf.points.tree import build_tree
-from rbfpipe.rbf.warm import warm
 from rbfpipe.space import Space
 from rbfpipe.space.hull import hull_corners, make_hull
 from rbfpipe.store import Folder
@@ -269,8 +268,6 @@ def build_indexes(job: Job, journal: Journal, runs: Sequence[Run]) -> list[Store
     builder = _Builder(journal.points, config, job.space, source.duplicates, job.barriers)
     reach = None if source.merge_distance == "auto" else float(job.space.to_chord(source.merge_distance))
     with journal.timed("index"):
-        # Here, so that Ctrl-C can stop a first compilation and worker processes find it cached.
-        warm(outlier_test=source.outliers != "keep")
         groups = scanned = group_fields(job, runs)
         if source.reduce:
             groups = reduce_groups(job, journal, group_fields(job, runs, by_block=True), source.reduce)
