@@ -19,12 +19,10 @@ PEERS = 2  # a gap is part of a survey's pattern if so many others are half as w
 WIDEST_GAP = 400e3  # its radius in metres on the Earth: wider ones are seas amid land, or the reverse
 
 
-def round_step(length: float, up: bool = False) -> float:
-    """The nearest of 1, 2 and 5 times a power of ten, or the next one up."""
+def round_step(length: float) -> float:
+    """The nearest of 1, 2 and 5 times a power of ten."""
     power = math.floor(math.log10(length))
     choices = [float(f"{digit}e{power}") for digit in (1, 2, 5, 10)]
-    if up:
-        return next(choice for choice in choices if choice >= length * (1 - 1e-9))
     return min(choices, key=lambda choice: abs(math.log(choice / length)))
 
 

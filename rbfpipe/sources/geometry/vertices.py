@@ -58,7 +58,7 @@ def vertices(shapes: pa.Array, source: str) -> Vertices:
 
 
 def _points(shapes: pa.LargeBinaryArray) -> Floats | None:
-    """(3, rows), or None unless all are points. This needs no extra, and is ten times as fast as Shapely."""
+    """(3, rows), or None unless all are points. This needs no extra."""
     axes = np.full((3, len(shapes)), np.nan)
     offsets = np.frombuffer(shapes.buffers()[1], np.int64, len(shapes) + 1, shapes.offset * 8)
     if not len(rows := np.flatnonzero(np.diff(offsets))):
