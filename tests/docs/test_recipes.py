@@ -34,7 +34,8 @@ def test_a_recipe(title, tmp_path, monkeypatch):
         )
         assert abs(after).mean() < 5 and abs(before).mean() > 20
     else:
-        assert np.nanmedian(abs(after - np.nanmean(after))) < np.nanmedian(abs(before - np.nanmean(before)))
-        assert np.nanstd(after) < 0.8 * np.nanstd(before)
+        assert np.nanstd(after) < np.nanstd(before)  # which the widest gaps rule, whatever the recipe
+        before, after = (abs(errors - np.nanmean(errors)) for errors in (before, after))
+        assert np.nanmedian(after) < np.nanmedian(before) and np.nanmean(after) < 0.8 * np.nanmean(before)
     recipes.draw(title, plain, full, "a.webp")
     assert Image.open("a.webp").size == Image.open(recipes.DOCS / "images" / recipes.picture_name(title)).size

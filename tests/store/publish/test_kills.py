@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
 
 import pytest
 
@@ -82,9 +83,13 @@ def test_readers_of_a_bucket_never_see_half_a_step(s3, monkeypatch, job, zarr_fo
     url, seen = f"{s3.url}/a.zarr", []
     run(url, s3.options, OLD, zarr_format=zarr_format)
 
+    def look():
+        if threading.current_thread().name != "rbfpipe-lease":  # whose look could outlast several changes
+            seen.append(levels_in(url, s3.options))
+
     def watched_promote(*arguments):
         with monkeypatch.context() as patch:
-            around_changes(patch.setattr, lambda: seen.append(levels_in(url, s3.options)))
+            around_changes(patch.setattr, look)
             promote.promote(*arguments)
 
     monkeypatch.setattr("rbfpipe.store.publish.workspace.promote", watched_promote)
