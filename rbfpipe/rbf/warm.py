@@ -18,7 +18,7 @@ from rbfpipe.rbf.cover.cells import Patches
 from rbfpipe.rbf.cover.find import anchor_patches, find_patches
 from rbfpipe.rbf.cover.rules import cover_rule
 from rbfpipe.rbf.fit.blend import blend
-from rbfpipe.rbf.points.index import index_in_memory
+from rbfpipe.rbf.points.index import Index, index_in_memory
 from rbfpipe.rbf.surface import Layers, fit_patches
 from rbfpipe.rbf.transforms import PLAIN, Quantity
 from rbfpipe.rbf.tuning.choose import untuned_method
@@ -31,31 +31,36 @@ def is_cold() -> bool:
 
 
 def warm(outlier_test: bool = True) -> None:
-    with _blend_beside():
-        index = index_in_memory(np.array([[0.0, 1.0, 0.0], [0.0, 1.0, 0.0], [1.0, 1.0, 1.0]]), 1)
+    with _fits_beside(outlier_test):
+        index = _small_index()
         index.nearest(np.array([[0.5]]))
         rule, holes = cover_rule(_METHOD.cover, index, 0.0), np.array([[0.0, -1.0]])
         patches = find_patches(index, rule, index.top, holes, False)
         anchor_patches(index, _METHOD.cover, rule, patches, holes, False)
-        if outlier_test:
-            OutlierTest(index, 0.0, [Quantity(np.arange(1), PLAIN)]).floors()
-    _blend_nothing()
+    _fit(outlier_test)
 
 
-def _blend_nothing() -> None:
+def _small_index() -> Index:
+    return index_in_memory(np.array([[0.0, 1.0, 0.0], [0.0, 1.0, 0.0], [1.0, 1.0, 1.0]]), 1)
+
+
+def _fit(outlier_test: bool) -> None:
+    """The entries that share the solver. The blend comes first, since it needs no search."""
     rows, none = np.empty((0, 3)), np.empty(0, np.int64)
     patches = Patches(np.empty((0, 2)), np.empty((0, 5), np.int64), none, none)
     model = _METHOD.model(1, 0.0, 1.0)
     fit_patches(rows, np.empty((0, 2, 3)), np.arange(1), patches, np.empty((0, 1)), model, Layers())
+    if outlier_test:
+        OutlierTest(_small_index(), 0.0, [Quantity(np.arange(1), PLAIN)]).floors()
 
 
 @contextmanager
-def _blend_beside() -> Iterator[None]:
-    """Another process compiles `blend` meanwhile, which is half the work. If it fails, only time is lost."""
+def _fits_beside(outlier_test: bool) -> Iterator[None]:
+    """Another process compiles the fits meanwhile. If it fails, only time is lost."""
     with ExitStack() as stack:
         helper = None
         if is_cold() and usable_cores() > 1 and not getattr(sys, "frozen", False):
-            command = [sys.executable, "-c", "from rbfpipe.rbf import warm; warm._blend_nothing()"]
+            command = [sys.executable, "-c", f"from rbfpipe.rbf import warm; warm._fit({outlier_test})"]
             environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
             with suppress(OSError):
                 helper = stack.enter_context(
