@@ -106,7 +106,7 @@ class _Compiling(event.Listener):
             numba.config.LOOP_VECTORIZE = False  # type: ignore[attr-defined]
             if not self.announced:
                 logging.getLogger("rbfpipe").info(
-                    "Compiling for this processor: about 20 seconds, the first time only"
+                    "Compiling for this processor: about half a minute, the first time only"
                 )
             self.announced = True
 
