@@ -59,8 +59,11 @@ def _fits_beside(outlier_test: bool) -> Iterator[None]:
     """Another process compiles the fits meanwhile. If it fails, only time is lost."""
     with ExitStack() as stack:
         helper = None
-        if is_cold() and usable_cores() > 1 and not getattr(sys, "frozen", False):
-            command = [sys.executable, "-c", f"from rbfpipe.rbf import warm; warm._fit({outlier_test})"]
+        is_python = os.path.basename(sys.executable or "").startswith(
+            "python"
+        )  # and not a host, such as a GIS
+        if is_cold() and usable_cores() > 1 and is_python:
+            command = [sys.executable, "-P", "-c", f"from rbfpipe.rbf import warm; warm._fit({outlier_test})"]
             environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
             with suppress(OSError):
                 helper = stack.enter_context(

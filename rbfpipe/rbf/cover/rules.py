@@ -12,7 +12,7 @@ from rbfpipe.rbf.points.tree import LEAF_POINTS
 _FILL = 0.78  # of `patch_points`, at the typical spacing; random data then seldom splits a cell once more
 _LEAST_FILL = 0.55  # a patch with fewer points takes anchors
 _AMPLE_FILL = 0.3  # and one with more keeps them close: it lies on the data's edge, not in a gap
-_SPARSE_FILL, _GROWN_FILL = 0.2, 0.9  # a ball grows from under the one to the other; on even data none does
+_SPARSE_FILL, _GROWN_FILL = 0.2, 0.9  # a ball below the one grows to the other; on even data, few do
 _WEIGHTED_OVERLAP = 0.5  # the share of the overlap that lies under the weight
 _TOP_LEVELS = 30  # the top cell is about 2³⁰ times the data's extent, so that it holds any target
 _ORIGIN_SHIFT = 0.0137035999  # of a cell: keeps gridded data off the rims of the patches
