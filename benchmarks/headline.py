@@ -12,7 +12,7 @@ from statistics import median
 import numpy as np
 import problems
 import xarray as xr
-from measuring import gmt_command, measure, rbfpipe_command
+from measuring import fresh, gmt_command, measure, rbfpipe_command
 from scipy.interpolate import RBFInterpolator
 
 from rbfpipe import Interpolator
@@ -23,12 +23,6 @@ ROUNDS = 3
 def in_turns(*jobs):
     """The median of what each job returns."""
     return [median(own) for own in zip(*([job() for job in jobs] for _ in range(ROUNDS)), strict=True)]
-
-
-def fresh(folder, command):
-    shutil.rmtree(folder / "grid.zarr", ignore_errors=True)
-    os.sync()  # or this run would wait for the last one's writes
-    return measure(command, cwd=folder)
 
 
 def beside_gmt(folder, millions, nodes, is_rough):

@@ -1,11 +1,15 @@
 """The time and memory of a whole process, and the commands that the benchmarks run."""
 
 import json
+import os
+import shutil
 import subprocess
 import sys
 import time
 from pathlib import Path
 from typing import NamedTuple
+
+from problems import AXES
 
 # A child's peak memory starts from its parent's, so a small parent stands between.
 LAUNCHER = (
@@ -30,10 +34,17 @@ def measure(command, **options):
     return Usage(seconds, processor_seconds, kilobytes * 1.024e-3, output)
 
 
+def fresh(folder: Path, command):
+    """Measure a command in the folder, with no store there yet."""
+    shutil.rmtree(folder / "grid.zarr", ignore_errors=True)
+    os.sync()  # or this run would wait for the last one's writes
+    return measure(command, cwd=folder)
+
+
 def rbfpipe_command(folder: Path, data: Path, nodes, dim=2, source=None, **sections):
     """It grids column v0 over the unit square or cube, into grid.zarr in the folder."""
     settings = {
-        "input": {"path": str(data), "coords": list("xyz"[:dim]), "values": ["v0"]} | (source or {}),
+        "input": {"path": str(data), "coords": list(AXES[:dim]), "values": ["v0"]} | (source or {}),
         "grid": {"shape": [nodes] * dim, "bounds": [[0, 1]] * dim},
         "output": {"path": str(folder / "grid.zarr")},
     }

@@ -10,8 +10,6 @@ import compileall
 import functools
 import importlib.util
 import json
-import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -20,7 +18,7 @@ from typing import NamedTuple
 import headline
 import problems
 import xarray as xr
-from measuring import measure, rbfpipe_command
+from measuring import fresh, measure, rbfpipe_command
 
 HERE = Path(__file__).parent
 CASES = (
@@ -63,11 +61,7 @@ class Bench:
         self.rbfpipe = functools.cache(self._rbfpipe)
 
     def fastest(self, command):
-        runs = []
-        for _ in range(self.repeat):
-            shutil.rmtree(self.folder / "grid.zarr", ignore_errors=True)
-            os.sync()  # or this run would wait for the last one's writes
-            runs.append(measure(command, cwd=self.folder))
+        runs = [fresh(self.folder, command) for _ in range(self.repeat)]
         if len(runs) > 1:
             print("  (" + ", ".join(f"{seconds:.2f}" for seconds, *_ in runs) + " s)")
         return min(runs)

@@ -19,7 +19,7 @@ from rbfpipe.rbf.transforms import Quantity
 from rbfpipe.rbf.trend import Trend, take_off
 from rbfpipe.rbf.tuning.choose import TUNING_HOLES, choose_methods, open_settings, untuned_method
 from rbfpipe.rbf.tuning.cross_validation import Sample
-from rbfpipe.rbf.tuning.holes import TARGET_SAMPLE, draw_holes, hidden_points
+from rbfpipe.rbf.tuning.holes import TARGET_SAMPLE, draw_holes
 from rbfpipe.rbf.tuning.trend import find_trends
 
 if TYPE_CHECKING:
@@ -124,11 +124,7 @@ class ColumnGroup:
         """Calibrate `std`, and return the best methods. The holes match the gaps in the bounding box."""
         low, high = self.index.top.boxes[0]
         targets = np.random.default_rng(0).uniform(low, high, (TARGET_SAMPLE, len(low)))
-        if self.format_1:
-            rows, gaps, _ = hidden_points(self.index, targets, np.inf, TUNING_HOLES, sphere=False)
-            holes = np.column_stack([rows[:, : len(low)], gaps]), rows
-        else:
-            holes = draw_holes(self.index, targets, np.inf, TUNING_HOLES, sphere=False)
+        holes = draw_holes(self.index, targets, np.inf, TUNING_HOLES, sphere=False, centred=self.format_1)
         transform, count = self.config.transformer, len(self.columns)
         columns, trends = np.arange(count * transform.width)[None], dict(enumerate(self.trends))
         sample = Sample(self.index, *holes, columns, trends, format_1=self.format_1)

@@ -59,9 +59,8 @@ def _fits_beside(outlier_test: bool) -> Iterator[None]:
     """Another process compiles the fits meanwhile. If it fails, only time is lost."""
     with ExitStack() as stack:
         helper = None
-        is_python = os.path.basename(sys.executable or "").startswith(
-            "python"
-        )  # and not a host, such as a GIS
+        # In a host such as a GIS, the executable is the host.
+        is_python = os.path.basename(sys.executable or "").startswith("python")
         if is_cold() and usable_cores() > 1 and is_python:
             command = [sys.executable, "-P", "-c", f"from rbfpipe.rbf import warm; warm._fit({outlier_test})"]
             environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}

@@ -34,6 +34,11 @@ class Candidate:
     local_anisotropy: float = 1.0
     growth: int = 1  # of the default patch
 
+    @property
+    def exponent(self) -> float:
+        """Of the distance, in the kernel's rise near 0."""
+        return 2 if has_shape(self.kernel) else self.power or KERNELS[self.kernel].power or 1
+
 
 @dataclass(frozen=True)
 class Candidates:
@@ -83,8 +88,7 @@ class Candidates:
 
     def smoothed_cells(self, candidate: Candidate) -> float:
         """Roughly how many cells of a gap's width the smoothing averages over."""
-        power = 2 if has_shape(candidate.kernel) else candidate.power or KERNELS[candidate.kernel].power or 1
-        return 10 ** (candidate.level / 2 * self.dim / (power + self.dim))
+        return 10 ** (candidate.level / 2 * self.dim / (candidate.exponent + self.dim))
 
     def _epsilon_and_smoothing(self, candidate: Candidate) -> tuple[float, float]:
         kernel, stretch = candidate.kernel, candidate.anisotropy
@@ -93,10 +97,10 @@ class Candidates:
         gap = self.gap * ((stretch.ratio * stretch.vertical_ratio) ** (1 / self.dim) if stretch else 1.0)
         if has_shape(kernel):
             epsilon = self.fixed.get("epsilon", _rounded(2 ** (candidate.sharpness / 2) / (8 * gap)))
-            rise = min(epsilon * gap, 1.0) ** 2
+            rise = min(epsilon * gap, 1.0) ** candidate.exponent
         else:
             epsilon = self.fixed.get("epsilon", 1.0)
-            rise = (epsilon * gap) ** (candidate.power or KERNELS[kernel].power or 1)
+            rise = (epsilon * gap) ** candidate.exponent
         if candidate.level <= NO_SMOOTHING:
             return epsilon, 0.0
         return epsilon, _rounded(10 ** (candidate.level / 2) * rise / self.variance)

@@ -45,30 +45,14 @@ def draw_holes(
     sphere: bool,
     seed: int = 0,
     measured: Index | None = None,
+    centred: bool = False,
 ) -> tuple[Floats, Floats]:
     """Up to `count` holes, and the row of the point to predict in each.
 
     `targets` is a sample in random order. Those farther than `limit` from the data, or from the points
-    `measured` if there are such, are masked. Another `seed` gives other holes.
+    `measured` if there are such, are masked. Another `seed` gives other holes. `centred` holes are plain
+    balls around their points, as wide as the gaps.
     """
-    rows, gaps, radii = hidden_points(index, targets, limit, count, sphere, seed, measured)
-    dim = index.lattice.dim
-    # Lonely points are drawn most often, and no hole can narrow a gap. So the too lonely yield to neighbours.
-    apart, neighbours = index.nearest_past(rows[:, :dim].copy(), np.zeros(len(rows)))
-    rows = np.where(((gaps < apart) & (apart < np.inf))[:, None], neighbours, rows)
-    return _holes_around(index, np.ascontiguousarray(rows[:, :dim]), gaps, radii), rows
-
-
-def hidden_points(
-    index: Index,
-    targets: Floats,
-    limit: float,
-    count: int,
-    sphere: bool,
-    seed: int = 0,
-    measured: Index | None = None,
-) -> tuple[Floats, Floats, Floats]:
-    """The rows of points near some targets, with those targets' gaps and the radii of their empty balls."""
     random, dim = np.random.default_rng(seed), index.lattice.dim
     if walls := index.walls:
         targets = targets[walls.reach(walls.barriers.chart.flat(targets))]
@@ -94,7 +78,12 @@ def hidden_points(
     # A site that serves several holes scatters them, so that they do not all hide the same point.
     scatter = gaps[site] + spacing * (count / len(sites)) ** (1 / (dim - sphere))
     _, rows = index.nearest(sites[site] + random.normal(size=(count, dim)) * scatter[:, None])
-    return rows, gaps[site], radii[site]
+    if centred:
+        return np.column_stack([rows[:, :dim], gaps[site]]), rows
+    # That favours lonely points, and no hole can narrow a gap. So the too lonely yield to their neighbours.
+    apart, neighbours = index.nearest_past(rows[:, :dim].copy(), np.zeros(count))
+    rows = np.where(((gaps[site] < apart) & (apart < np.inf))[:, None], neighbours, rows)
+    return _holes_around(index, np.ascontiguousarray(rows[:, :dim]), gaps[site], radii[site]), rows
 
 
 def gaps_of(holes: Floats, rows: Floats) -> Floats:
