@@ -5,6 +5,7 @@
 """
 
 import importlib
+import math
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -50,7 +51,7 @@ class Interpolator:
     """A partition-of-unity RBF interpolant, with the keywords and defaults of SciPy's `RBFInterpolator`.
 
     It can be pickled, and called from several threads; a large call uses every core. Patches are fitted as
-    targets need them, so one call with many targets is much faster than many calls with few.
+    targets need them. A call with a single target keeps its fits for the next, so it can serve an optimiser.
 
     Parameters
     ----------
@@ -264,13 +265,17 @@ class Interpolator:
         dim = len(self._scale)
         positions = as_positions(targets, "targets", dim) * self._scale
         known = covariates_at(covariates, len(positions), self._groups[0].covariates)
-        count, places = len(positions), np.flatnonzero(finite_rows(positions, known))
-        result = Surface(
-            np.full((count, self._width), np.nan),
-            np.full((count * layers.std, self._width), np.nan),
-            np.full((count * layers.gradient, dim, self._width), np.nan),
-            Fallbacks(),
-        )
+        count, width = len(positions), self._width
+        shapes = (count, width), (count * layers.std, width), (count * layers.gradient, dim, width)
+        result = Surface(np.empty(shapes[0]), np.empty(shapes[1]), np.empty(shapes[2]), Fallbacks())
+        if (
+            count == 1
+            and all(map(math.isfinite, positions[0].tolist() + known[0].tolist()))
+            and all(group.fill_one(result, positions[0], known, layers) for group in self._groups)
+        ):
+            return result
+        result.value[:] = result.std[:] = result.gradient[:] = np.nan
+        places = np.flatnonzero(finite_rows(positions, known))
         if not len(places):
             return result
         order, keys = order_targets(positions.take(places, axis=0) if len(places) < count else positions)

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,7 @@ from rbfpipe.config.method import MethodConfig
 from rbfpipe.machine import usable_cores
 from rbfpipe.rbf.cleaning.outliers import Suspects
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
+from rbfpipe.rbf.kept import KeptFits, can_keep
 from rbfpipe.rbf.kernels import NEAREST
 from rbfpipe.rbf.method import Method, group_columns
 from rbfpipe.rbf.points.index import Index, index_in_memory
@@ -106,11 +108,7 @@ class ColumnGroup:
         for method, columns in group_columns(self.methods).items():
             transform = self.config.transformer
             fitted = self._with_covariates(columns) if layers.std else transform.columns(columns)
-            part = self._evaluate(method, fitted, targets, keys, layers)
-            if self.trends:
-                factors = [self.std_factors[k] for k in columns if layers.std]
-                part = with_trends(part, [self.trends[k] for k in columns], factors, covariates)
-            part = in_user_units(part, transform)
+            part = self._restored(self._evaluate(method, fitted, targets, keys, layers), columns, covariates)
             result.fallbacks = result.fallbacks.plus(part.fallbacks)
             for k, column in enumerate(columns):
                 outer = self.columns[column]
@@ -119,6 +117,38 @@ class ColumnGroup:
                     result.std[places, outer] = part.std[:, k] * self.std_factors[column]
                 if layers.gradient:
                     result.gradient[places, :, outer] = part.gradient[..., k]
+
+    def fill_one(self, result: Surface, target: Floats, covariates: Floats, layers: Layers) -> bool:
+        """`fill` for a lone target, from kept fits. False if they cannot serve, or there is cause to warn."""
+        for kept, columns, outer in self._kept:
+            if not (part := kept.evaluate(target, layers)):
+                return False
+            part = self._restored(part, columns, covariates)
+            result.value[:, outer] = part.value
+            if layers.gradient:
+                result.gradient[..., outer] = part.gradient
+        return bool(self._kept)
+
+    @cached_property
+    def _kept(self) -> list[tuple[KeptFits, list[int], Ints]]:
+        """For each method, with its columns in this group and among all."""
+        if not all(can_keep(self.index, method) for method in self.methods):
+            return []
+        return [
+            (
+                KeptFits(self.index, method, self.config.transformer.columns(own)),
+                own,
+                np.take(self.columns, own),
+            )
+            for method, own in group_columns(self.methods).items()
+        ]
+
+    def _restored(self, fitted: Surface, columns: list[int], covariates: Floats) -> Surface:
+        """With its trends, and in the user's units."""
+        if self.trends:
+            factors = [self.std_factors[k] for k in columns if len(fitted.std)]
+            fitted = with_trends(fitted, [self.trends[k] for k in columns], factors, covariates)
+        return in_user_units(fitted, self.config.transformer)
 
     def _cross_validate(self, shun_suspects: bool = False) -> list[Method]:
         """Calibrate `std`, and return the best methods. The holes match the gaps in the bounding box."""

@@ -86,6 +86,37 @@ def joined(parts: list[Surface]) -> Surface:
     )
 
 
+def new_sums(count: int, dim: int, width: int, layers: Layers) -> Sums:
+    sloped = count * layers.gradient
+    return Sums(
+        np.zeros(count),
+        np.zeros((count, width)),
+        np.zeros((count * layers.std, width)),
+        np.zeros((sloped, dim)),
+        np.zeros((sloped, dim, width)),
+        np.zeros(4, np.int64),
+    )
+
+
+def masses_of(patches: Patches, model: Model) -> Floats:
+    """The factors on their weights. The unit is a power of two, so that the other patches change no bit."""
+    radii = patches.balls[:, -1]
+    return np.ldexp(radii, -np.frexp(radii.max(initial=0))[1]) ** (MASS_POWER * model.grows)
+
+
+def averaged(sums: Sums) -> Surface:
+    """In place."""
+    weight, value, std, weight_slope, slope, counts = sums
+    with np.errstate(invalid="ignore"):  # a target beyond the top cell has no weight
+        value /= weight[:, None]
+        if len(std):
+            std /= weight[:, None]
+        if len(slope):
+            slope -= weight_slope[:, :, None] * value[:, None, :]
+            slope /= weight[:, None, None]
+    return Surface(value, std, slope, Fallbacks(*counts.tolist()))
+
+
 def fit_patches(
     rows: Floats,
     summaries: Floats,
@@ -97,30 +128,21 @@ def fit_patches(
 ) -> Surface:
     """Fit the patches and blend them at the targets."""
     (count, dim), width = targets.shape, len(columns)
-    sloped = count * layers.gradient
-    sums = Sums(
-        np.zeros(count),
-        np.zeros((count, width)),
-        np.zeros((count * layers.std, width)),
-        np.zeros((sloped, dim)),
-        np.zeros((sloped, dim, width)),
-        np.zeros(4, np.int64),
-    )
     most = int((patches.spans[:, STOP] - patches.spans[:, START]).max(initial=0))
-    patch = new_patch(most, model.terms[0], dim, width)
-    radii = patches.balls[:, -1]
-    # The unit is a power of two, so that which other patches there are changes no bit.
-    masses = np.ldexp(radii, -np.frexp(radii.max(initial=0))[1]) ** (MASS_POWER * model.grows)
-    blend(rows, summaries, columns, patches, masses, targets, model, patch, sums)
-    weight, value, std, weight_slope, slope, counts = sums
-    with np.errstate(invalid="ignore"):  # a target beyond the top cell has no weight
-        value /= weight[:, None]
-        if layers.std:
-            std /= weight[:, None]
-        if layers.gradient:
-            slope -= weight_slope[:, :, None] * value[:, None, :]
-            slope /= weight[:, None, None]
-    return Surface(value, std, slope, Fallbacks().plus(counts.tolist()))
+    patch, sums = new_patch(most, model.terms[0], dim, width), new_sums(count, dim, width, layers)
+    blend(
+        rows,
+        summaries,
+        columns,
+        patches,
+        masses_of(patches, model),
+        targets,
+        model,
+        patch,
+        np.empty((0, 0)),
+        sums,
+    )
+    return averaged(sums)
 
 
 def copied(

@@ -3,10 +3,11 @@
 Every kernel, dimension and layer runs the same compiled code, so one small fit reaches it all.
 """
 
+import gc
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 import numpy as np
@@ -62,7 +63,12 @@ def _fits_beside(outlier_test: bool) -> Iterator[None]:
         # In a host such as a GIS, the executable is the host.
         is_python = os.path.basename(sys.executable or "").startswith("python")
         if is_cold() and usable_cores() > 1 and is_python:
-            command = [sys.executable, "-P", "-c", f"from rbfpipe.rbf import warm; warm._fit({outlier_test})"]
+            command = [
+                sys.executable,
+                "-P",
+                "-c",
+                f"from rbfpipe.rbf import warm; warm._alone(warm._fit, {outlier_test})",
+            ]
             environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
             with suppress(OSError):
                 helper = stack.enter_context(
@@ -74,5 +80,12 @@ def _fits_beside(outlier_test: bool) -> Iterator[None]:
             helper.wait()
 
 
+def _alone(compile_some: Callable[[bool], None], outlier_test: bool) -> None:
+    """In a process that does nothing else. Garbage collection would take an eighth of its time."""
+    gc.disable()
+    compile_some(outlier_test)
+    gc.freeze()
+
+
 if __name__ == "__main__":
-    warm()
+    _alone(warm, True)

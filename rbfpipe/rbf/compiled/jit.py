@@ -29,6 +29,7 @@ CHECK_BOUNDS = os.environ.get("RBFPIPE_CHECK_BOUNDS", "0") not in ("", "0")
 if CHECK_BOUNDS:
     _OPTIONS["boundscheck"] = True
 _njit: Any = numba.njit  # its stubs lack these options
+_CONFIG: Any = numba.config
 _CACHE_FAULTS = (OSError, EOFError, pickle.UnpicklingError)
 
 # Numba compiles a function anew for each literal argument. `non_literal(0)` is a zero that is not a literal.
@@ -90,10 +91,10 @@ def _warn_of_no_cache(cause: str) -> None:
 
 
 class _Compiling(event.Listener):
-    """Says when compilation starts, and keeps LLVM's loop vectoriser off our functions.
+    """Says when compilation starts, and has LLVM optimise our functions only lightly.
 
-    Our wide loops state their own vectors. On the others, which run over two or three axes, it costs time
-    both to compile and to run. Numba compiles under a global lock, so other code never sees the setting.
+    Our wide loops state their own vectors, and the others run over two or three axes. More optimisation makes
+    neither any faster. Numba compiles under a global lock, so other code never sees the settings.
     """
 
     def __init__(self) -> None:
@@ -101,18 +102,18 @@ class _Compiling(event.Listener):
         self.saved: list[Any] = []
 
     def on_start(self, started: Any) -> None:
-        self.saved.append(numba.config.LOOP_VECTORIZE)  # type: ignore[attr-defined]
+        self.saved.append((_CONFIG.LOOP_VECTORIZE, _CONFIG.OPT))
         if started.data["dispatcher"].py_func.__module__.startswith("rbfpipe.rbf."):
-            numba.config.LOOP_VECTORIZE = False  # type: ignore[attr-defined]
+            _CONFIG.LOOP_VECTORIZE, _CONFIG.OPT = False, type(_CONFIG.OPT)(1)
             if not self.announced:
                 logging.getLogger("rbfpipe").info(
-                    "Compiling for this processor: about half a minute, the first time only"
+                    "Compiling for this processor: about 20 seconds, the first time only"
                 )
             self.announced = True
 
     def on_end(self, ended: Any) -> None:
         if self.saved:
-            numba.config.LOOP_VECTORIZE = self.saved.pop()  # type: ignore[attr-defined]
+            _CONFIG.LOOP_VECTORIZE, _CONFIG.OPT = self.saved.pop()
 
 
 event.register("numba:compile", _Compiling())
@@ -128,6 +129,11 @@ def entry(function: F) -> F:
     except RuntimeError:
         _warn_of_no_cache("no folder for it can be written in")
     return cast(F, dispatcher)
+
+
+def for_arguments(function: F, *arguments: Any) -> F:
+    """An entry for arguments of just these types. It skips their check, which is most of a short call."""
+    return cast(F, cast(Any, function).compile(tuple(map(numba.typeof, arguments))))
 
 
 def awaits_compiling(function: Any) -> bool:

@@ -70,6 +70,7 @@ class CoverWork(NamedTuple):
     moments: Floats  # (dim + 1, dim)
     stack: Ints
     no_hole: Floats
+    margin: float  # a lone target stands for the ball of this radius
     skipped: int  # levels between the top cell and its children
 
 
@@ -144,7 +145,7 @@ def _targets_in(targets: Tree, only: int, ball: Floats, most: int, found: Ints, 
     if only < 0:
         return points_in_ball(targets, ball, work.no_hole, most, found, work.stack)
     found[0], dim = only, len(ball) - 1
-    return int(squared_distance(targets.rows, only * dim, ball, dim) <= ball[dim] ** 2)
+    return int(squared_distance(targets.rows, only * dim, ball, dim) <= (ball[dim] + work.margin) ** 2)
 
 
 @inline_once

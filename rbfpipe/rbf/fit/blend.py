@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.rbf.compiled.arrays import LANES, Floats, Ints
-from rbfpipe.rbf.compiled.jit import entry, inline_once, non_literal
+from rbfpipe.rbf.compiled.jit import entry, inline_once, inner, non_literal
 from rbfpipe.rbf.compiled.simd import fetch, flat, full, lane, larger, load, sqrt, store
 from rbfpipe.rbf.cover.cells import OWN, START, STOP, TARGET_START, TARGET_STOP, Patches
 from rbfpipe.rbf.fit.evaluate import slopes_at, values_at, variance_at
@@ -17,6 +17,7 @@ from rbfpipe.rbf.fit.solve import FAILED, REDUCED, REGULARISED, Fit, solve
 
 # Where patches grow at gaps, each weighs by this power of its radius, or a small one would leave a ring.
 MASS_POWER = 3
+FIT_NUMBERS = len(Fit._fields)
 
 
 class Sums(NamedTuple):
@@ -129,6 +130,20 @@ def _fit(patch: Patch, model: Model, n: int, columns: int, radius: float) -> Fit
     return fit
 
 
+@inner
+def _keep(fit: Fit, solution: Floats, row: Floats) -> None:
+    row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7] = fit
+    for at in range(0, len(solution), LANES):
+        store(row, FIT_NUMBERS + at, load(solution, at))
+
+
+@inner
+def _recall(row: Floats, solution: Floats) -> Fit:
+    for at in range(0, len(solution), LANES):
+        store(solution, at, load(row, FIT_NUMBERS + at))
+    return Fit(int(row[0]), int(row[1]), int(row[2]), int(row[3]), row[4], row[5], row[6], int(row[7]))
+
+
 @entry
 def blend(
     rows: Floats,
@@ -139,20 +154,30 @@ def blend(
     positions: Floats,
     model: Model,
     patch: Patch,
+    kept: Floats,
     sums: Sums,
 ) -> None:
     """Fit each patch to the value `columns` and add it to `sums` at its targets.
 
     The columns share one factorisation, unless each has its own local anisotropy, or one needs a ridge
-    that would change the others' fits.
+    that would change the others' fits. `kept` is empty, or has a row for each patch: zeros at first, and then
+    its `Fit` and `Patch.solution`, which spare later calls the fit but cannot give `std`.
     """
     for p in range(len(patches.spans)):
         span, ball = patches.spans[p], patches.balls[p]
+        if span[TARGET_START] == span[TARGET_STOP]:
+            continue
         members, first, fallback = patches.members[span[START] : span[STOP]], 0, 0
         count = len(columns) if model.local_anisotropy == 1 else 1
         while len(members) and first < len(columns):
-            gather(patch, rows, summaries, members, columns[first : first + count])
-            fit = _fit(patch, model, len(members), count, ball[-1])
+            is_kept = len(kept) > 0 and count == len(columns)
+            if is_kept and kept[p, 0]:
+                fit = _recall(kept[p], patch.solution)
+            else:
+                gather(patch, rows, summaries, members, columns[first : first + count])
+                fit = _fit(patch, model, len(members), count, ball[-1])
+                if is_kept:
+                    _keep(fit, patch.solution, kept[p])
             if count > 1 and fit.fallback & (REGULARISED | FAILED):
                 count = 1
                 continue

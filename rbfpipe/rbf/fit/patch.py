@@ -30,6 +30,7 @@ part into their coefficients:
     after       [ l_a at point i          |   l_a's factor on monomial k  ]    in row lagrange[a]
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -87,42 +88,48 @@ class Patch(NamedTuple):
     weights: Floats  # (3, LANES): see `blend`
     results: Floats  # (1 + dim, columns, LANES): see `evaluate`
     moments: Floats  # (dim + 1, dim): see `local_anisotropy`
+    solution: Floats  # the memory of those buffers above that values and slopes are computed from
 
 
-def _aligned(*shape: int) -> Floats:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = math.prod(shape)
-    memory = np.zeros(size + LANES)
-    skip = -memory.ctypes.data // 8 % LANES
-    return memory[skip : skip + size].reshape(shape)
+def _zeros(**shapes: tuple[int, ...]) -> tuple[Floats, dict[str, Floats]]:
+    """One piece of memory, and arrays in it. Each starts on a cache line, so that no vector straddles two."""
+    sizes = [math.prod(shape) for shape in shapes.values()]
+    *starts, total = itertools.accumulate((size + -size % LANES for size in sizes), initial=0)
+    memory = np.zeros(total + LANES)
+    memory = memory[-memory.ctypes.data // 8 % LANES :][:total]
+    return memory, {
+        name: memory[start : start + size].reshape(shape)
+        for (name, shape), start, size in zip(shapes.items(), starts, sizes, strict=True)
+    }
 
 
 def new_patch(points: int, terms: int, dim: int, columns: int) -> Patch:
     n, q, v = (size + LANES - size % LANES for size in (points, terms, columns - 1))
-    return Patch(
-        frame=np.zeros((dim, dim)),
-        origin=np.zeros(dim),
-        raw=_aligned(dim, n),
-        local=_aligned(dim, n + LANES),
-        variances=np.zeros(n),
-        values=_aligned(n, v),
-        order=np.zeros(n, np.int64),
-        table=_aligned(q, n + q),
-        lagrange=np.zeros(q, np.int64),
-        pivots=np.zeros(q, np.int64),
-        low_rank=_aligned(n // LANES + 1, 2, q, LANES),
-        corner=_aligned(q // LANES, q, LANES),
-        factor=_aligned(factor_length(n)),
-        inverse=np.zeros(n + LANES),
-        offsets=_aligned(v),
-        scales=_aligned(v),
-        coefficients=_aligned(v // LANES, n + q, LANES),
-        block=_aligned(3, n + q, LANES),
-        strip=_aligned(2, dim, LANES),
-        weights=_aligned(3, LANES),
-        results=_aligned(1 + dim, v, LANES),
-        moments=np.zeros((dim + 1, dim)),
+    solution, solved = _zeros(
+        frame=(dim, dim),
+        origin=(dim,),
+        local=(dim, n + LANES),
+        offsets=(v,),
+        coefficients=(v // LANES, n + q, LANES),
     )
+    _, others = _zeros(
+        raw=(dim, n),
+        variances=(n,),
+        values=(n, v),
+        table=(q, n + q),
+        low_rank=(n // LANES + 1, 2, q, LANES),
+        corner=(q // LANES, q, LANES),
+        factor=(factor_length(n),),
+        inverse=(n + LANES,),
+        scales=(v,),
+        block=(3, n + q, LANES),
+        strip=(2, dim, LANES),
+        weights=(3, LANES),
+        results=(1 + dim, v, LANES),
+        moments=(dim + 1, dim),
+    )
+    order, lagrange, pivots = (np.zeros(size, np.int64) for size in (n, q, q))
+    return Patch(order=order, lagrange=lagrange, pivots=pivots, solution=solution, **solved, **others)
 
 
 @inline

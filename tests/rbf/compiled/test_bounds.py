@@ -53,6 +53,7 @@ def test_random_shapes(dim, count, targets, columns, degree, patch_points, local
     places = random.uniform(-0.5, 1.5, (targets, dim))
     assert np.isfinite(fitted(places)).all()
     assert np.isfinite(fitted.gradient(places)).all()
+    assert fitted(places[:1]).tolist() == fitted(places[:1]).tolist() == fitted(places)[:1].tolist()
     assert fitted.std(places).shape == (targets, columns)
 
 
