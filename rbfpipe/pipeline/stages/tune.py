@@ -17,7 +17,7 @@ from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.transforms import Transform
 from rbfpipe.rbf.tuning.choose import CHECKING_HOLES, TUNING_HOLES, Choice, choose_methods, open_settings
 from rbfpipe.rbf.tuning.cross_validation import Sample
-from rbfpipe.rbf.tuning.holes import TARGET_SAMPLE, draw_holes
+from rbfpipe.rbf.tuning.holes import TARGET_SAMPLE, draw_holes, probe_gaps
 from rbfpipe.space import RegularGrid, Targets
 
 _MOST_STEPS = 24  # of one value; the holes are shared among them
@@ -51,7 +51,7 @@ class Sampler(NamedTuple):
         targets = self.targets[stored.hull.contains(self.targets)] if stored.hull else self.targets
         measured = stored.measured.open(_MOST_LOADED) if stored.measured and self.has_window else None
         drawn = draw_holes(index, targets, self.limit, holes, bool(self.sphere_radius), seed, measured)
-        return Sample(index, *drawn, columns, stored.trends)
+        return Sample(index, *drawn, columns, stored.trends, probes=probe_gaps(index, targets, holes))
 
 
 def sample_nodes(targets: Targets) -> list[Floats]:

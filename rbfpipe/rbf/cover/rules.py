@@ -42,14 +42,18 @@ def anchor_rules(cover: Cover, most: int, dim: int) -> tuple[AnchorRule, AnchorR
     return rule, rule._replace(near=2.25, near_count=near_count * 3 // 4)
 
 
+def typical_radius(index: Index, points: int, dim: int) -> float:
+    """That of a patch of at most so many points, at the typical spacing."""
+    ball_volume = math.pi ** (dim / 2) / math.gamma(dim / 2 + 1)
+    return typical_spacing(index, dim) * (_FILL * points / ball_volume) ** (1 / dim)
+
+
 def cover_rule(cover: Cover, index: Index, sphere_radius: float) -> CoverRule:
     """The cells are sized so that, at the typical spacing, one level's patches are nearly full."""
     dim = index.lattice.dim
-    surface_dim = dim - bool(sphere_radius)
     # One patch of all points would be the top cell, and barriers would have to split it thirty times.
     most = min(cover.patch_points, max(index.count - bool(index.walls), 1))
-    ball_volume = math.pi ** (surface_dim / 2) / math.gamma(surface_dim / 2 + 1)
-    radius = typical_spacing(index, surface_dim) * (_FILL * most / ball_volume) ** (1 / surface_dim)
+    radius = typical_radius(index, most, dim - bool(sphere_radius))
     radius_per_half_side = cover.overlap * math.sqrt(dim)
     half_side = radius / radius_per_half_side
     levels = _TOP_LEVELS + max(math.ceil(math.log2(index.lattice.side / half_side)), 0)

@@ -24,6 +24,7 @@ _TESTED_PER_HOLE = 32  # a sample with no more points than this for each hole is
 # Suspects that raise the mean squared error by less than this factor move the smoothing by one step at most.
 # They are then taken for part of the noise, which the method should suit, since they stay in the fit.
 _SWAYING = 3.0
+_PROBES_PER_PATCH = 8  # so many cannot all miss a gap of a patch's size
 
 _TUNABLE = ("kernel", "degree", "epsilon", "smoothing", "anisotropy", "local_anisotropy")
 
@@ -70,7 +71,10 @@ def choose_methods(
     searched = [sample._replace(holes=doubled(sample.holes, sample.rows)) for sample in searched]
     shared, searches, methods = Comparison(CrossValidation(searched, sphere_radius, transform)), [], []
     for value, fixed in enumerate(settings):
-        is_tuned, search = open_settings(fixed) and points >= FEWEST_TO_TUNE, Search(fixed, shared, value)
+        is_tuned = open_settings(fixed) and points >= FEWEST_TO_TUNE
+        if is_tuned and _needs_no_growth(shared.validator, samples, untuned_method(fixed, dim, points)):
+            fixed = {"gap_growth": 1.0} | fixed
+        search = Search(fixed, shared, value)
         if is_tuned and shun_suspects:
             own = [s._replace(columns=s.columns[:, transform.columns([value])]) for s in searched]
             own = [_without_suspects(sample, sphere_radius, transform) for sample in own]
@@ -86,6 +90,12 @@ def choose_methods(
         for value, validation in zip(values, validator.validate(method, values), strict=True):
             choices[value] = Choice(method, validation, searches[value].ranking(method))
     return [choices[value] for value in range(len(settings))]
+
+
+def _needs_no_growth(validator: CrossValidation, samples: Sequence[Sample], method: Method) -> bool:
+    """With few points and no gaps, growing the patches at the edge would be half of the work."""
+    probes, patches = sum(len(sample.probes) for sample in samples), validator.points / method.patch_points
+    return patches > 1 and probes >= _PROBES_PER_PATCH * patches and validator.shows_no_gaps(method)
 
 
 def _without_suspects(sample: Sample, sphere_radius: float, transform: Transform) -> Sample:

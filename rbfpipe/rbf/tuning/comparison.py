@@ -1,14 +1,13 @@
 """Comparison of two methods by cross-validation, stopped as soon as the challenger is clearly worse."""
 
 from collections import defaultdict
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.method import Method
-from rbfpipe.rbf.tuning.cross_validation import CrossValidation
+from rbfpipe.rbf.tuning.cross_validation import CrossValidation, ungrown
 
 # The holes are predicted in rounds. After each share of them, a challenger that trails by
 # this many standard errors drops out.
@@ -33,11 +32,6 @@ class Evidence(NamedTuple):
     )
 
 
-def _ungrown(method: Method) -> Method:
-    """Patches that do not grow at gaps rank the methods alike, in half the time."""
-    return replace(method, gap_growth=1.0)
-
-
 def _restraint(losses: Floats, steps: Ints) -> Floats:
     """For each hole, the factor that brings its step's mean loss down to the cap."""
     means = np.bincount(steps, losses) / np.bincount(steps)
@@ -48,7 +42,10 @@ def _restraint(losses: Floats, steps: Ints) -> Floats:
 
 
 class Comparison:
-    """Squared errors of methods on one set of holes. Values that try one method share its fits."""
+    """Squared errors of methods on one set of holes. Values that try one method share its fits.
+
+    Their patches do not grow, which ranks them alike.
+    """
 
     def __init__(self, validator: CrossValidation) -> None:
         self.validator = validator
@@ -67,7 +64,7 @@ class Comparison:
         rounds = self._errors.setdefault((method, value if alone else None), [])
         while len(rounds) <= last_round:
             start, stop = [0, *self._stops][len(rounds)], self._stops[len(rounds)]
-            surface = self.validator.predict(_ungrown(method), columns, start, stop)
+            surface = self.validator.predict(ungrown(method), columns, start, stop)
             squares = np.nan_to_num(surface.value - self.validator.observed[start:stop, columns]) ** 2
             rounds.append(squares.reshape(-1, len(columns) // transform.width, transform.width).sum(axis=2))
             fallbacks = surface.fallbacks
@@ -75,7 +72,7 @@ class Comparison:
                 self._regularised.add(method)
         work = self._work[value]
         work[method] = max(
-            work.get(method, 0.0), self.validator.work(_ungrown(method), self._stops[last_round])
+            work.get(method, 0.0), self.validator.work(ungrown(method), self._stops[last_round])
         )
         return np.concatenate([losses[:, 0 if alone else value] for losses in rounds[: last_round + 1]])
 

@@ -1,6 +1,7 @@
 """Cross-validation of methods on one fixed set of holes."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from rbfpipe.rbf.cover.cells import PENDING, START, STOP, TARGET_START, Patches
 from rbfpipe.rbf.cover.find import find_patches
 from rbfpipe.rbf.cover.finish import finish_patches
 from rbfpipe.rbf.cover.lists import Lists, rows_of
-from rbfpipe.rbf.cover.rules import Cover, cover_rule
+from rbfpipe.rbf.cover.rules import Cover, cover_rule, typical_radius
 from rbfpipe.rbf.fit.blend import MASS_POWER
 from rbfpipe.rbf.kernels import NEAREST
 from rbfpipe.rbf.method import Method
@@ -28,6 +29,7 @@ from rbfpipe.rbf.tuning.holes import gaps_of
 # of methods even less.
 _LEAST_WEIGHT, _LEAST_WEIGHT_TO_RANK = 0.3, 0.75
 _NORMAL_95 = 1.96
+_GAP = 0.6  # patch radii from the data. Chance puts no target this far from even points
 
 
 class Sample(NamedTuple):
@@ -40,6 +42,7 @@ class Sample(NamedTuple):
     trends: Mapping[int, Trend] = {}  # that have been taken off, by column
     left_out: Suspects | None = None  # points that no fit may use
     format_1: bool = False  # pick the patches to fit as it did for pickles of that format
+    probes: Floats = np.empty(0)  # the distances from some targets to the data
 
 
 class Validation(NamedTuple):
@@ -60,6 +63,11 @@ class Validation(NamedTuple):
         usable = self.std > 0
         ratios = np.abs(self.predicted - self.observed)[usable] / self.std[usable]
         return float(np.quantile(ratios, 0.95) / _NORMAL_95) if len(ratios) else 1.0
+
+
+def ungrown(method: Method) -> Method:
+    """Patches that do not grow at gaps take half the time in holes, and at the data's edge."""
+    return replace(method, gap_growth=1.0)
 
 
 class CrossValidation:
@@ -86,35 +94,57 @@ class CrossValidation:
         steps = [k + len(samples) * (np.arange(len(s.holes)) % len(s.columns)) for k, s in enumerate(samples)]
         self.steps = np.unique(np.concatenate(steps)[order], return_inverse=True)[1]
         self.distinct = len(np.unique(hidden[:, :dim], axis=0))
-        self._packed: dict[tuple[Cover, bool], tuple[Floats, Patches]] = {}
+        self._packed: dict[Cover, tuple[Floats, Patches]] = {}
 
-    def predict(self, method: Method, columns: Ints, start: int, stop: int, std: bool = False) -> Surface:
-        """The surface at holes `start` to `stop`; NaN where a hole hides all the data."""
-        if (key := (method.cover, std)) not in self._packed:
-            self._packed[key] = self._pack(method.cover, _LEAST_WEIGHT if std else _LEAST_WEIGHT_TO_RANK)
-        rows, patches = self._packed[key]
+    def shows_no_gaps(self, method: Method) -> bool:
+        """Whether all the probed targets lie among the points, where growing patches gains nothing."""
+        dim = self.dim - bool(self.sphere_radius)
+        return all(
+            len(s.probes) and s.probes.max() < _GAP * typical_radius(s.index, method.patch_points, dim)
+            for s in self._samples
+        )
+
+    def predict(self, method: Method, columns: Ints, start: int, stop: int) -> Surface:
+        """The surface at holes `start` to `stop`, well enough to rank methods."""
+        if method.cover not in self._packed:
+            self._packed[method.cover] = self._pack(method.cover, _LEAST_WEIGHT_TO_RANK)
+        return self._predict(method, columns, *self._packed[method.cover], start, stop, Layers())
+
+    def _predict(
+        self,
+        method: Method,
+        columns: Ints,
+        rows: Floats,
+        patches: Patches,
+        start: int,
+        stop: int,
+        layers: Layers,
+    ) -> Surface:
+        """NaN where a hole hides all the data."""
         chosen = slice(*np.searchsorted(patches.spans[:, TARGET_START], [start, stop]))
         patches = patches._replace(balls=patches.balls[chosen], spans=patches.spans[chosen])
         if method.kernel == NEAREST:
             nearest = nearest_in_patches(rows, patches, self.targets)
-            surface = copied(*nearest, self.dim, columns, self.spacing, Layers(std=std))
+            surface = copied(*nearest, self.dim, columns, self.spacing, layers)
         else:
             model = method.model(self.dim, self.sphere_radius, self._noise)
             no_summaries = np.empty((0, 2, rows.shape[1]))
-            surface = fit_patches(rows, no_summaries, columns, patches, self.targets, model, Layers(std=std))
+            surface = fit_patches(rows, no_summaries, columns, patches, self.targets, model, layers)
         return Surface(
             surface.value[start:stop], surface.std[start:stop], surface.gradient, surface.fallbacks
         )
 
     def work(self, method: Method, stop: int) -> float:
         """The cost of predicting the first holes, once tried, in units of roughly three nanoseconds."""
-        spans = self._packed[method.cover, False][1].spans
+        spans = self._packed[method.cover][1].spans
         sizes = (spans[:, STOP] - spans[:, START])[spans[:, TARGET_START] < stop].astype(float)
         return float(np.sum(sizes**2 + sizes**3 / 200)) * (2 if method.local_anisotropy > 1 else 1)
 
     def validate(self, method: Method, values: list[int]) -> list[Validation]:
         transform, columns, results = self.transform, self.transform.columns(values), []
-        surface = self.predict(method, columns, 0, len(self.gaps), std=True)
+        method = ungrown(method) if self.shows_no_gaps(method) else method
+        packed = self._pack(method.cover, _LEAST_WEIGHT)
+        surface = self._predict(method, columns, *packed, 0, len(self.gaps), Layers(std=True))
         surface.value += self._trends[:, columns]
         surface, hidden = in_user_units(surface, transform), self.observed + self._trends
         for predicted, std, value in zip(surface.value.T, surface.std.T, values, strict=True):

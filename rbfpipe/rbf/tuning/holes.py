@@ -26,6 +26,17 @@ _LEAST_RADIUS, _MOST_RADIUS = 1.01, 6.0  # of a hole, in gaps
 _SHRINKS = 4  # steps toward an empty ball, which nearly always reach it
 
 
+def _site_count(index: Index, holes: int) -> int:
+    if index.count <= _MOST_LOADED:
+        return holes
+    return min(holes, max(_MOST_LOADED // (_BLOCKS_PER_SITE * block_points(index.count)), _FEW_SITES))
+
+
+def probe_gaps(index: Index, targets: Floats, holes: int) -> Floats:
+    """The distances to the data of the first targets, masked or not: as many as so many holes have sites."""
+    return index.nearest(np.ascontiguousarray(targets[: _site_count(index, holes)]))[0]
+
+
 def _sites(index: Index, targets: Floats, unmasked: Callable[[Floats], np.ndarray], wanted: int) -> Floats:
     """The first unmasked targets, tested a few at a time since each may load blocks."""
     found: list[Floats] = []
@@ -64,10 +75,7 @@ def draw_holes(
         near = index.distances(batch, limit, False) < np.inf
         return near & (measured.distances(batch, reach, False) < np.inf) if measured else near
 
-    wanted = count
-    if index.count > _MOST_LOADED:
-        wanted = min(count, max(_MOST_LOADED // (_BLOCKS_PER_SITE * block_points(index.count)), _FEW_SITES))
-    sites = _sites(index, targets, unmasked, wanted)
+    sites = _sites(index, targets, unmasked, wanted := _site_count(index, count))
     spacing = typical_spacing(index, dim - sphere)
     if len(sites) < max(min(_FEW_SITES, wanted, len(targets)), 1):  # the sample missed the unmasked targets
         coarse = index.top.summaries[:, REPRESENTATIVE, :dim][coarse_nodes(index)]
