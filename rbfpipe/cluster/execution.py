@@ -86,16 +86,14 @@ def lend(token: str, work: Work) -> Iterator[None]:
 
 def run_tasks(version: str, source: io.BytesIO | str, tasks: bytes) -> Report:
     """Run pickled tasks until one goes wrong, or until other threads had better take over the rest."""
-    from distributed import get_worker
-
     results: list[Any] = []
     try:
         if version != __version__:
-            raise RunError(f"worker {get_worker().address} has rbfpipe {__version__}, not {version}")
+            raise RunError(f"{_this_worker()} has rbfpipe {__version__}, not {version}")
         with _entered(source) as work:
             if probe := work.unseen:
                 remedy = "Use a place that all workers reach under the same name"
-                message = f"worker {get_worker().address} cannot see {probe.what}. {remedy}"
+                message = f"{_this_worker()} cannot see {probe.what}. {remedy}"
                 return Report([], stopped_by=RunError(message, probe.key))
             start = time.monotonic()
             for task in pickle.loads(tasks):
@@ -106,6 +104,12 @@ def run_tasks(version: str, source: io.BytesIO | str, tasks: bytes) -> Report:
     except (Exception, SystemExit) as error:
         is_final = isinstance(error, RbfpipeError) and not isinstance(error, RunError)
         return Report(results, stopped_by=error if is_final else Failed.of(error))  # type: ignore[arg-type]
+
+
+def _this_worker() -> str:
+    from distributed import get_worker
+
+    return f"worker {get_worker().address}"
 
 
 @contextmanager

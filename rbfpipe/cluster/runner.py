@@ -3,19 +3,19 @@
 import functools
 import time
 import weakref
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from distributed import Client
 
-from rbfpipe.cluster.backlog import Backlog, Bundle
-from rbfpipe.cluster.execution import Failed, Probe, Report, Work
+from rbfpipe.cluster.backlog import Backlog
+from rbfpipe.cluster.execution import Probe, Work
 from rbfpipe.cluster.futures import Futures
+from rbfpipe.cluster.outcomes import settle
 from rbfpipe.cluster.watch import POLL_SECONDS, Watch, scheduler_lost
 from rbfpipe.config.secrets import redact
 from rbfpipe.errors import RunError
-from rbfpipe.retries import RETRY_PAUSES
 from rbfpipe.waiting import waiting_for
 
 T = TypeVar("T")
@@ -125,7 +125,7 @@ class Runner:
                 if has_results:
                     progressed()
                 if arrival:
-                    yield from _settle(backlog, *arrival, describe)
+                    yield from settle(backlog, *arrival, describe)
 
     def _raise_faults(self) -> None:
         if self._watch.fault or self._client.status != "running":
@@ -159,31 +159,3 @@ class Runner:
             return f"a worker: {self._trouble()}" if workers else f"a worker to join. {self._terms.remedy}"
         oldest = f", first of all for {describe(bundles[0].tasks[0])}" if bundles else ""
         return redact(f"the workers' tasks{oldest}")
-
-
-def _settle(
-    backlog: Backlog[T], bundle: Bundle[T], report: Report | None, describe: Callable[[T], str]
-) -> Iterator[tuple[T, Any]]:
-    """Yield a bundle's results, and put its other tasks back or give up on them."""
-    if report is None:
-        if bundle.suspect:
-            raise RunError(
-                f"{describe(bundle.tasks[0])} killed every worker that ran it, most likely by running out "
-                "of memory. Lower cluster.threads, or give the workers more memory. Check also that "
-                "they have the driver's Python and Dask."
-            )
-        backlog.lost(bundle)
-        return
-    results, seconds, stop = report
-    backlog.ran(bundle, len(results) + (stop is not None), seconds)
-    yield from zip(bundle.tasks, results, strict=False)
-    if isinstance(stop, Failed):
-        if not backlog.retry(bundle, task := bundle.tasks[len(results)], time.monotonic()):
-            # Redacted here, because only the driver knows which texts the config took for secrets.
-            error = RunError(
-                redact(f"{describe(task)} failed {len(RETRY_PAUSES) + 1} times: {stop.cause}"), stop.key
-            )
-            error.add_note(redact(f"On the worker:\n{stop.trace}"))
-            raise error
-    elif stop:
-        raise stop

@@ -13,6 +13,7 @@ from rbfpipe.store import Folder, LostFiles, Receipts
 from rbfpipe.waiting import waiting_for
 
 if TYPE_CHECKING:
+    from rbfpipe.cluster.deferred import Deferred
     from rbfpipe.cluster.runner import Runner
 
 T = TypeVar("T")
@@ -45,7 +46,9 @@ class Journal:
     Scratch is never flushed: what a crash has damaged fails its checksum.
     """
 
-    def __init__(self, scratch: Folder, runner: "Runner", progress: Progress | None = None) -> None:
+    def __init__(
+        self, scratch: Folder, runner: "Runner | Deferred", progress: Progress | None = None
+    ) -> None:
         self.runner, self.points = runner, scratch.child("points")
         self.seconds: dict[str, float] = {}
         self._records, self._progress = scratch.child("records"), progress

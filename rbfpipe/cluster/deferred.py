@@ -1,0 +1,67 @@
+"""The default cluster, started only once there is work to share.
+
+Importing and starting Dask is a third of a small run, in which every stage has a single task.
+"""
+
+import functools
+import pickle
+import time
+import uuid
+from collections.abc import Callable, Generator, Iterable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from rbfpipe.cluster.backlog import Backlog
+from rbfpipe.cluster.execution import Work, lend, run_tasks
+from rbfpipe.cluster.outcomes import settle
+from rbfpipe.cluster.sizing import Resources
+from rbfpipe.config.schema import ClusterConfig
+from rbfpipe.config.secrets import redact
+from rbfpipe.version import __version__
+from rbfpipe.waiting import waiting_for
+
+if TYPE_CHECKING:
+    from rbfpipe.cluster.runner import Runner
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_POLL_SECONDS = 0.02  # during the pause before another attempt
+
+
+def can_defer(config: ClusterConfig) -> bool:
+    """Whether the cluster is just threads of this process, which nobody watches or has set options for."""
+    return config.kind == "local" and not (config.processes or config.dashboard or config.options)
+
+
+class Deferred:
+    """Stands in for the `Runner` that `start` gives."""
+
+    in_process = True
+
+    def __init__(self, resources: Resources, start: Callable[[], "Runner"]) -> None:
+        self.slots = resources.workers * resources.threads
+        self.memory_per_thread = resources.memory // resources.threads
+        self._started = functools.cache(start)
+
+    def map(
+        self,
+        function: Callable[[Any, T], R],
+        tasks: Iterable[T],
+        describe: Callable[[T], str],
+        shared: Any = None,
+        name: str = "task",
+    ) -> Generator[tuple[T, R], None, None]:
+        """As `Runner.map`, but a lone task runs in the caller's thread, with the same retries."""
+        if len(tasks := list(tasks)) != 1:
+            yield from self._started().map(function, tasks, describe, shared, name)
+            return
+        backlog, token = Backlog(tasks), uuid.uuid4().hex
+        with (
+            lend(token, Work(functools.partial(function, shared), [])),
+            waiting_for(redact(describe(tasks[0]))),
+        ):
+            while (bundles := backlog.take(1, time.monotonic())) or backlog.in_flight:
+                for bundle in bundles:
+                    report = run_tasks(__version__, token, pickle.dumps(bundle.tasks))
+                    yield from settle(backlog, bundle, report, describe)
+                time.sleep(_POLL_SECONDS * backlog.in_flight)
