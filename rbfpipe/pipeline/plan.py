@@ -185,12 +185,17 @@ def _windows(job: Job, layout: Layout) -> int:
 
 
 def _point_bytes(job: Job, layout: Layout) -> int:
-    """A point is its fit coordinates, its variance, its values and its covariates, in float64."""
+    """A point is its fit coordinates, any variance, its values and its covariates, in float64."""
     columns = sum(transform.width for transform in job.config.transforms)
     return (
         (SCRATCH_COPIES + 2 * (_windows(job, layout) - 1))
         * 8
-        * (job.space.fit_dim + 1 + columns + len(job.config.input.covariates or ()))
+        * (
+            job.space.fit_dim
+            + bool(job.config.input.sigma)
+            + columns
+            + len(job.config.input.covariates or ())
+        )
     )
 
 

@@ -18,10 +18,12 @@ from rbfpipe.pipeline.stages.index.groups import (
     Group,
     ScanSegment,
     Segment,
+    TableSegment,
     class_columns,
     group_fields,
     own_rows,
     read_segments,
+    save_points,
 )
 from rbfpipe.pipeline.stages.index.reduce import reduce_groups
 from rbfpipe.pipeline.stages.index.shuffle import Bucket, into_buckets
@@ -61,7 +63,8 @@ class _PartTask(NamedTuple):
 
 class _Part(NamedTuple):
     file: str
-    blocks: Blocks | None  # None if all its points merged into other parts
+    table: TableSegment | None
+    blocks: Blocks | None  # None, like the table, if all its points merged into other parts
     corners: Floats | None
     border: Floats  # the unmerged points that might merge with another bucket's, each with its reach
     merged_border: Floats  # what became of them here
@@ -158,19 +161,22 @@ def _build_part(builder: _Builder, task: _PartTask) -> _Part:
     border = border[_within(bucket, border)] if task.settled is None else task.settled
     if leaders is not None or task.settled is not None:
         rows, keys = in_lattice_order(lattice, np.concatenate([rows[~on_border], border]))
-    blocks, corners = _write_part(builder, task, rows, keys) if len(rows) else (None, None)
+    table, blocks, corners = _write_part(builder, task, rows, keys) if len(rows) else (None, None, None)
     used = int(own_rows(builder.config, builder.space, rows).sum())
     residents = builder.barriers.residents(rows) if builder.barriers and len(rows) else rows[:0]
-    return _Part(task.file, blocks, corners, unmerged, border, repeats, used, residents)
+    return _Part(task.file, table, blocks, corners, unmerged, border, repeats, used, residents)
 
 
-def _write_part(builder: _Builder, task: _PartTask, rows: Floats, keys: Ints) -> tuple[Blocks, Floats | None]:
-    """Returns the part's blocks, and the corners of its hull if that is wanted."""
+def _write_part(
+    builder: _Builder, task: _PartTask, rows: Floats, keys: Ints
+) -> tuple[TableSegment, Blocks, Floats | None]:
+    """Returns the part's table and blocks, and the corners of its hull if that is wanted."""
     bucket, dim = task.bucket, task.bucket.lattice.dim
-    builder.folder.write(task.file, rows, durable=False)
+    table = save_points(builder.folder, task.file, rows, dim)
     tree = build_tree(rows, keys, dim)
     blocks = blocks_of(tree, bucket.lattice, bucket.first_key, bucket.stop_key, task.block)
-    return blocks, hull_corners(rows[:, :dim], builder.space.sphere) if builder.config.grid.hull else None
+    corners = hull_corners(rows[:, :dim], builder.space.sphere) if builder.config.grid.hull else None
+    return table, blocks, corners
 
 
 def _mend_borders(builder: _Builder, tasks: Sequence[_PartTask], parts: Sequence[_Part]) -> list[_PartTask]:
@@ -190,7 +196,7 @@ def _mend_borders(builder: _Builder, tasks: Sequence[_PartTask], parts: Sequence
 
 
 def _assemble(builder: _Builder, group: Group, lattice: Lattice, parts: Sequence[_Part]) -> StoredIndex:
-    files, blocks = zip(*((part.file, part.blocks) for part in parts if part.blocks), strict=True)
+    tables, blocks = zip(*((part.table, part.blocks) for part in parts if part.blocks), strict=True)
     corners = [part.corners for part in parts if part.corners is not None]
     hull = make_hull(np.concatenate(corners), builder.space.sphere) if corners else None
     starts = np.cumsum([0, *(mine.counts.sum() for mine in blocks)])
@@ -209,7 +215,7 @@ def _assemble(builder: _Builder, group: Group, lattice: Lattice, parts: Sequence
         lattice,
         top,
         builder.folder,
-        list(files),
+        list(tables),
         starts,
         hull,
         repeats,

@@ -116,11 +116,39 @@ class TableSegment(NamedTuple):
     start: int
     points: int
     width: int
+    ones: int | None = None  # a column that holds only those, and is not in the file
 
     def read(self, folder: Folder) -> Floats:
         table = np.empty((self.points, self.width))
-        folder.read_into(self.file, [(8 * self.start * self.width, table.nbytes)], table)
+        self.read_runs(folder, np.array([[0, self.points]]), table)
         return table
+
+    def read_runs(self, folder: Folder, runs: Ints, out: Floats) -> None:
+        """Fill `out` with some of the rows. Each run is its first row and its length."""
+        stored = out if self.ones is None else np.empty((len(out), self.width - 1))
+        folder.read_into(self.file, (runs + np.array([self.start, 0])) * 8 * stored.shape[1], stored)
+        if self.ones is not None:
+            out[:, self.ones] = 1.0
+            _copy_columns(stored[:, : self.ones], out[:, : self.ones])
+            _copy_columns(stored[:, self.ones :], out[:, self.ones + 1 :])
+
+
+def _copy_columns(source: Floats, out: Floats) -> None:
+    """Each row moves as one item, which is several times faster than NumPy's loop over a short row."""
+    if source.shape[1]:
+        row = np.dtype((np.void, 8 * source.shape[1]))
+        out.view(row)[:] = source.view(row)
+
+
+def save_points(folder: Folder, file: str, table: Floats, dim: int) -> TableSegment:
+    """Write a table of points, less its variances if all are 1: in most jobs, a quarter of the bytes."""
+    stored, ones = table, dim if (table[:, dim] == 1).all() else None
+    if ones is not None:
+        stored = np.empty((len(table), table.shape[1] - 1))
+        _copy_columns(table[:, :dim], stored[:, :dim])
+        _copy_columns(table[:, dim + 1 :], stored[:, dim:])
+    folder.write(file, stored, durable=False)
+    return TableSegment(file, 0, len(table), table.shape[1], ones)
 
 
 Segment = ScanSegment | TableSegment
@@ -152,8 +180,7 @@ class Written(NamedTuple):
 
 
 def write_table(folder: Folder, file: str, table: Floats, dim: int) -> Written:
-    folder.write(file, table, durable=False)
-    return Written([TableSegment(file, 0, *table.shape)], *bounds(table, dim))
+    return Written([save_points(folder, file, table, dim)], *bounds(table, dim))
 
 
 def group_of(fields: Iterable[Field], written: Sequence[Written]) -> Group:

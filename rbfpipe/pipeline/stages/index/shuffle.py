@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.pipeline.journal import Journal
-from rbfpipe.pipeline.stages.index.groups import Group, Segment, TableSegment, read_segments
+from rbfpipe.pipeline.stages.index.groups import Group, Segment, TableSegment, read_segments, save_points
 from rbfpipe.rbf.compiled.arrays import Ints
 from rbfpipe.rbf.points.lattice import Lattice
 from rbfpipe.store import Folder
@@ -53,12 +53,13 @@ class _Spread(NamedTuple):
     segments: list[Segment]
 
 
-def _spread(folder: Folder, task: _Spread) -> tuple[int, Ints]:
-    """Write the points in the order of their bins. Returns the table's width and the count in each bin."""
+def _spread(folder: Folder, task: _Spread) -> tuple[TableSegment, Ints]:
+    """Write the points in the order of their bins. Returns the count in each bin too."""
     table = read_segments(folder, task.segments)
     bins = ((task.lattice.keys(table) - task.first_key) >> task.shift).astype(np.uint16)
-    folder.write(task.file, table.take(np.argsort(bins, kind="stable"), axis=0), durable=False)
-    return table.shape[1], np.bincount(bins, minlength=_BINS).astype(np.int32)
+    table = table.take(np.argsort(bins, kind="stable"), axis=0)
+    saved = save_points(folder, task.file, table, task.lattice.dim)
+    return saved, np.bincount(bins, minlength=_BINS).astype(np.int32)
 
 
 def _batches(segments: list[Segment], most: int) -> Iterator[list[Segment]]:
@@ -78,9 +79,9 @@ def _borders(counts: Ints, most: int) -> list[int]:
     return [*borders, len(counts)]
 
 
-def _divide(bucket: Bucket, strands: list[list[tuple[str, int, Ints]]]) -> Iterator[Bucket]:
-    """The buckets that share out `bucket`'s keys, given the file, width and counts of each strand's tasks."""
-    counts = np.sum([counts for _, _, counts in strands[0]], axis=0)
+def _divide(bucket: Bucket, strands: list[list[tuple[TableSegment, Ints]]]) -> Iterator[Bucket]:
+    """The buckets that share out `bucket`'s keys, given the table and counts of each strand's tasks."""
+    counts = np.sum([counts for _, counts in strands[0]], axis=0)
     borders = _borders(counts, max(bucket.most, bucket.points // FAN_OUT))
     keys = [bucket.first_key, *map(bucket.key_at, borders[1:-1]), bucket.stop_key]
     shares = [[_shares(*task, borders) for task in tasks] for tasks in strands]
@@ -95,11 +96,11 @@ def _divide(bucket: Bucket, strands: list[list[tuple[str, int, Ints]]]) -> Itera
         )
 
 
-def _shares(file: str, width: int, counts: Ints, borders: list[int]) -> list[TableSegment]:
+def _shares(table: TableSegment, counts: Ints, borders: list[int]) -> list[TableSegment]:
     """Each bucket's rows in one task's file."""
     sizes = np.add.reduceat(counts, borders[:-1]).tolist()
     starts = itertools.accumulate(sizes, initial=0)
-    return [TableSegment(file, start, size, width) for start, size in zip(starts, sizes, strict=False)]
+    return [table._replace(start=start, points=size) for start, size in zip(starts, sizes, strict=False)]
 
 
 def _round(journal: Journal, buckets: Sequence[Bucket], stage: str) -> Iterator[Bucket]:
@@ -113,7 +114,7 @@ def _round(journal: Journal, buckets: Sequence[Bucket], stage: str) -> Iterator[
     tasks = [task for strands in plans for strand in strands for task in strand]
     results = iter(journal.map(stage, _spread, tasks, lambda _: "sorting points", journal.points))
     for bucket, strands in zip(buckets, plans, strict=True):
-        yield from _divide(bucket, [[(task.file, *next(results)) for task in strand] for strand in strands])
+        yield from _divide(bucket, [[next(results) for _ in strand] for strand in strands])
 
 
 def _whole(number: int, group: Group) -> Bucket:

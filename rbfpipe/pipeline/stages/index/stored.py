@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rbfpipe.pipeline.stages.index.groups import Field
+from rbfpipe.pipeline.stages.index.groups import Field, TableSegment
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.points.lattice import Lattice
@@ -32,8 +32,8 @@ class StoredIndex:
     lattice: Lattice
     top: Tree
     folder: Folder
-    files: list[str]
-    starts: Ints  # the number of each file's first point, and the total
+    tables: list[TableSegment]
+    starts: Ints  # the number of each table's first point, and the total
     hull: Hull | None
     repeats: Floats  # (fields, 2): the squared deviations among merged points, and their degrees of freedom
     walls: "Walls | None"
@@ -83,7 +83,7 @@ class StoredIndex:
         parts, places = np.searchsorted(self.starts, starts, side="right") - 1, np.cumsum(counts) - counts
         for part in np.unique(parts):
             mine = parts == part
-            ranges = np.column_stack([starts[mine] - self.starts[part], counts[mine]]) * out[0].nbytes
-            self.folder.read_into(self.files[part], ranges, out[places[mine][0] :][: counts[mine].sum()])
+            runs = np.column_stack([starts[mine] - self.starts[part], counts[mine]])
+            self.tables[part].read_runs(self.folder, runs, out[places[mine][0] :][: counts[mine].sum()])
         if self.holds_trends:
             take_off(out, self.lattice.dim, self.trends)
