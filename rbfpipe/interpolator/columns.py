@@ -157,7 +157,7 @@ class ColumnGroup:
         holes = draw_holes(self.index, targets, np.inf, TUNING_HOLES, sphere=False, centred=self.format_1)
         transform, count = self.config.transformer, len(self.columns)
         columns, trends = np.arange(count * transform.width)[None], dict(enumerate(self.trends))
-        sample = Sample(self.index, *holes, columns, trends, format_1=self.format_1)
+        sample = Sample(self.index, *holes, columns, trends, format_1=self.format_1, threads=usable_cores())
         settings = [vars(method) for method in self.methods] or [self.config.fixed()] * count
         choices = choose_methods([sample], 0.0, settings, transform, shun_suspects)
         self.std_factors = [choice.validation.std_factor for choice in choices]

@@ -33,6 +33,8 @@ class Sampler(NamedTuple):
     limit: float
     sphere_radius: float
     has_window: bool
+    resolution: float
+    threads: int = 1  # for one task
 
     @classmethod
     def of(cls, job: Job, indexes: Sequence[StoredIndex], targets: Targets) -> "Sampler":
@@ -43,6 +45,7 @@ class Sampler(NamedTuple):
             limit,
             job.space.radius,
             bool(job.config.input.time_window),
+            _resolution(job, targets),
         )
 
     def sample(self, group: int, holes: int, columns: Ints, seed: int) -> Sample:
@@ -51,7 +54,15 @@ class Sampler(NamedTuple):
         targets = self.targets[stored.hull.contains(self.targets)] if stored.hull else self.targets
         measured = stored.measured.open(_MOST_LOADED) if stored.measured and self.has_window else None
         drawn = draw_holes(index, targets, self.limit, holes, bool(self.sphere_radius), seed, measured)
-        return Sample(index, *drawn, columns, stored.trends, probes=probe_gaps(index, targets, holes))
+        sample = Sample(index, *drawn, columns, stored.trends, probes=probe_gaps(index, targets, holes))
+        return sample._replace(resolution=self.resolution, threads=self.threads)
+
+
+def _resolution(job: Job, targets: Targets) -> float:
+    """A grid's shortest step. Other targets, and gradients, can show any detail."""
+    if not isinstance(targets, RegularGrid) or "gradient" in job.config.output.layers:
+        return 0.0
+    return float(job.space.fit_lengths(targets.steps).min())
 
 
 def sample_nodes(targets: Targets) -> list[Floats]:
@@ -163,6 +174,8 @@ def tune(
     names = job.config.input.values
     with journal.timed("tune"):
         tasks = _tasks(job.config, sampler.indexes, runs, settings, thorough)
+        if journal.runner.in_process:  # the threads that get no task help the others
+            sampler = sampler._replace(threads=max(journal.runner.slots // max(len(tasks), 1), 1))
         results = journal.map("tune", _tune, tasks, lambda task: f'tuning "{names[task.values[0]]}"', sampler)
     return {
         value: choice

@@ -1,6 +1,7 @@
 """The method for each value: what the user fixed, the rest tuned, and its cross-validated error."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from rbfpipe.rbf.tuning.candidates import FEWEST_TO_TUNE, Candidates
 from rbfpipe.rbf.tuning.comparison import Comparison
 from rbfpipe.rbf.tuning.cross_validation import CrossValidation, Sample, Validation
 from rbfpipe.rbf.tuning.holes import doubled
+from rbfpipe.rbf.tuning.savings import may_narrow, narrowed, needs_no_growth
 from rbfpipe.rbf.tuning.search import Search
 from rbfpipe.rbf.tuning.steps import tune
 
@@ -20,11 +22,11 @@ TUNING_HOLES = 2400  # tells methods 1% apart on most data, in about two seconds
 CHECKING_HOLES = 400  # gives a fixed method's error to about a tenth
 _CUBIC_WORK, _FEWEST_HOLES = 10**10, 4  # patches of more than about 160 points get fewer holes
 _VALIDATING_WORK = 8 * _CUBIC_WORK  # a validation is made once, and a search many times
+_GLANCING_WORK = _CUBIC_WORK // 64  # 300 holes at the default size, to compare two surfaces
 _TESTED_PER_HOLE = 32  # a sample with no more points than this for each hole is searched whole for suspects
 # Suspects that raise the mean squared error by less than this factor move the smoothing by one step at most.
 # They are then taken for part of the noise, which the method should suit, since they stay in the fit.
 _SWAYING = 3.0
-_PROBES_PER_PATCH = 8  # so many cannot all miss a gap of a patch's size
 
 _TUNABLE = ("kernel", "degree", "epsilon", "smoothing", "anisotropy", "local_anisotropy")
 
@@ -69,33 +71,41 @@ def choose_methods(
     searched = [affordable(sample, largest) for sample in samples]
     # A method that is too bold loses more in a hard gap than a cautious one does in an easy gap.
     searched = [sample._replace(holes=doubled(sample.holes, sample.rows)) for sample in searched]
-    shared, searches, methods = Comparison(CrossValidation(searched, sphere_radius, transform)), [], []
+    shared, rankings, methods = Comparison(CrossValidation(searched, sphere_radius, transform)), [], []
     for value, fixed in enumerate(settings):
-        is_tuned = open_settings(fixed) and points >= FEWEST_TO_TUNE
-        if is_tuned and _needs_no_growth(shared.validator, samples, untuned_method(fixed, dim, points)):
+        if not open_settings(fixed) or points < FEWEST_TO_TUNE:
+            search = Search(fixed, shared, value)
+            methods.append(search.method(search.candidates.first()))
+            rankings.append([(methods[-1], 1.0)])
+            continue
+        if needs_no_growth(shared.validator, untuned_method(fixed, dim, points)):
             fixed = {"gap_growth": 1.0} | fixed
         search = Search(fixed, shared, value)
-        if is_tuned and shun_suspects:
-            own = [s._replace(columns=s.columns[:, transform.columns([value])]) for s in searched]
-            own = [_without_suspects(sample, sphere_radius, transform) for sample in own]
+        if shun_suspects:
+            own = [
+                _without_suspects(s, sphere_radius, transform) for s in _of_value(searched, transform, value)
+            ]
             if any(sample.left_out for sample in own):
                 sound = Search(fixed, Comparison(CrossValidation(own, sphere_radius, transform)), 0)
                 search = sound if search.first_loss() > _SWAYING * sound.first_loss() else search
-        searches.append(search)
-        methods.append(tune(search) if is_tuned else search.method(search.candidates.first()))
+        ranking = search.ranking(method := tune(search))
+        if "overlap" not in fixed and may_narrow(shared.validator, method):
+            work = _GLANCING_WORK // len(samples)
+            own = [affordable(s, method.patch_points, work) for s in _of_value(samples, transform, value)]
+            method = narrowed(CrossValidation(own, sphere_radius, transform), method)
+        methods.append(method)
+        rankings.append([(replace(tried, overlap=method.overlap), error) for tried, error in ranking])
     choices: dict[int, Choice] = {}
     for method, values in group_columns(methods).items():
         own = [affordable(sample, method.patch_points, _VALIDATING_WORK) for sample in samples]
         validator = CrossValidation(own, sphere_radius, transform)
         for value, validation in zip(values, validator.validate(method, values), strict=True):
-            choices[value] = Choice(method, validation, searches[value].ranking(method))
+            choices[value] = Choice(method, validation, rankings[value])
     return [choices[value] for value in range(len(settings))]
 
 
-def _needs_no_growth(validator: CrossValidation, samples: Sequence[Sample], method: Method) -> bool:
-    """With few points and no gaps, growing the patches at the edge would be half of the work."""
-    probes, patches = sum(len(sample.probes) for sample in samples), validator.points / method.patch_points
-    return patches > 1 and probes >= _PROBES_PER_PATCH * patches and validator.shows_no_gaps(method)
+def _of_value(samples: Sequence[Sample], transform: Transform, value: int) -> list[Sample]:
+    return [sample._replace(columns=sample.columns[:, transform.columns([value])]) for sample in samples]
 
 
 def _without_suspects(sample: Sample, sphere_radius: float, transform: Transform) -> Sample:

@@ -1,6 +1,7 @@
 """Cross-validation of methods on one fixed set of holes."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from rbfpipe.rbf.nearest import nearest_in_patches
 from rbfpipe.rbf.points.density import typical_spacing, typical_variance
 from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.points.tree import COUNT, MEAN, empty_tree
-from rbfpipe.rbf.surface import Layers, Surface, copied, fit_patches, in_user_units
+from rbfpipe.rbf.surface import Layers, Surface, copied, fit_patches, in_user_units, joined
 from rbfpipe.rbf.transforms import PLAIN, Transform
 from rbfpipe.rbf.trend import Trend
 from rbfpipe.rbf.tuning.holes import gaps_of
@@ -29,6 +30,7 @@ from rbfpipe.rbf.tuning.holes import gaps_of
 # of methods even less.
 _LEAST_WEIGHT, _LEAST_WEIGHT_TO_RANK = 0.3, 0.75
 _NORMAL_95 = 1.96
+_HOLES_PER_THREAD = 128  # fewer are not worth starting it
 _GAP = 0.6  # patch radii from the data. Chance puts no target this far from even points
 
 
@@ -43,6 +45,8 @@ class Sample(NamedTuple):
     left_out: Suspects | None = None  # points that no fit may use
     format_1: bool = False  # pick the patches to fit as it did for pickles of that format
     probes: Floats = np.empty(0)  # the distances from some targets to the data
+    resolution: float = 0.0  # the shortest length that the output shows
+    threads: int = 1  # that have nothing else to do
 
 
 class Validation(NamedTuple):
@@ -80,6 +84,8 @@ class CrossValidation:
         self._samples, self.sphere_radius, self.transform = samples, sphere_radius, transform
         self.dim = dim = samples[0].index.lattice.dim
         self.points = max(sample.index.count for sample in samples)
+        self.probes = sum(len(sample.probes) for sample in samples)
+        self.resolution, self._threads = samples[0].resolution, samples[0].threads
         self._noise = typical_variance(samples[0].index)
         self.spacing = typical_spacing(samples[0].index, dim - bool(sphere_radius))
         order = np.argsort(np.concatenate([np.linspace(0, 1, len(s.holes)) for s in samples]), kind="stable")
@@ -96,43 +102,50 @@ class CrossValidation:
         self.distinct = len(np.unique(hidden[:, :dim], axis=0))
         self._packed: dict[Cover, tuple[Floats, Patches]] = {}
 
+    def radii(self, method: Method) -> list[float]:
+        """Of a typical patch in each sample."""
+        dim = self.dim - bool(self.sphere_radius)
+        return [typical_radius(sample.index, method.patch_points, dim) for sample in self._samples]
+
     def shows_no_gaps(self, method: Method) -> bool:
         """Whether all the probed targets lie among the points, where growing patches gains nothing."""
-        dim = self.dim - bool(self.sphere_radius)
-        return all(
-            len(s.probes) and s.probes.max() < _GAP * typical_radius(s.index, method.patch_points, dim)
-            for s in self._samples
-        )
+        pairs = zip(self._samples, self.radii(method), strict=True)
+        return all(len(sample.probes) and sample.probes.max() < _GAP * radius for sample, radius in pairs)
 
     def predict(self, method: Method, columns: Ints, start: int, stop: int) -> Surface:
         """The surface at holes `start` to `stop`, well enough to rank methods."""
         if method.cover not in self._packed:
             self._packed[method.cover] = self._pack(method.cover, _LEAST_WEIGHT_TO_RANK)
-        return self._predict(method, columns, *self._packed[method.cover], start, stop, Layers())
+        return self._predict(method, columns, self._packed[method.cover], range(start, stop), Layers())
+
+    def blended(self, method: Method) -> Floats:
+        """Every column at every hole, from all the patches there."""
+        columns, packed = np.arange(self.observed.shape[1]), self._pack(method.cover, 0.0)
+        return self._predict(method, columns, packed, range(len(self.gaps)), Layers()).value
 
     def _predict(
-        self,
-        method: Method,
-        columns: Ints,
-        rows: Floats,
-        patches: Patches,
-        start: int,
-        stop: int,
-        layers: Layers,
+        self, method: Method, columns: Ints, packed: tuple[Floats, Patches], holes: range, layers: Layers
     ) -> Surface:
-        """NaN where a hole hides all the data."""
-        chosen = slice(*np.searchsorted(patches.spans[:, TARGET_START], [start, stop]))
-        patches = patches._replace(balls=patches.balls[chosen], spans=patches.spans[chosen])
-        if method.kernel == NEAREST:
-            nearest = nearest_in_patches(rows, patches, self.targets)
-            surface = copied(*nearest, self.dim, columns, self.spacing, layers)
-        else:
-            model = method.model(self.dim, self.sphere_radius, self._noise)
-            no_summaries = np.empty((0, 2, rows.shape[1]))
-            surface = fit_patches(rows, no_summaries, columns, patches, self.targets, model, layers)
-        return Surface(
-            surface.value[start:stop], surface.std[start:stop], surface.gradient, surface.fallbacks
-        )
+        """NaN where a hole hides all the data. Threads share the holes, which changes no bit."""
+        rows, every = packed
+
+        def some(start: int, stop: int) -> Surface:
+            chosen = slice(*np.searchsorted(every.spans[:, TARGET_START], [start, stop]))
+            patches = every._replace(balls=every.balls[chosen], spans=every.spans[chosen])
+            if method.kernel == NEAREST:
+                nearest = nearest_in_patches(rows, patches, self.targets)
+                surface = copied(*nearest, self.dim, columns, self.spacing, layers)
+            else:
+                model = method.model(self.dim, self.sphere_radius, self._noise)
+                no_summaries = np.empty((0, 2, rows.shape[1]))
+                surface = fit_patches(rows, no_summaries, columns, patches, self.targets, model, layers)
+            return replace(surface, value=surface.value[start:stop], std=surface.std[start:stop])
+
+        if (threads := min(self._threads, len(holes) // _HOLES_PER_THREAD)) < 2:
+            return some(holes.start, holes.stop)
+        borders = np.linspace(holes.start, holes.stop, threads + 1).astype(int)
+        with ThreadPoolExecutor(threads) as pool:
+            return joined(list(pool.map(some, borders[:-1], borders[1:])))
 
     def work(self, method: Method, stop: int) -> float:
         """The cost of predicting the first holes, once tried, in units of roughly three nanoseconds."""
@@ -144,7 +157,7 @@ class CrossValidation:
         transform, columns, results = self.transform, self.transform.columns(values), []
         method = ungrown(method) if self.shows_no_gaps(method) else method
         packed = self._pack(method.cover, _LEAST_WEIGHT)
-        surface = self._predict(method, columns, *packed, 0, len(self.gaps), Layers(std=True))
+        surface = self._predict(method, columns, packed, range(len(self.gaps)), Layers(std=True))
         surface.value += self._trends[:, columns]
         surface, hidden = in_user_units(surface, transform), self.observed + self._trends
         for predicted, std, value in zip(surface.value.T, surface.std.T, values, strict=True):
