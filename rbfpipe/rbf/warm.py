@@ -19,7 +19,7 @@ from rbfpipe.rbf.cover.cells import Patches
 from rbfpipe.rbf.cover.find import anchor_patches, find_patches
 from rbfpipe.rbf.cover.rules import cover_rule
 from rbfpipe.rbf.fit.blend import blend
-from rbfpipe.rbf.points.index import Index, index_in_memory
+from rbfpipe.rbf.points.index import index_in_memory
 from rbfpipe.rbf.surface import Layers, fit_patches
 from rbfpipe.rbf.transforms import PLAIN, Quantity
 from rbfpipe.rbf.tuning.choose import untuned_method
@@ -32,32 +32,27 @@ def is_cold() -> bool:
 
 
 def warm(outlier_test: bool = True) -> None:
-    with _fits_beside(outlier_test):
-        index = _small_index()
+    with _blend_beside():
+        index = index_in_memory(np.array([[0.0, 1.0, 0.0], [0.0, 1.0, 0.0], [1.0, 1.0, 1.0]]), 1)
         index.nearest(np.array([[0.5]]))
         rule, holes = cover_rule(_METHOD.cover, index, 0.0), np.array([[0.0, -1.0]])
         patches = find_patches(index, rule, index.top, holes, False)
         anchor_patches(index, _METHOD.cover, rule, patches, holes, False)
-    _fit(outlier_test)
+        if outlier_test:  # last, so that the other process has the solver ready
+            OutlierTest(index, 0.0, [Quantity(np.arange(1), PLAIN)]).floors()
+    _blend()
 
 
-def _small_index() -> Index:
-    return index_in_memory(np.array([[0.0, 1.0, 0.0], [0.0, 1.0, 0.0], [1.0, 1.0, 1.0]]), 1)
-
-
-def _fit(outlier_test: bool) -> None:
-    """The entries that share the solver. The blend comes first, since it needs no search."""
+def _blend() -> None:
     rows, none = np.empty((0, 3)), np.empty(0, np.int64)
     patches = Patches(np.empty((0, 2)), np.empty((0, 5), np.int64), none, none)
     model = _METHOD.model(1, 0.0, 1.0)
     fit_patches(rows, np.empty((0, 2, 3)), np.arange(1), patches, np.empty((0, 1)), model, Layers())
-    if outlier_test:
-        OutlierTest(_small_index(), 0.0, [Quantity(np.arange(1), PLAIN)]).floors()
 
 
 @contextmanager
-def _fits_beside(outlier_test: bool) -> Iterator[None]:
-    """Another process compiles the fits meanwhile. If it fails, only time is lost."""
+def _blend_beside() -> Iterator[None]:
+    """Another process compiles the blend meanwhile. If it fails, only time is lost."""
     with ExitStack() as stack:
         helper = None
         # In a host such as a GIS, the executable is the host.
@@ -67,7 +62,7 @@ def _fits_beside(outlier_test: bool) -> Iterator[None]:
                 sys.executable,
                 "-P",
                 "-c",
-                f"from rbfpipe.rbf import warm; warm._alone(warm._fit, {outlier_test})",
+                "from rbfpipe.rbf import warm; warm._alone(warm._blend)",
             ]
             environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
             with suppress(OSError):
@@ -80,12 +75,12 @@ def _fits_beside(outlier_test: bool) -> Iterator[None]:
             helper.wait()
 
 
-def _alone(compile_some: Callable[[bool], None], outlier_test: bool) -> None:
+def _alone(compile_some: Callable[[], None]) -> None:
     """In a process that does nothing else. Garbage collection would take an eighth of its time."""
     gc.disable()
-    compile_some(outlier_test)
+    compile_some()
     gc.freeze()
 
 
 if __name__ == "__main__":
-    _alone(warm, True)
+    _alone(warm)

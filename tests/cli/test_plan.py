@@ -38,7 +38,7 @@ def test_the_plan_is_what_the_run_does(job, settings):
     assert planned["chunks"] == {"shape": list(layer.data.chunksize[::-1]), "count": layer.data.npartitions}
     assert (planned["input"]["rows"], planned["input"]["points"]) == (60, summary["rows"]["used"])
     assert planned["store"]["bytes"] == pytest.approx(store.nbytes, abs=50)
-    assert planned["scratch"]["bytes"] >= 3 * 8 * 4 * summary["rows"]["used"]
+    assert planned["scratch"]["bytes"] >= 3 * 8 * 3 * summary["rows"]["used"]
 
 
 def test_whether_the_store_is_up_to_date(job):

@@ -119,16 +119,20 @@ class _Compiling(event.Listener):
 event.register("numba:compile", _Compiling())
 
 
-def entry(function: F) -> F:
-    """Compile a function that Python calls. It releases the GIL, and is cached if any folder allows."""
+def _cached(function: F, **options: bool) -> F:
     # Numba notices a change only in the function's own file. The name keys the cache on all of them.
     function.__qualname__ += "_" + _DIGEST
-    dispatcher = _njit(nogil=True, **_OPTIONS)(function)
+    dispatcher = _njit(**options, **_OPTIONS)(function)
     try:
         dispatcher._cache = _Cache(function)  # what `cache=True` does with Numba's own class
     except RuntimeError:
         _warn_of_no_cache("no folder for it can be written in")
     return cast(F, dispatcher)
+
+
+def entry(function: F) -> F:
+    """Compile a function that Python calls. It releases the GIL, and is cached if any folder allows."""
+    return _cached(function, nogil=True)
 
 
 def for_arguments(function: F, *arguments: Any) -> F:
@@ -147,6 +151,11 @@ def awaits_compiling(function: Any) -> bool:
 def inner(function: F) -> F:
     """Compile a function that only compiled code calls."""
     return cast(F, _njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def shared(function: F) -> F:
+    """A large inner function of several entries. It is cached too, so only one process need compile it."""
+    return _cached(function, no_cpython_wrapper=True)
 
 
 def inline(function: F) -> F:

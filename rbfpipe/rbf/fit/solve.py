@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.rbf.compiled.arrays import LANES
-from rbfpipe.rbf.compiled.jit import inline_once, inner, non_literal
+from rbfpipe.rbf.compiled.jit import inline_once, inner, non_literal, shared
 from rbfpipe.rbf.compiled.simd import (
     Pointer,
     Vec,
@@ -197,7 +197,7 @@ def _solve_columns(patch: Patch, fit: Fit, columns: int, size: float) -> int:
     return verdict
 
 
-@inner
+@shared
 def solve(patch: Patch, model: Model, n: int, axes: int, unit: float, columns: int) -> Fit:
     """Fit the localised points, with the least regularisation that keeps rounding errors within TOLERANCE."""
     tangent = len(model.metric) - axes
