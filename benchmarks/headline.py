@@ -77,7 +77,7 @@ def compilation():
 
 
 def scratch(folder):
-    """From one run, since sizes do not drift."""
+    """The most bytes beside the store, and the usage, of one run: sizes do not drift."""
     command = rbfpipe_command(
         folder, problems.write_parquet(folder, 100), 12001, method={"kernel": "thin_plate_spline"}
     )
@@ -91,7 +91,7 @@ def scratch(folder):
     threading.Thread(target=watch, daemon=True).start()
     usage = fresh(folder, command)
     finished.set()
-    return f"{max(sizes) / 1e9:.1f} GB, with {usage.megabytes:.0f} MB of memory, in {usage.seconds:.0f} s"
+    return max(sizes), usage
 
 
 def show(job, measured, target):

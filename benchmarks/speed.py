@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [CASE ...] [--folder DIR] [--repeat N]
 
-With no CASE all but `huge`, `scratch` and `lines` run. Inputs are kept in the folder; those need 20 GB there.
+With no CASE all but `scratch` and `lines` run. Inputs are kept in the folder; those need 20 GB there.
 """
 
 import argparse
@@ -34,7 +34,7 @@ CASES = (
     "start",
     "others",
 )
-HUGE_CASES = ("huge", "scratch", "lines")
+HUGE_CASES = ("scratch", "lines")
 
 
 class Result(NamedTuple):
@@ -192,12 +192,14 @@ class Bench:
         ratio("seconds for --help", measure([sys.executable, "-m", "rbfpipe", "--help"])[0], "at most 0.5")
 
     def scratch(self):
-        headline.show("Scratch for 100M points", headline.scratch(self.folder), "7.5 GB, and under 1,000 MB")
-
-    def huge(self):
-        ours = self.rbfpipe(100, 12001)
-        ratio("time over that of 10M points", ours.seconds / self.rbfpipe(10, 4001).seconds, "at most 12")
-        ratio("peak memory in GB", ours.megabytes / 1000, "at most 2.5")
+        size, usage = headline.scratch(self.folder)
+        measured = f"{size / 1e9:.1f} GB, with {usage.megabytes:.0f} MB of memory, in {usage.seconds:.0f} s"
+        headline.show("Scratch for 100M points", measured, "7.5 GB, and under 1,000 MB")
+        rmse = problems.grid_rmse(xr.open_zarr(self.folder / "grid.zarr", chunks=None)["v0"])
+        shown(
+            "rbfpipe 100M", Result(usage.seconds, usage.megabytes, rmse, json.loads(usage.output)["seconds"])
+        )
+        ratio("time over that of 10M points", usage.seconds / self.rbfpipe(10, 4001).seconds, "at most 12")
 
 
 def main():

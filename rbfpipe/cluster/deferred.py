@@ -8,6 +8,7 @@ import pickle
 import time
 import uuid
 from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from rbfpipe.cluster.backlog import Backlog
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 R = TypeVar("R")
 
-_POLL_SECONDS = 0.02  # during the pause before another attempt
+_POLL_SECONDS = 0.1  # on Windows, Ctrl-C cannot end a wait that has no limit
 
 
 def can_defer(config: ClusterConfig) -> bool:
@@ -51,17 +52,20 @@ class Deferred:
         shared: Any = None,
         name: str = "task",
     ) -> Generator[tuple[T, R], None, None]:
-        """As `Runner.map`, but a lone task runs in the caller's thread, with the same retries."""
-        if len(tasks := list(tasks)) != 1:
-            yield from self._started().map(function, tasks, describe, shared, name)
-            return
-        backlog, token = Backlog(tasks), uuid.uuid4().hex
-        with (
-            lend(token, Work(functools.partial(function, shared), [])),
-            waiting_for(redact(describe(tasks[0]))),
-        ):
-            while (bundles := backlog.take(1, time.monotonic())) or backlog.in_flight:
-                for bundle in bundles:
-                    report = run_tasks(__version__, token, pickle.dumps(bundle.tasks))
-                    yield from settle(backlog, bundle, report, describe)
-                time.sleep(_POLL_SECONDS * backlog.in_flight)
+        """As `Runner.map`, but a lone task needs no Dask."""
+        if len(tasks := list(tasks)) == 1:
+            return _alone(Work(functools.partial(function, shared), []), tasks[0], describe)
+        return self._started().map(function, tasks, describe, shared, name)
+
+
+def _alone(work: Work, task: T, describe: Callable[[T], str]) -> Generator[tuple[T, Any], None, None]:
+    """With the usual retries. It has a thread of its own, since compiled code would hold up signals."""
+    backlog, token = Backlog([task]), uuid.uuid4().hex
+    with waiting_for(redact(describe(task))), ThreadPoolExecutor(1) as pool, lend(token, work):
+        while (bundles := backlog.take(1, time.monotonic())) or backlog.in_flight:
+            for bundle in bundles:
+                report = pool.submit(run_tasks, __version__, token, pickle.dumps(bundle.tasks))
+                while not wait([report], _POLL_SECONDS).done:
+                    pass
+                yield from settle(backlog, bundle, report.result(), describe)
+            time.sleep(_POLL_SECONDS * backlog.in_flight)

@@ -68,7 +68,8 @@ def _listed(
 
 def find_patches(index: Index, rule: CoverRule, targets: Tree, holes: Floats, bounded: bool) -> Patches:
     """The patches over the targets, with their own points loaded."""
-    dim, work = index.lattice.dim, _cover_work(index, rule, targets.rows)
+    dim = index.lattice.dim
+    work = _cover_work(index, rule, targets.boxes[0] if len(targets.nodes) else targets.rows)
 
     def attempt(tree: Tree) -> Patches:
         # A guess with room to spare, since pages that are never written cost nothing and a retry costs time.
