@@ -186,17 +186,9 @@ def _windows(job: Job, layout: Layout) -> int:
 
 def _point_bytes(job: Job, layout: Layout) -> int:
     """A point is its fit coordinates, any variance, its values and its covariates, in float64."""
-    columns = sum(transform.width for transform in job.config.transforms)
-    return (
-        (SCRATCH_COPIES + 2 * (_windows(job, layout) - 1))
-        * 8
-        * (
-            job.space.fit_dim
-            + bool(job.config.input.sigma)
-            + columns
-            + len(job.config.input.covariates or ())
-        )
-    )
+    source, values = job.config.input, sum(transform.width for transform in job.config.transforms)
+    columns = job.space.fit_dim + bool(source.sigma) + values + len(source.covariates or ())
+    return (SCRATCH_COPIES + 2 * (_windows(job, layout) - 1)) * 8 * columns
 
 
 def _store_bytes(layout: Layout) -> int:

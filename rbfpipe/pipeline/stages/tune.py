@@ -53,8 +53,11 @@ class Sampler(NamedTuple):
         index = stored.open(_MOST_LOADED)
         targets = self.targets[stored.hull.contains(self.targets)] if stored.hull else self.targets
         measured = stored.measured.open(_MOST_LOADED) if stored.measured and self.has_window else None
-        drawn = draw_holes(index, targets, self.limit, holes, bool(self.sphere_radius), seed, measured)
-        sample = Sample(index, *drawn, columns, stored.trends, probes=probe_gaps(index, targets, holes))
+        sphere = bool(self.sphere_radius)
+        drawn = draw_holes(index, targets, self.limit, holes, sphere, seed, measured)
+        sample = Sample(
+            index, *drawn, columns, stored.trends, probes=probe_gaps(index, targets, holes, sphere)
+        )
         return sample._replace(resolution=self.resolution, threads=self.threads)
 
 

@@ -117,7 +117,7 @@ def kernel_values(radial: Radial, buffer: Pointer, count: int) -> None:
         for at in places:
             x = load(buffer, at)
             store(buffer, at, 0.5 * sign * _raised(x, power / 2) * log(x))
-    elif family == Family.POLYHARMONIC and power in (1.0, 3.0):  # common, and twice as fast by themselves
+    elif family == Family.POLYHARMONIC and power in (1.0, 3.0):  # common enough for their own loop
         for at in places:
             x = load(buffer, at)
             store(buffer, at, sqrt(x) * (x if power == 3 else full(sign)))

@@ -19,6 +19,7 @@ _MOST_LOADED = 2_000_000  # points; from more, holes are drawn in clumps, so tha
 _BLOCKS_PER_SITE = 6
 _WIDEST_GAP = 0.1  # of the data's extent; beyond it no method is any good, and a hole would hide too much
 _FEW_SITES = 20
+_PROBED = 8  # spacings; a target that is farther from the data lies in a gap for any patch
 _TRADING = 12  # holes in a group
 _SHARES = (0.61, 0.83, 0.97)  # of a gap, past which the nearest points are sought
 _JUST_SHORT = 0.9999  # of the distance to the point at a hole's rim
@@ -32,9 +33,15 @@ def _site_count(index: Index, holes: int) -> int:
     return min(holes, max(_MOST_LOADED // (_BLOCKS_PER_SITE * block_points(index.count)), _FEW_SITES))
 
 
-def probe_gaps(index: Index, targets: Floats, holes: int) -> Floats:
-    """The distances to the data of the first targets, masked or not: as many as so many holes have sites."""
-    return index.nearest(np.ascontiguousarray(targets[: _site_count(index, holes)]))[0]
+def probe_gaps(index: Index, targets: Floats, holes: int, sphere: bool) -> Floats:
+    """The distances to the data of the first targets, masked or not: as many as so many holes have sites.
+
+    Long ones are infinite, which spares loading. So are all among barriers, which make gaps of their own.
+    """
+    targets = np.ascontiguousarray(targets[: _site_count(index, holes)])
+    if index.walls:
+        return np.full(len(targets), np.inf)
+    return index.distances(targets, _PROBED * typical_spacing(index, index.lattice.dim - sphere), True)
 
 
 def _sites(index: Index, targets: Floats, unmasked: Callable[[Floats], np.ndarray], wanted: int) -> Floats:
