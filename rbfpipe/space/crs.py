@@ -37,8 +37,9 @@ def parse(text: str, key: str) -> "CRS":
     return pyproj.CRS.from_wkt(crs.to_wkt())
 
 
+@lru_cache(maxsize=64)
 def as_text(crs: "CRS") -> str:
-    """Its code, if it has one."""
+    """Its code, if it has one. The search can take a quarter of a second, and every input file asks."""
     code = crs.to_authority(min_confidence=100)
     return ":".join(code) if code else crs.to_wkt()
 

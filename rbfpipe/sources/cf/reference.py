@@ -1,8 +1,10 @@
 """How variables refer to each other, and to the Earth: groups, grid mappings and the units of axes."""
 
+import pickle
 import posixpath
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 from rbfpipe.errors import InputError
@@ -74,6 +76,14 @@ def locate(
     return as_text(crs), None
 
 
+@lru_cache(maxsize=64)
+def _from_cf(mapping: bytes) -> Any:
+    """Slow, and the same for most of a job's files. Attributes hold arrays, so their pickle is the key."""
+    import pyproj
+
+    return pyproj.CRS.from_cf(pickle.loads(mapping))
+
+
 def _mapping_crs(mapping: Attributes, metres_per_unit: float, source: str) -> Any:
     """CF gives the false origin in the axes' unit, and pyproj takes metres. Some files have metres too."""
     import pyproj
@@ -84,7 +94,7 @@ def _mapping_crs(mapping: Attributes, metres_per_unit: float, source: str) -> An
             return pyproj.CRS.from_epsg(code)
         origin = {key: float(mapping[key]) * metres_per_unit for key in _FALSE_ORIGIN if key in mapping}
         is_possible = all(abs(length) < _FARTHEST_ORIGIN for length in origin.values())
-        return pyproj.CRS.from_cf({**mapping, **(origin if is_possible else {})})
+        return _from_cf(pickle.dumps({**mapping, **(origin if is_possible else {})}))
     except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"the grid_mapping of {source} is not a CRS that pyproj knows ({error}). "
