@@ -226,7 +226,11 @@ def test_heights_of_points_whose_type_is_not_stated(started):
 @pytest.mark.skipif(int(pa.__version__.split(".")[0]) < 21, reason="Arrow has the type from release 21")
 @pytest.mark.parametrize(
     ("stated", "crs"),
-    [({}, "EPSG:4326"), ({"crs": "EPSG:32632"}, "EPSG:32632"), ({"crs": "OGC:CRS84"}, "EPSG:4326")],
+    [
+        ({"crs": "srid:0"}, None),  # unknown
+        ({"crs": "EPSG:32632"}, "EPSG:32632"),
+        ({"crs": "OGC:CRS84"}, "EPSG:4326"),  # Parquet's default, which Arrow writes as no CRS at all
+    ],
 )
 def test_parquets_own_geometry_type(started, stated, crs):
     class Wkb(pa.ExtensionType):
