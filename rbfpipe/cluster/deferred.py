@@ -5,10 +5,13 @@ Importing and starting Dask is a third of a small run, in which every stage has 
 
 import functools
 import pickle
+import signal
+import threading
 import time
 import uuid
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from rbfpipe.cluster.backlog import Backlog
@@ -34,6 +37,25 @@ def can_defer(config: ClusterConfig) -> bool:
     return config.kind == "local" and not (config.processes or config.dashboard or config.options)
 
 
+@contextmanager
+def _signals_held() -> Iterator[None]:
+    """Until the end. Inside Dask's imports or its start, an interrupt is lost or becomes an error."""
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    received: list[int] = []
+    handlers = {
+        number: signal.signal(number, lambda got, _: received.append(got))
+        for number in numbers
+        if callable(signal.getsignal(number))
+    }
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if received:
+            signal.raise_signal(received[0])
+
+
 class Deferred:
     """Stands in for the `Runner` that `start` gives."""
 
@@ -42,7 +64,7 @@ class Deferred:
     def __init__(self, resources: Resources, start: Callable[[], "Runner"]) -> None:
         self.slots = resources.workers * resources.threads
         self.memory_per_thread = resources.memory // resources.threads
-        self._started = functools.cache(start)
+        self._started = functools.cache(_signals_held()(start))
 
     def map(
         self,

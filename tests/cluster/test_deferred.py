@@ -1,8 +1,9 @@
 """The default cluster starts only for a map of several tasks."""
 
+import signal
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import pytest
 
@@ -33,6 +34,20 @@ def test_it_starts_once_and_has_the_size_that_it_stated(deferred):
         assert sorted(deferred.map(pow, iter([3, 4]), str, 2)) == [(3, 8), (4, 16)]
     (real,) = deferred.started
     assert (real.slots, real.memory_per_thread) == (deferred.slots, deferred.memory_per_thread)
+
+
+def test_an_interrupt_waits_for_the_start_and_is_not_lost_in_it():
+    def start():
+        with suppress(BaseException):  # as parts of the import machinery do
+            signal.raise_signal(signal.SIGINT)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            Deferred(resources(ClusterConfig()), start).map(pow, [3, 4], str, 2)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def raising(errors, task):
