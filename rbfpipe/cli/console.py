@@ -21,17 +21,12 @@ class _Interrupted(KeyboardInterrupt):
         self.number = number
 
 
-def _interrupt(number: int, _frame: FrameType | None) -> None:
-    for later in (signal.SIGINT, signal.SIGTERM):  # a second signal must not cut the cleaning up short
-        signal.signal(later, signal.SIG_IGN)
-    raise _Interrupted(number)
-
-
 class Console(logging.Handler):
     """Log lines and progress: bars on a terminal, plain lines otherwise."""
 
     def __init__(self, quiet: bool) -> None:
         super().__init__(logging.WARNING if quiet else logging.INFO)
+        self._signal = 0
         self._quiet, self._logged = quiet, 0.0
         self._bars: Any = None
         self._stages: dict[str, Any] = {}
@@ -42,7 +37,19 @@ class Console(logging.Handler):
     def say(self, text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
+    def interrupt(self, number: int, _frame: FrameType | None) -> None:
+        for later in (signal.SIGINT, signal.SIGTERM):  # a second signal must not cut the cleaning up short
+            signal.signal(later, signal.SIG_IGN)
+        self._signal = number
+        raise _Interrupted(number)
+
+    def raise_if_interrupted(self) -> None:
+        """A library may have swallowed the interrupt, or turned it into an error of its own."""
+        if self._signal:
+            raise _Interrupted(self._signal)
+
     def progress(self, stage: str, done: int, total: int) -> None:
+        self.raise_if_interrupted()
         if self._quiet:
             return
         if not sys.stderr.isatty():
@@ -80,10 +87,15 @@ def command(quiet: bool = False) -> Iterator[Console]:
     console, log = Console(quiet), logging.getLogger("rbfpipe")
     log.addHandler(console)
     log.setLevel(logging.INFO)
-    handlers = {number: signal.signal(number, _interrupt) for number in (signal.SIGINT, signal.SIGTERM)}
+    handlers = {
+        number: signal.signal(number, console.interrupt) for number in (signal.SIGINT, signal.SIGTERM)
+    }
     try:
         try:
             yield console
+        except Exception:
+            console.raise_if_interrupted()
+            raise
         finally:
             console.stop_bars()
     except RbfpipeError as error:
