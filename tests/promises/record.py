@@ -12,8 +12,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import rbfpipe
+from tests.cli.invoke import succeed
 from tests.promises.interface import facts
 
 TARGETS = np.random.default_rng(9).random((30, 2))
@@ -41,17 +43,99 @@ def write_config(folder, zarr_format):
     return folder / "job.yaml"
 
 
+def height(x, y):
+    return 800 + 300 * np.sin(23 * x) * np.cos(19 * y)
+
+
+def write_survey_day(folder, day):
+    """Crossing lines with offsets, over a relief and a fault."""
+    random, line = np.random.default_rng(day), np.repeat(np.arange(12), 20)
+    along, across = (np.tile(np.arange(20), 12) + random.random(240)) / 20, (line % 6 + 0.5) / 6
+    x, y = np.where(line < 6, along, across), np.where(line < 6, across, along)
+    smooth = 2 + np.sin(3 * x) * y + 0.1 * day
+    table = {
+        "x": x,
+        "y": y,
+        "date": f"2024-06-0{day}",
+        "line": line + 1,
+        "faulted": smooth - 0.005 * height(x, y) + 3 * (x > 0.52),
+        "striped": smooth * np.exp(0.1 * np.sin(7 * line)),
+    }
+    (folder / "days").mkdir(exist_ok=True)
+    pd.DataFrame(table).to_csv(folder / "days" / f"{day}.csv", index=False)
+
+
+SURVEYS = {
+    "shards_covariates_barriers_window": {
+        "input": {"values": ["faulted"], "covariates": ["height"], "time_window": "1D"},
+        "grid": {"covariates": {"height": "height.nc"}},
+        "method": {"barriers": "fault.geojson"},
+        "output": {"chunks": [4, 4], "shards": [8, 8]},
+    },
+    "lines_transform_scale": {
+        "input": {"values": ["striped"], "line": "line", "outliers": "drop"},
+        "method": {"transform": "log", "axis_scale": "auto"},
+    },
+}
+
+
+def write_survey(folder, name):
+    """Three days of one of the SURVEYS, with its maps. Returns its config file."""
+    for day in (1, 2, 3):
+        write_survey_day(folder, day)
+    axis = np.linspace(-0.1, 1.1, 121)
+    heights = xr.Dataset({"height": (("y", "x"), height(*np.meshgrid(axis, axis)))}, {"x": axis, "y": axis})
+    heights.to_netcdf(folder / "height.nc")
+    fault = {"type": "LineString", "coordinates": [[0.52, -1], [0.52, 2]]}
+    (folder / "fault.geojson").write_text(json.dumps(fault))
+    common = {
+        "input": {"path": "days", "coords": ["x", "y"], "time": "date"},
+        "grid": {"spacing": 0.1, "bounds": [[0, 1], [0, 1]]},
+        "method": {},
+        "output": {"path": "grid.zarr", "mode": "append", "layers": ["std"]},
+    }
+    config = {section: keys | SURVEYS[name].get(section, {}) for section, keys in common.items()}
+    (folder / "job.yaml").write_text(json.dumps(config))
+    return folder / "job.yaml"
+
+
 def interpolators():
     """Between them they hold every class that a pickle can."""
     points = np.random.default_rng(0).random((90, 2))
     wave = np.sin(5 * points[:, 0]) * points[:, 1]
     stretch = {"anisotropy": {"angle": 30, "ratio": 2}, "axis_scale": [1, 2], "clip": {"max": 0.5}}
     columns = np.column_stack([wave, np.where(points[:, 0] < 0.9, wave**2, np.nan)])
+    x, y = points.T
+    spiked = np.exp(wave + 0.2 * (np.arange(90) % 3) + 5 * (np.arange(90) == 40))
+    fault = [[0.52, -1], [0.52, 2]]
     return {
         "stated": rbfpipe.Interpolator(points.repeat(2, axis=0), wave.repeat(2), 30, 1e-4, **stretch),
         "tuned": rbfpipe.Interpolator(points, columns, kernel="auto"),
         "complex": rbfpipe.Interpolator(points, wave * (1 + 2j), kernel="cubic"),
+        "covariates": rbfpipe.Interpolator(
+            points, wave - 0.005 * height(x, y) + 3 * (x > 0.52), covariates=height(x, y), barriers=fault
+        ),
+        "cleaned": rbfpipe.Interpolator(
+            points, spiked, kernel="auto", transform="log", outliers="drop", line=np.arange(90) % 3
+        ),
+        "angle": rbfpipe.Interpolator(points, 300 + 200 * wave, transform="angle", axis_scale="auto"),
+        "classes": rbfpipe.Interpolator(points, np.floor(4 * wave), kernel="nearest", barriers=fault),
     }
+
+
+def layers_of(surface):
+    """Each layer of a surface at the TARGETS."""
+    covariates = [height(*TARGETS.T)] if len(getattr(surface, "slopes", ())) else []
+    functions = {"value": surface, "gradient": surface.gradient, "std": surface.std}
+    return {layer: function(TARGETS, *covariates) for layer, function in functions.items()}
+
+
+def archive_store(folder, archive):
+    """Zip the store in this folder, with the folder's own path taken out of it."""
+    for path in (folder / "grid.zarr").rglob("*"):
+        if path.suffix == ".json" or path.name.startswith(".z"):
+            path.write_text(path.read_text().replace(str(folder), "/data"))
+    shutil.make_archive(archive, "zip", folder / "grid.zarr")
 
 
 def record_store(out, zarr_format):
@@ -60,21 +144,26 @@ def record_store(out, zarr_format):
         write_day(folder, 1)
         write_day(folder, 2)
         found = facts(write_config(folder, zarr_format))
-        for path in (folder / "grid.zarr").rglob("*"):
-            if path.suffix == ".json" or path.name.startswith(".z"):
-                path.write_text(path.read_text().replace(str(folder), "/data"))
-        shutil.make_archive(out / f"zarr{zarr_format}", "zip", folder / "grid.zarr")
+        archive_store(folder, out / f"zarr{zarr_format}")
     return found
+
+
+def record_survey(out, name):
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary).resolve()
+        succeed("run", write_survey(folder, name))
+        archive_store(folder, out / name)
 
 
 def record(out):
     out.mkdir()
     (out / "interface.txt").write_text("\n".join(sorted(record_store(out, 2) | record_store(out, 3))) + "\n")
+    for name in SURVEYS:
+        record_survey(out, name)
     results = {}
     for name, surface in interpolators().items():
         (out / f"{name}.pickle").write_bytes(pickle.dumps(surface))
-        layers = {"value": surface, "gradient": surface.gradient, "std": surface.std}
-        results |= {f"{name} {layer}": function(TARGETS) for layer, function in layers.items()}
+        results |= {f"{name} {layer}": numbers for layer, numbers in layers_of(surface).items()}
     np.savez(out / "results.npz", **results)
 
 

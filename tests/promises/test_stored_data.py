@@ -1,10 +1,12 @@
 """Stores and pickles that a release wrote keep opening."""
 
 import io
+import json
 import pickle
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,7 +16,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from rbfpipe import InputError, Interpolator
 from tests.cli.invoke import succeed
-from tests.promises.record import TARGETS, interpolators, temperature, write_config, write_day
+from tests.promises.record import (
+    SURVEYS,
+    interpolators,
+    layers_of,
+    temperature,
+    write_config,
+    write_day,
+    write_survey,
+    write_survey_day,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*values are left out")
 
@@ -55,17 +66,39 @@ def test_a_store_takes_appends(store):
         xr.testing.assert_equal(after.isel(time=[0, 1]), before)
 
 
-@pytest.mark.parametrize("name", ["stated", "tuned", "complex"])
-def test_a_pickle_gives_its_values_also_when_pickled_again(release, name):
-    loaded, results = (
-        pickle.loads((release / f"{name}.pickle").read_bytes()),
-        np.load(release / "results.npz"),
-    )
-    for surface in (loaded, pickle.loads(pickle.dumps(loaded))):
-        assert_allclose(surface(TARGETS), results[f"{name} value"], rtol=0, atol=1e-8)
-        assert_allclose(surface.gradient(TARGETS), results[f"{name} gradient"], rtol=0, atol=1e-6)
-        assert_allclose(surface.std(TARGETS), results[f"{name} std"], rtol=1e-2)
-        assert surface.merged == 90 * (name == "stated")
+def recorded(*patterns):
+    """A parameter for each release's files with these names."""
+    paths = sorted(path for pattern in patterns for path in Path(__file__).parent.glob(f"*/{pattern}"))
+    return [pytest.param(path, id=f"{path.parent.name}-{path.stem}") for path in paths]
+
+
+@pytest.mark.parametrize("archive", recorded(*(f"{name}.zip" for name in SURVEYS)))
+def test_a_store_with_more_than_positions_takes_appends_with_its_own_model(archive, tmp_path):
+    shutil.unpack_archive(archive, tmp_path / "grid.zarr")
+    before = xr.open_zarr(tmp_path / "grid.zarr").load()
+    config = write_survey(tmp_path, archive.stem)
+    write_survey_day(tmp_path, 5)
+    succeed("run", config)
+    after = xr.open_zarr(tmp_path / "grid.zarr").load()
+    assert after.time.dt.day.values.tolist() == [1, 2, 3, 5]
+    xr.testing.assert_allclose(after.isel(time=[0, 1, 2]), before, rtol=1e-5)
+    old, new = (json.loads(grid.attrs["rbfpipe_summary"])["method"] for grid in (before, after))
+    assert new | {"barriers": None} == old | {"barriers": None}  # the file has moved
+    (name,) = SURVEYS[archive.stem]["input"]["values"]
+    growth = after[name].isel(time=3) - after[name].isel(time=2)
+    assert float(growth.median()) == pytest.approx(0.2, abs=0.05)
+
+
+@pytest.mark.parametrize("path", recorded("*.pickle"))
+def test_a_pickle_gives_its_values_also_when_pickled_again(path):
+    loaded, results = pickle.loads(path.read_bytes()), np.load(path.parent / "results.npz")
+    for surface in (pickle.loads(pickle.dumps(loaded)), loaded):
+        layers = layers_of(surface)
+        assert_allclose(layers["value"], results[f"{path.stem} value"], rtol=0, atol=1e-8)
+        assert_allclose(layers["gradient"], results[f"{path.stem} gradient"], rtol=0, atol=1e-6)
+        assert_allclose(layers["std"], results[f"{path.stem} std"], rtol=1e-2)
+        assert surface.merged == 90 * (path.stem == "stated")
+        assert surface.dropped == (path.stem == "cleaned")
 
 
 def test_a_pickle_loads_in_a_process_that_has_imported_nothing(release):
