@@ -1,8 +1,4 @@
-"""Array annotations, and the layout of a table of points.
-
-A table of points has one row a point: its coordinates, its variance, then its values. The variance is the
-factor on the smoothing λ: 1 for a plain point, σ² for one with a standard error.
-"""
+"""Short names for the types of arrays."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,0 +1,84 @@
+"""The layout of a table of points.
+
+A table has one row for each point, and these columns:
+
+    | position: `dim` columns | variance | values ... | covariates ... | line |
+                                         |<---------------- data ------------>|
+
+The variance is the factor on the smoothing λ: 1 for a plain point, and σ² for one with a standard error.
+The covariates and the number of the point's survey line are there only if the job has them.
+
+Everything after the variance is *data*: numbers that can be fitted, averaged or copied. Code that picks some
+of them gives their *data numbers*, which count from 0 at the first value. Only this module and the compiled
+kernels know where in a row those lie.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfpipe.rbf.compiled.arrays import Floats, Ints
+
+
+class Columns(NamedTuple):
+    """Names the parts of a row. The methods that are named for a part return a view of it, not a copy.
+
+    `Columns(dim)` suits any table, for code that treats all the data alike.
+    """
+
+    dim: int
+    covariate_count: int = 0
+    has_line: bool = False
+
+    @property
+    def variance_column(self) -> int:
+        return self.dim
+
+    @property
+    def first_data_column(self) -> int:
+        return self.dim + 1
+
+    def positions(self, rows: Floats) -> Floats:
+        return rows[..., : self.dim]
+
+    def variances(self, rows: Floats) -> Floats:
+        return rows[..., self.variance_column]
+
+    def positions_and_variances(self, rows: Floats) -> Floats:
+        return rows[..., : self.first_data_column]
+
+    def data(self, rows: Floats) -> Floats:
+        return rows[..., self.first_data_column :]
+
+    def values(self, rows: Floats) -> Floats:
+        return self.data(rows)[..., : self._value_count(rows)]
+
+    def covariates(self, rows: Floats) -> Floats:
+        first = self._value_count(rows)
+        return self.data(rows)[..., first : first + self.covariate_count]
+
+    def lines(self, rows: Floats) -> Floats:
+        assert self.has_line
+        return rows[..., -1]
+
+    def covariate_numbers(self, rows: Floats) -> Ints:
+        """The data numbers of the covariates, in a table such as this one."""
+        return self._value_count(rows) + np.arange(self.covariate_count)
+
+    def table(self, positions: Floats, variances: Floats, *data: Floats) -> Floats:
+        """A new table from its parts."""
+        return np.ascontiguousarray(np.column_stack([positions, variances, *data]))
+
+    def with_data(self, rows: Floats, numbers: Sequence[int] | Ints) -> Floats:
+        """A copy of the table that holds only the data with these numbers."""
+        kept = [*range(self.first_data_column), *(self.first_data_column + number for number in numbers)]
+        return rows.take(kept, axis=1)
+
+    def with_values(self, rows: Floats, numbers: Sequence[int] | Ints) -> Floats:
+        """A copy of the table that holds only the values with these numbers, and all that follows them."""
+        following = range(self._value_count(rows), self.data(rows).shape[-1])
+        return self.with_data(rows, [*numbers, *following])
+
+    def _value_count(self, rows: Floats) -> int:
+        return rows.shape[-1] - self.first_data_column - self.covariate_count - int(self.has_line)
