@@ -1,14 +1,17 @@
 # Needs only Python 3.11 to 3.13 and make. Choose the interpreter with `make test PYTHON=python3.13`.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -n 2 --dist worksteal
 STORE := output/quickstart.zarr
 REPORT := output/quickstart.html
 
-.PHONY: help demo test check-bounds check-oldest lint clean
+.PHONY: help demo test test-slow test-all warm check-bounds check-oldest lint clean
 
 help:
 	@echo "make demo          grid the sample survey and write its report"
-	@echo "make test          run the tests"
+	@echo "make test          run the quick tests, which cover every feature"
+	@echo "make test-slow     run the slow tests: real schedulers, killed processes, real surveys"
+	@echo "make test-all      run both"
 	@echo "make check-bounds  run random shapes through the compiled code, with every access checked"
 	@echo "make check-oldest  run the commands on the oldest library versions that are allowed"
 	@echo "make lint          check style, types and the direction of imports"
@@ -20,13 +23,21 @@ demo: .venv/base.installed
 	@echo
 	@echo "The grid is in $(STORE). Open its report in a browser: $(REPORT)"
 
-# Compile the kernels first, or each test process would.
-test: .venv/test.installed
+test: warm
+	$(PYTEST)
+
+test-slow: warm
+	$(PYTEST) -m slow
+
+test-all: warm
+	$(PYTEST) -m ""
+
+# Compile the kernels before the tests, or each test process would.
+warm: .venv/test.installed
 	$(BIN)/python -m rbfpipe.rbf.warm
-	$(BIN)/pytest -n 2
 
 check-bounds: .venv/test.installed
-	RBFPIPE_CHECK_BOUNDS=1 $(BIN)/pytest tests/rbf/compiled/test_bounds.py
+	RBFPIPE_CHECK_BOUNDS=1 $(BIN)/pytest -m "" tests/rbf/compiled/test_bounds.py
 
 check-oldest: .venv/test.installed
 	PATH="$(CURDIR)/$(BIN):$$PATH" .ci/oldest
