@@ -29,25 +29,25 @@ class Clock(NamedTuple):
     def _own_start(self) -> int:
         return max(min(self.window - self.step, 0), -(self.step // 2))
 
-    def bins(self, times: Ints) -> Ints:
+    def step_of(self, times: Ints) -> Ints:
         return times // self.step * self.step if self.step else times
 
-    def slices(self, times: Ints) -> Ints:
+    def slice_of(self, times: Ints) -> Ints:
         if not (self.step and self.window):
-            return self.bins(times)
+            return self.step_of(times)
         cuts = [cut % self.step for cut in (0, self.window + 1, -self.window, self._own_start)]
-        return np.max([self.bins(times - cut) + cut for cut in cuts], axis=0)
+        return np.max([self.step_of(times - cut) + cut for cut in cuts], axis=0)
 
-    def reach(self, ordered: Ints, times: Ints) -> tuple[Ints, Ints]:
+    def spans_in_window(self, ordered: Ints, times: Ints) -> tuple[Ints, Ints]:
         """For each of the `times`, the start and stop among the `ordered` of those within its window."""
         low = np.maximum(times, _EARLIEST + self.window) - self.window
         high = np.minimum(times, _LATEST - self.window) + self.window
         return np.searchsorted(ordered, low), np.searchsorted(ordered, high, "right")
 
-    def near(self, times: Collection[int], others: Collection[int]) -> set[int]:
+    def within_window(self, times: Collection[int], others: Collection[int]) -> set[int]:
         """Those of the `times` that are within a window of any of the others."""
         mine = np.array(list(times), np.int64)
-        starts, stops = self.reach(np.array(sorted(others), np.int64), mine)
+        starts, stops = self.spans_in_window(np.array(sorted(others), np.int64), mine)
         return set(mine[starts < stops].tolist())
 
     def is_own(self, lags: Floats, time_scale: float = HOUR) -> Flags:

@@ -150,7 +150,7 @@ def _scan_first(
         ledger.recipe, ledger.maps = recipe(job.config), map_stamps(job.config)
         ledger.record(files, scanned)
     slices = {run.time for piece in scanned for run in piece.runs}
-    if not (times := Clock.of(job.config.input).near(steps_over(job, slices), slices)):
+    if not (times := Clock.of(job.config.input).within_window(steps_over(job, slices), slices)):
         raise InputError("no point is this near to a step. Widen it to input.time_step", "input.time_window")
     return scanned, times
 

@@ -127,7 +127,7 @@ def ledger_to_append_to(config: Config, published: Published | None) -> Ledger |
         ledger.maps = stamps
     if INCOMPLETE in published.attrs and (times := published.layout().times) is not None:
         slices = np.array(list(ledger.slices()), np.int64)
-        lost = set(slices[~np.isin(Clock.of(config.input).bins(slices), times)].tolist())
+        lost = set(slices[~np.isin(Clock.of(config.input).step_of(slices), times)].tolist())
         for name in ledger.holders(lost):
             ledger.forget(name, lost)
     return ledger
@@ -138,7 +138,7 @@ def require_sources(
 ) -> None:
     """Refuse to give up the steps at these times, if a file that they were made from is gone."""
     ledger = Ledger.from_json(notes["sources"])
-    holders = ledger.holders(Clock.of(config.input).near(ledger.slices(), times))
+    holders = ledger.holders(Clock.of(config.input).within_window(ledger.slices(), times))
     if gone := sorted(holders - {file.name for file in files}):
         raise RunError(
             f"an append was stopped while it was published, and its staged copy was damaged since. The steps "
@@ -178,13 +178,13 @@ def scan_changes(
     clock, before = Clock.of(job.config.input), set(np.asarray(base.layout().times).tolist())
     altered = ledger.record([file for file in files if file.name in changed], scanned)
     steps = steps_over(job, at_hand := ledger.slices(listed), before)
-    times = clock.near(
-        clock.near(steps, altered) | (steps - before), at_hand
+    times = clock.within_window(
+        clock.within_window(steps, altered) | (steps - before), at_hand
     )  # a step with no source is kept
-    holders = ledger.holders(needed := clock.near(ledger.slices(), times))
+    holders = ledger.holders(needed := clock.within_window(ledger.slices(), times))
     if gone := sorted(holders - listed):
         others = f" and {len(gone) - 1:,} more files are" if len(gone) > 1 else " is"
-        first = show_time(min(clock.near(times, ledger.slices(gone[:1]))))
+        first = show_time(min(clock.within_window(times, ledger.slices(gone[:1]))))
         job.warn(f"{gone[0]}{others} gone, so steps such as {first} are computed again without those points")
     for name in gone:
         ledger.forget(name, needed)

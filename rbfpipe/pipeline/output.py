@@ -97,7 +97,7 @@ def _time_axis(job: Job, times: Iterable[int]) -> Ints | None:
 
 def steps_over(job: Job, slices: Iterable[int], earlier: Iterable[int] = ()) -> set[int]:
     """The times of a store that holds these slices and the `earlier` steps, with points or not."""
-    bins = Clock.of(job.config.input).bins(np.array(list(slices), np.int64))
+    bins = Clock.of(job.config.input).step_of(np.array(list(slices), np.int64))
     axis = _time_axis(job, [*bins.tolist(), *earlier])
     return {0} if axis is None else set(axis.tolist())
 

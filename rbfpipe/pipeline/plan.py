@@ -180,7 +180,7 @@ def _windows(job: Job, layout: Layout) -> int:
     """The number of steps that sort and index a typical point."""
     if layout.times is None:
         return 1
-    starts, stops = Clock.of(job.config.input).reach(layout.times, layout.times)
+    starts, stops = Clock.of(job.config.input).spans_in_window(layout.times, layout.times)
     return int(np.median(stops - starts))
 
 

@@ -86,7 +86,9 @@ class Table(NamedTuple):
 def runs_of_steps(clock: Clock, runs: Iterable[Run], times: Iterable[int]) -> list[Run]:
     """Each run once for each of these steps that is fitted to it."""
     ordered, steps = sorted(runs, key=lambda run: run.time), sorted(times)
-    spans = clock.reach(np.array([run.time for run in ordered], np.int64), np.array(steps, np.int64))
+    spans = clock.spans_in_window(
+        np.array([run.time for run in ordered], np.int64), np.array(steps, np.int64)
+    )
     return [
         run._replace(time=time, lag=run.time - time)
         for time, start, stop in zip(steps, *spans, strict=True)

@@ -136,8 +136,9 @@ def _scan_batch(scanner: _Scanner, batch: Batch, file: str, scanned: Scanned) ->
     blocks = [_blocks(grid, config.reduce.spacing, space.sphere)] if config.reduce else []
     if (clock := Clock.of(config)).window and batch.time is not None:
         times = batch.time[rows]
-        positions[:, -1] = times - clock.slices(times)
-        blocks += [clock.bins(times)[:, None] / clock.window] * len(blocks)  # a block holds one step's points
+        positions[:, -1] = times - clock.slice_of(times)
+        # A block holds one step's points.
+        blocks += [clock.step_of(times)[:, None] / clock.window] * len(blocks)
     positions = np.hstack([*blocks, positions]) if blocks else positions
     lines = [_line_numbers(batch.lines, scanned.lines)[rows]] if batch.lines else []
     fitted = [
@@ -200,11 +201,11 @@ def _by_step(
     if time is None:
         return slice(None) if kept.all() else np.flatnonzero(kept), [(0, slice(0, int(kept.sum())))]
     rows = np.flatnonzero(kept)
-    time = (clock := Clock.of(config)).slices(time[rows])
+    time = (clock := Clock.of(config)).slice_of(time[rows])
     order = np.argsort(time, kind="stable")
     time = time[order]
     starts = [0, *(np.flatnonzero(np.diff(time)) + 1).tolist()]
-    if are_stamps(count := len(np.unique(clock.bins(time[starts]))), len(time)):
+    if are_stamps(count := len(np.unique(clock.step_of(time[starts]))), len(time)):
         raise InputError(
             f"{len(time):,} rows have {count:,} different times, and each would get a grid of its own. "
             "Bin them with a longer input.time_step, such as 1D",
