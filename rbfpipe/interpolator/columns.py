@@ -80,12 +80,12 @@ class ColumnGroup:
     def without(self, suspects: Suspects) -> list["ColumnGroup"]:
         """Groups that hold these columns, each less its own suspects."""
         rows, dim, groups = self.index.top.rows, self.index.lattice.dim, []
-        places, walls = suspects.places_in(rows, self.index.lattice), self.index.walls
+        places, basins = suspects.places_in(rows, self.index.lattice), self.index.basins
         dropped = (tuple(places[suspects.quantities == k].tolist()) for k in range(len(self.columns)))
         for gone, own in group_columns(dropped).items():
             table = rows.take([*range(dim + 1), *(dim + 1 + self._with_covariates(own))], axis=1)
             index = index_in_memory(
-                np.delete(table, list(gone), axis=0), dim, 0.0, (), walls.barriers if walls else None
+                np.delete(table, list(gone), axis=0), dim, 0.0, (), basins.barriers if basins else None
             )
             columns, trends = [self.columns[k] for k in own], [self.trends[k] for k in own if self.trends]
             groups.append(ColumnGroup(index, columns, self.merged, len(gone), self.config, trends=trends))

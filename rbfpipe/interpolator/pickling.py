@@ -58,7 +58,7 @@ def load_group(saved: dict[str, Any], config: MethodConfig, barriers: "Barriers 
     index = Index(
         build_tree(rows, lattice.keys(rows), lattice.dim),
         lattice,
-        walls=barriers.around(rows) if barriers else None,
+        basins=barriers.basins_of(rows) if barriers else None,
     )
     methods = [
         Method(**method | {"anisotropy": method["anisotropy"] and Anisotropy(*method["anisotropy"])})

@@ -44,7 +44,7 @@ class _Region(NamedTuple):
 def can_keep(index: Index, method: Method) -> bool:
     return (
         method.kernel != NEAREST
-        and index.walls is None
+        and index.basins is None
         and index.lattice.dim <= _MOST_DIMENSIONS
         and min(method.patch_points, index.count) <= _MOST_PATCH_POINTS
     )

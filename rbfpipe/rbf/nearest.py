@@ -23,7 +23,9 @@ def nearest_in_index(
     """Each target's distance to its nearest point on its own side of the barriers, and that point's row."""
     targets = targets + _NUDGE * spacing * np.exp(-np.arange(targets.shape[1]) / np.pi)
     distances, rows = index.nearest(targets, bounded=True)
-    blocked = np.flatnonzero(index.walls.barriers.block(targets, rows)) if index.walls else np.arange(0)
+    blocked = (
+        np.flatnonzero(index.basins.barriers.lie_between(targets, rows)) if index.basins else np.arange(0)
+    )
     for start in range(0, len(blocked), _AT_ONCE):
         own, rule = (
             targets[some := blocked[start : start + _AT_ONCE]],

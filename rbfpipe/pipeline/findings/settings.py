@@ -38,7 +38,7 @@ def warn_of_idle_barriers(job: Job, indexes: Sequence[StoredIndex]) -> None:
         ball = np.append(
             (corners.min(axis=0) + corners.max(axis=0)) / 2, np.linalg.norm(np.ptp(corners, axis=0))
         )
-        if not job.barriers.meet(ball[None])[0]:
+        if not job.barriers.cross(ball[None])[0]:
             job.warn("method.barriers: no line comes near the points. Check the file's CRS and axis order")
 
 

@@ -67,7 +67,7 @@ def _mean_surface(
     for start in range(0, cells.shape[2], size):
         samples, weights = quadrature(cells[:, :, start : start + size], counts, space.sphere)
         surface = evaluate_anywhere(index, method, space.radius, columns, space.embed(samples), layers)
-        if index.walls:  # the mean is over the part of the cell that the points reach
+        if index.basins:  # the mean is over the part of the cell that the points reach
             weights = weights * (is_known := np.isfinite(surface.value[:, 0])).reshape(weights.shape)
             with np.errstate(invalid="ignore"):
                 weights /= weights.sum(axis=1, keepdims=True)
@@ -119,7 +119,7 @@ def covariate_means(covariates: Covariates, space: Space, grid: RegularGrid, nod
 
 def _shifts_inside(space: Space, index: Index, cells: Floats) -> Floats:
     """(dim, cells): what moves each coarse cell that the points' bounding box cuts into that box."""
-    if space.sphere or index.walls:
+    if space.sphere or index.basins:
         return np.zeros(cells.shape[1:])
     scale = np.array(space.axis_scale)[:, None]
     (low, high), widths = index.top.boxes[0][:, : space.dim, None] / scale, cells[1] - cells[0]
@@ -150,8 +150,8 @@ def _average(shared: tuple[Sequence[StoredIndex], Space, int], task: _Averaging)
     own = np.concatenate([*(field.columns for field in stored.fields), stored.last_columns(covariates)])
     columns = [*range(dim + 1), *(dim + 1 + own)]
     leaders = np.repeat(starts, sizes)
-    if stored.walls:
-        leaders = stored.walls.barriers.separate(stored.walls.barriers.chart.flat(rows), leaders)
+    if stored.basins:
+        leaders = stored.basins.barriers.split_groups(rows, leaders)
         sizes = np.unique(leaders, return_counts=True)[1]
     table = merge_rows(rows.take(columns, axis=1), leaders, dim, median=False)
     space.onto_sphere(table, sizes > 1)

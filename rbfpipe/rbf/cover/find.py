@@ -13,6 +13,16 @@ from rbfpipe.rbf.points.lattice import bounds
 from rbfpipe.rbf.points.tree import Tree, empty_tree, search_stack
 
 
+def no_holes(dim: int) -> Floats:
+    """The `holes` argument that hides nothing, so that targets share their patches. It has no rows."""
+    return np.empty((0, dim + 1))
+
+
+def empty_holes(positions: Floats) -> Floats:
+    """A hole of negative radius at each position. It hides nothing, but gives each target its own patches."""
+    return np.column_stack([positions, np.full(len(positions), -1.0)])
+
+
 def _no_hole(dim: int) -> Floats:
     return np.append(np.zeros(dim), -1.0)
 

@@ -18,9 +18,9 @@ def finish_patches(
 ) -> Patches:
     """The patches with their anchors, and in parts where they meet a barrier."""
     anchor_patches(index, cover, rule, patches, holes, bounded)
-    if index.walls is None:
+    if index.basins is None:
         return patches
     from rbfpipe.rbf.cover.flood import Search
     from rbfpipe.rbf.cover.parts import split_patches
 
-    return split_patches(Search(index, index.walls, cover, rule, bounded), patches, targets, holes)
+    return split_patches(Search(index, index.basins, cover, rule, bounded), patches, targets, holes)

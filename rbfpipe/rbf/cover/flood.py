@@ -14,7 +14,7 @@ from rbfpipe.rbf.cover.cells import TARGET_START, CoverRule
 from rbfpipe.rbf.cover.find import anchor_patches, find_patches
 from rbfpipe.rbf.cover.lists import Lists, rows_of
 from rbfpipe.rbf.cover.rules import Cover
-from rbfpipe.rbf.points.barriers import RESIDENTS, Barriers, Shapes, Walls
+from rbfpipe.rbf.points.barriers import RESIDENTS, Barriers, Basins, Shapes
 from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.points.tree import REPRESENTATIVE, empty_tree
 
@@ -28,7 +28,7 @@ class Search(NamedTuple):
     """One index, and how its patches are found."""
 
     index: Index  # type: ignore[assignment]
-    walls: Walls
+    basins: Basins
     cover: Cover
     rule: CoverRule
     bounded: bool
@@ -82,24 +82,24 @@ class _Found(NamedTuple):
 
 def flood(search: Search, members: Lists, sites: Floats, radii: Floats, holes: Floats, fewest: int) -> Lists:
     """The parts' members, with more until there are the `fewest`. `radii` are those of the first discs."""
-    walls, chart, most = search.walls, search.walls.barriers.chart, 2 * max(fewest, RESIDENTS)
+    basins, chart, most = search.basins, search.basins.barriers.chart, 2 * max(fewest, RESIDENTS)
     found = _Found(members._replace(items=as_real(members.items)), np.zeros(len(members.items)))
-    basins = walls.barriers.basins(chart.flat(sites))
-    homes = Lists.of(max(basins.max(), walls.homes.max()) + 1, walls.homes, np.arange(len(walls.homes)))
-    residents = homes.take(basins)
+    numbers = basins.barriers.basins(chart.flat(sites))
+    homes = Lists.of(max(numbers.max(), basins.homes.max()) + 1, basins.homes, np.arange(len(basins.homes)))
+    residents = homes.take(numbers)
     stones = _Stones(np.arange(len(sites)), chart.flat(sites), radii, np.zeros(len(sites)))
     stones = stones.take(residents.sizes >= RESIDENTS)
     flooded: list[tuple[_Stones, Shapes]] = []
     while len(stones.parts) and len(flooded) < _MOST_ROUNDS:
-        flooded.append((stones, _faces_of(walls.barriers, stones)))
-        stones = _next_stones(walls.barriers, flooded)
+        flooded.append((stones, _faces_of(basins.barriers, stones)))
+        stones = _next_stones(basins.barriers, flooded)
         if len((stones := stones.take(stones.paths < found.path_to(fewest - 1)[stones.parts])).parts):
             found = found.joined(search, *_seen(search, stones, sites, holes, found.path_to(most - 1)), most)
     # The residents are all that a basin with few has. In another they serve if the flood found none.
     residents = residents.where(
         ((residents.sizes < RESIDENTS) | (found.members.sizes == 0))[residents.owners]
     )
-    if len(positions := walls.residents[residents.items, : sites.shape[1]]):
+    if len(positions := basins.sample_rows[residents.items, : sites.shape[1]]):
         resident, items = search.around(positions, holes[residents.owners])
         same = (search.positions(items) == positions[resident]).all(axis=1)
         found = found.joined(
@@ -112,7 +112,7 @@ def _seen(
     search: Search, stones: _Stones, sites: Floats, holes: Floats, longest: Floats
 ) -> tuple[Ints, Ints, Floats]:
     """The points in sight of the stones: each one's part, member and path, if that is under the `longest`."""
-    barriers, chart = search.walls.barriers, search.walls.barriers.chart
+    barriers, chart = search.basins.barriers, search.basins.barriers.chart
     positions = np.hstack([chart.lifted(stones.places), sites[stones.parts, chart.axes :]])
     stone, items = search.around(positions, holes[stones.parts])
     firsts = np.unique(items * len(positions) + stone, return_index=True)[1]
@@ -121,7 +121,7 @@ def _seen(
     paths = stones.paths[stone] + np.hypot(*(chart.flat(ends) - stones.places[stone]).T)
     asked = Lists.of(len(positions), stone[order := np.argsort(paths)], order)
     asked = asked.items[(asked.ranks < _SIGHTS) & (paths < longest[stones.parts[stone]])[asked.items]]
-    seen = asked[~barriers.block(positions[stone[asked]], ends[asked])]
+    seen = asked[~barriers.lie_between(positions[stone[asked]], ends[asked])]
     return stones.parts[stone[seen]], items[seen], paths[seen]
 
 

@@ -48,7 +48,7 @@ class _Parts(NamedTuple):
 
 def split_patches(search: Search, patches: Patches, targets: Floats, holes: Floats) -> Patches:
     """The anchored patches that no barrier touches, and then the parts of the others."""
-    spans, is_crossed = patches.spans, search.walls.barriers.meet(patches.balls)
+    spans, is_crossed = patches.spans, search.basins.barriers.cross(patches.balls)
     is_touched = is_crossed | _anchors_are_near(search, patches)
     if not is_touched.any():
         return patches
@@ -80,19 +80,19 @@ def _anchors_are_near(search: Search, patches: Patches) -> Flags:
         centres = patches.balls[anchored, :-1]
         lengths = np.linalg.norm(search.positions(anchors.items) - centres[anchors.owners], axis=1)
         reaches = 2 * np.maximum.reduceat(lengths, anchors.starts)
-        found[anchored] = search.walls.barriers.meet(np.column_stack([centres, reaches]))
+        found[anchored] = search.basins.barriers.cross(np.column_stack([centres, reaches]))
     return found | (spans[:, STOP] == spans[:, START])
 
 
 def _cut(search: Search, balls: _Balls, targets: Floats) -> _Parts:
     """The parts that have targets, and points in their basin."""
-    barriers, side, found = search.walls.barriers, search.index.lattice.side, []
+    barriers, side, found = search.basins.barriers, search.index.lattice.side, []
     spacing = typical_spacing(search.index, search.index.lattice.dim - bool(search.rule.sphere_radius))
     depths = np.clip(_DEPTH * spacing, *np.outer(_DEPTH_SHARES, np.minimum(balls.balls[:, -1], side)))
     while len(balls.patches):
-        whole = balls.take(~(is_crossed := barriers.meet(balls.balls)))
+        whole = balls.take(~(is_crossed := barriers.cross(balls.balls)))
         parts = _Parts(whole, np.full(len(whole.patches), None), whole.balls[:, :-1])
-        found.append(parts.take(search.walls.reach(barriers.chart.flat(parts.sites))))
+        found.append(parts.take(search.basins.have_points(parts.sites)))
         balls = balls.take(is_crossed)
         is_split = (balls.balls[:, -1] > 2 * side) | np.isinf(barriers.chart.discs(balls.balls)[1])
         if not is_split.all():
@@ -107,12 +107,12 @@ def _cut(search: Search, balls: _Balls, targets: Floats) -> _Parts:
 
 def _into_faces(search: Search, balls: _Balls, depths: Floats, targets: Floats) -> tuple[_Parts, Flags]:
     """The parts of the balls in which no face winds round a barrier; and which the others are."""
-    barriers, chart = search.walls.barriers, search.walls.barriers.chart
+    barriers, chart = search.basins.barriers, search.basins.barriers.chart
     centres, radii = chart.discs(balls.balls)
     discs = np.column_stack([centres, radii, depths[balls.patches] * radii / balls.balls[:, -1]])
     discs, disc = np.unique(discs, axis=0, return_inverse=True)  # holes share them, and so do further axes
     owners, faces, sites = barriers.faces(discs[:, :2], discs[:, 2])
-    reached = np.flatnonzero(search.walls.reach(sites))
+    reached = np.flatnonzero(search.basins.have_points_on_chart(sites))
     winds = np.isin(disc.ravel(), owners[reached][barriers.wind(faces[reached], discs[owners[reached], 3])])
     own = Lists.of(len(discs), owners[reached], reached).take(disc.ravel())
     own = own.where(~winds[own.owners])
@@ -141,7 +141,7 @@ def _children(search: Search, balls: _Balls, targets: Floats) -> _Balls:
 
 def _members(search: Search, parts: _Parts, patches: Patches, holes: Floats) -> Lists:
     """A face that holds ample points of a patch with no anchors takes just those."""
-    barriers, spans, of = search.walls.barriers, patches.spans, parts.of.patches
+    barriers, spans, of = search.basins.barriers, patches.spans, parts.of.patches
     own = Lists.members(patches, OWN).take(of)
     own = own.where(_within(search, parts, own)[0])
     is_ample = (own.sizes >= max(search.rule.ample, _fewest(search))) & (spans[of, STOP] == spans[of, OWN])
@@ -153,7 +153,7 @@ def _members(search: Search, parts: _Parts, patches: Patches, holes: Floats) -> 
     ).take(patch)
     seen, in_ball = _within(search, others, near)
     asked = ~seen & ~in_ball  # the rest of the ball is in other faces
-    seen[asked] = ~barriers.block(others.sites[near.owners[asked]], search.positions(near.items[asked]))
+    seen[asked] = ~barriers.lie_between(others.sites[near.owners[asked]], search.positions(near.items[asked]))
     own, near = own.where(is_ample[own.owners]), near.where(seen)
     return Lists.of(len(of), np.append(own.owners, rest[near.owners]), np.append(own.items, near.items))
 
@@ -162,7 +162,7 @@ def _within(search: Search, parts: _Parts, members: Lists) -> tuple[Flags, Flags
     """Whether each lies in its part's face, or in its ball if that is whole; and whether in its ball."""
     positions, balls = search.positions(members.items), parts.of.balls[members.owners]
     in_ball = np.linalg.norm(positions - balls[:, :-1], axis=1) <= balls[:, -1]
-    places, faces = search.walls.barriers.chart.flat(positions), parts.faces[members.owners]
+    places, faces = search.basins.barriers.chart.flat(positions), parts.faces[members.owners]
     is_whole = shapely.is_missing(parts.faces)[members.owners]
     return np.where(is_whole, in_ball, shapely.intersects_xy(faces, *places.T)), in_ball
 
@@ -181,7 +181,7 @@ def _with_anchors(search: Search, patches: Patches, holes: Floats) -> Lists:
     nodes, node = np.unique((-1 - found.items[means]) // 2, return_inverse=True)
     low, high = search.index.tree.boxes[nodes].swapaxes(0, 1)
     mixed = means[
-        search.walls.barriers.meet(
+        search.basins.barriers.cross(
             np.column_stack([(low + high) / 2, np.linalg.norm(high - low, axis=1) / 2])
         )[node]
     ]
@@ -196,7 +196,7 @@ def _fewest(search: Search) -> int:
 
 def _made_up(search: Search, parts: _Parts, members: Lists, holes: Floats) -> tuple[_Parts, Lists]:
     """A poor part is dropped if its face misses its own cell, since others cover it. The rest are flooded."""
-    chart, fewest = search.walls.barriers.chart, _fewest(search)
+    chart, fewest = search.basins.barriers.chart, _fewest(search)
     poor = np.flatnonzero((members.sizes < 2 * fewest) & ~shapely.is_missing(parts.faces))
     centres, radii = chart.discs(parts.of.balls[poor] / [*[1] * parts.sites.shape[1], search.cover.overlap])
     kept = np.ones(len(members.sizes), bool)

@@ -52,7 +52,7 @@ def cover_rule(cover: Cover, index: Index, sphere_radius: float) -> CoverRule:
     """The cells are sized so that, at the typical spacing, one level's patches are nearly full."""
     dim = index.lattice.dim
     # One patch of all points would be the top cell, and barriers would have to split it thirty times.
-    most = min(cover.patch_points, max(index.count - bool(index.walls), 1))
+    most = min(cover.patch_points, max(index.count - bool(index.basins), 1))
     radius = typical_radius(index, most, dim - bool(sphere_radius))
     radius_per_half_side = cover.overlap * math.sqrt(dim)
     half_side = radius / radius_per_half_side

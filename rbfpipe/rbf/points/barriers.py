@@ -57,7 +57,7 @@ class Barriers:
             self._threads.prepared = _prepare(shapely.from_wkb(self._lines))
         return self._threads.prepared
 
-    def block(self, starts: Floats, ends: Floats) -> Flags:
+    def lie_between(self, starts: Floats, ends: Floats) -> Flags:
         """Whether one lies between each pair of positions."""
         is_clear = self.chart.is_clear(starts) & self.chart.is_clear(ends)
         return self.part(self.chart.flat(starts), self.chart.flat(ends)) & ~is_clear
@@ -67,7 +67,7 @@ class Barriers:
         sights = shapely.linestrings(np.stack([starts, ends], axis=1))
         return shapely.intersects(self._own.lines, sights) & (starts != ends).any(axis=1)
 
-    def meet(self, balls: Floats) -> Flags:
+    def cross(self, balls: Floats) -> Flags:
         """Whether one passes through each ball."""
         centres, radii = self.chart.discs(balls)
         met, asked = radii == np.inf, np.flatnonzero((radii >= 0) & (radii < np.inf))
@@ -114,7 +114,7 @@ class Barriers:
             np.maximum.at(found, inside, numbers + 1)
         return found
 
-    def residents(self, rows: Floats) -> Floats:
+    def sample_each_basin(self, rows: Floats) -> Floats:
         """The first few of these rows in each basin. They should be in lattice order."""
         places, starts = self.chart.flat(rows), np.arange(0, len(rows), _RUN)
         boxes = shapely.box(*np.minimum.reduceat(places, starts).T, *np.maximum.reduceat(places, starts).T)
@@ -128,8 +128,12 @@ class Barriers:
         ranks = np.arange(len(rows)) - np.searchsorted(basins[order], basins[order])
         return rows[np.sort(order[ranks < RESIDENTS])]
 
-    def around(self, rows: Floats) -> "Walls":
-        return Walls(self, self.residents(rows))
+    def basins_of(self, rows: Floats) -> "Basins":
+        return Basins(self, self.sample_each_basin(rows))
+
+    def split_groups(self, rows: Floats, leaders: Ints) -> Ints:
+        """The leaders of groups of rows, with new ones for the rows that cannot see theirs."""
+        return self.separate(self.chart.flat(rows), leaders)
 
     def separate(self, places: Floats, leaders: Ints) -> Ints:
         """The leaders of groups of places, with new ones for those that cannot see theirs."""
@@ -159,13 +163,17 @@ def _prepare(lines: Any) -> _Prepared:
     return _Prepared(lines, basins, shapely.STRtree(pieces), np.hypot(*(boxes[:, 2:] - boxes[:, :2]).T))
 
 
-class Walls:
+class Basins:
     """Barriers, and which of their basins hold points of one index."""
 
-    def __init__(self, barriers: Barriers, residents: Floats) -> None:
-        self.barriers, self.residents = barriers, residents
-        self.homes = barriers.basins(barriers.chart.flat(residents))
+    def __init__(self, barriers: Barriers, sample_rows: Floats) -> None:
+        self.barriers, self.sample_rows = barriers, sample_rows
+        self.homes = barriers.basins(barriers.chart.flat(sample_rows))
 
-    def reach(self, places: Floats) -> Flags:
+    def have_points(self, positions: Floats) -> Flags:
+        """Whether the basin of each position holds any point."""
+        return self.have_points_on_chart(self.barriers.chart.flat(positions))
+
+    def have_points_on_chart(self, places: Floats) -> Flags:
         """Whether any point shares each one's basin."""
         return np.isin(self.barriers.basins(places), self.homes)

@@ -31,7 +31,7 @@ from rbfpipe.rbf.points.tree import (
 )
 
 if TYPE_CHECKING:
-    from rbfpipe.rbf.points.barriers import Barriers, Walls
+    from rbfpipe.rbf.points.barriers import Barriers, Basins
 
 T = TypeVar("T")
 _NO_HOLES = np.empty(0)
@@ -121,10 +121,10 @@ class Index:
         lattice: Lattice,
         read: Callable[[Ints, Ints, Floats], None] | None = None,
         most: int = 0,
-        walls: "Walls | None" = None,
+        basins: "Basins | None" = None,
     ) -> None:
         self.top, self.lattice, self._read, self.most = top, lattice, read, most
-        self.tree, self.walls = top, walls
+        self.tree, self.basins = top, basins
         self.typical: dict[tuple, float] = {}  # what `density` has found
         self._rows, self._nodes = len(top.rows), len(top.nodes)
         if read:
@@ -243,6 +243,6 @@ def index_in_memory(
     rows, keys = in_lattice_order(lattice, rows)
     leaders = find_merges(rows, keys, lattice, merge_distance, 0, lattice.key_count).leaders
     if leaders is not None:
-        leaders = barriers.separate(barriers.chart.flat(rows), leaders) if barriers else leaders
+        leaders = barriers.split_groups(rows, leaders) if barriers else leaders
         rows, keys = in_lattice_order(lattice, merge_rows(rows, leaders, dim, False, classes))
-    return Index(build_tree(rows, keys, dim), lattice, walls=barriers.around(rows) if barriers else None)
+    return Index(build_tree(rows, keys, dim), lattice, basins=barriers.basins_of(rows) if barriers else None)

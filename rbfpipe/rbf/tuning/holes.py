@@ -39,7 +39,7 @@ def probe_gaps(index: Index, targets: Floats, holes: int, sphere: bool) -> Float
     Long ones are infinite, which spares loading. So are all among barriers, which make gaps of their own.
     """
     targets = np.ascontiguousarray(targets[: _site_count(index, holes)])
-    if index.walls:
+    if index.basins:
         return np.full(len(targets), np.inf)
     return index.distances(targets, _PROBED * typical_spacing(index, index.lattice.dim - sphere), True)
 
@@ -72,8 +72,8 @@ def draw_holes(
     balls around their points, as wide as the gaps.
     """
     random, dim = np.random.default_rng(seed), index.lattice.dim
-    if walls := index.walls:
-        targets = targets[walls.reach(walls.barriers.chart.flat(targets))]
+    if basins := index.basins:
+        targets = targets[basins.have_points(targets)]
     targets = np.roll(targets, -seed, axis=0)
     count, widest = min(count, 2 * index.count), _WIDEST_GAP * index.lattice.side
     reach, limit = limit, widest if measured else min(limit, widest)

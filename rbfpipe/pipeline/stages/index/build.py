@@ -96,7 +96,7 @@ def _kept_apart(builder: _Builder, rows: Floats, leaders: Ints | None) -> Ints |
     """No points merge across a barrier."""
     if leaders is None or not builder.barriers:
         return leaders
-    leaders = builder.barriers.separate(builder.barriers.chart.flat(rows), leaders)
+    leaders = builder.barriers.split_groups(rows, leaders)
     return leaders if (leaders != np.arange(len(rows))).any() else None
 
 
@@ -163,7 +163,7 @@ def _build_part(builder: _Builder, task: _PartTask) -> _Part:
         rows, keys = in_lattice_order(lattice, np.concatenate([rows[~on_border], border]))
     table, blocks, corners = _write_part(builder, task, rows, keys) if len(rows) else (None, None, None)
     used = int(own_rows(builder.config, builder.space, rows).sum())
-    residents = builder.barriers.residents(rows) if builder.barriers and len(rows) else rows[:0]
+    residents = builder.barriers.sample_each_basin(rows) if builder.barriers and len(rows) else rows[:0]
     return _Part(task.file, table, blocks, corners, unmerged, border, repeats, used, residents)
 
 
@@ -203,8 +203,8 @@ def _assemble(builder: _Builder, group: Group, lattice: Lattice, parts: Sequence
     top = copy.deepcopy(tree_of_blocks(blocks, lattice))  # its arrays are views of larger ones
     repeats = np.sum([part.repeats for part in parts], axis=0)
     used = sum(part.used for part in parts)
-    walls = (
-        builder.barriers.around(np.concatenate([part.residents for part in parts]))
+    basins = (
+        builder.barriers.basins_of(np.concatenate([part.residents for part in parts]))
         if builder.barriers
         else None
     )
@@ -219,7 +219,7 @@ def _assemble(builder: _Builder, group: Group, lattice: Lattice, parts: Sequence
         starts,
         hull,
         repeats,
-        walls,
+        basins,
     )
 
 

@@ -51,7 +51,7 @@ def _merge_blocks(
     starts = np.flatnonzero(np.append(True, (rows[1:, :dim] != rows[:-1, :dim]).any(axis=1)))
     leaders = np.repeat(starts, np.diff(starts, append=len(rows)))
     if barriers := reducer.barriers:  # a block gets a point on each side
-        leaders = barriers.separate(barriers.chart.flat(rows[:, dim + 1 :]), leaders)
+        leaders = barriers.split_groups(rows[:, dim + 1 :], leaders)
     sizes = np.unique(leaders, return_counts=True)[1]
     own = [column for column in first_value + classes if first_value <= column < rows.shape[1]]
     return merge_rows(rows, leaders, dim, reducer.median, own)[:, dim:], sizes

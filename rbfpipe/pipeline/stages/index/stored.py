@@ -19,7 +19,7 @@ from rbfpipe.space.hull import Hull
 from rbfpipe.store.files.folder import Folder
 
 if TYPE_CHECKING:
-    from rbfpipe.rbf.points.barriers import Walls
+    from rbfpipe.rbf.points.barriers import Basins
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class StoredIndex:
     starts: Ints  # the number of each table's first point, and the total
     hull: Hull | None
     repeats: Floats  # (fields, 2): the squared deviations among merged points, and their degrees of freedom
-    walls: "Walls | None"
+    basins: "Basins | None"
     measured: "StoredIndex | None" = None  # the points that masks go by, if these are blocks or have times
     holds_trends: bool = False  # the fields' trends are in the files, and come off as those are read
 
@@ -73,7 +73,7 @@ class StoredIndex:
 
     def open(self, most: int) -> Index:
         """An index for one thread, which holds at most about `most` points at a time."""
-        return Index(self.top, self.lattice, self._read, most, self.walls)
+        return Index(self.top, self.lattice, self._read, most, self.basins)
 
     def _read(self, starts: Ints, counts: Ints, out: Floats) -> None:
         """Fill `out` with ascending blocks, or with one run of points, which may span several files."""
