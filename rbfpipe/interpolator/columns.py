@@ -10,6 +10,7 @@ import numpy as np
 from rbfpipe.config.method import MethodConfig
 from rbfpipe.machine import usable_cores
 from rbfpipe.rbf.cleaning.outliers import Suspects
+from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.kept import KeptFits, can_keep
 from rbfpipe.rbf.kernels import NEAREST
@@ -55,8 +56,8 @@ class ColumnGroup:
         barriers: "Barriers | None",
     ) -> "ColumnGroup":
         """Indexed, but with no methods yet. Any columns of `rows` after the values are covariates."""
-        classes = range(dim + 1, rows.shape[1]) if config.kernel == NEAREST else ()
-        index, trends = index_in_memory(rows, dim, merge_distance, classes, barriers), []
+        class_numbers = range(Columns(dim).data(rows).shape[1]) if config.kernel == NEAREST else ()
+        index, trends = index_in_memory(rows, dim, merge_distance, class_numbers, barriers), []
         if covariates := rows.shape[1] - dim - 1 - len(columns) * config.transformer.width:
             trends = find_trends(index, 0.0, range(len(columns)), covariates)
             take_off(index.top.rows, dim, dict(enumerate(trends)))

@@ -235,7 +235,7 @@ def index_in_memory(
     rows: Floats,
     dim: int,
     merge_distance: float | None = None,
-    classes: Sequence[int] = (),
+    class_numbers: Sequence[int] = (),
     barriers: "Barriers | None" = None,
 ) -> Index:
     """Sort and merge a table of points, and index all of it. A `merge_distance` of None is automatic."""
@@ -244,5 +244,5 @@ def index_in_memory(
     leaders = find_merges(rows, keys, lattice, merge_distance, 0, lattice.key_count).leaders
     if leaders is not None:
         leaders = barriers.split_groups(rows, leaders) if barriers else leaders
-        rows, keys = in_lattice_order(lattice, merge_rows(rows, leaders, dim, False, classes))
+        rows, keys = in_lattice_order(lattice, merge_rows(rows, leaders, dim, False, class_numbers))
     return Index(build_tree(rows, keys, dim), lattice, basins=barriers.basins_of(rows) if barriers else None)

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from rbfpipe.errors import InputError
+from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.compiled.jit import entry
 from rbfpipe.rbf.points.lattice import Lattice
@@ -148,10 +149,13 @@ def _modes(column: Floats, groups: Ints) -> Floats:
     return ordered[runs[np.unique(groups[runs], return_index=True)[1]]]
 
 
-def merge_rows(rows: Floats, leaders: Ints, dim: int, median: bool, classes: Sequence[int] = ()) -> Floats:
+def merge_rows(
+    rows: Floats, leaders: Ints, dim: int, median: bool, class_numbers: Sequence[int] = ()
+) -> Floats:
     """One row for each leader, weighted by inverse variance. Points with no variance outweigh all others.
 
-    The columns `classes` of the rows take their commonest number, since a mean of classes is no class.
+    `class_numbers` are the data numbers (see `columns`) of the values that are classes. Each of those takes
+    its commonest number, since a mean of classes is no class.
     """
     counts = np.bincount(leaders, minlength=len(rows))
     merged = rows[counts > 0]
@@ -170,8 +174,9 @@ def merge_rows(rows: Floats, leaders: Ints, dim: int, median: bool, classes: Seq
     if median:
         for column in range(dim + 1, rows.shape[1]):
             result[:, column] = _medians(members[:, column], groups, starts, sizes)
-    for column in classes:
-        result[:, column] = _modes(members[:, column], groups)
+    columns = Columns(dim)
+    for number in class_numbers:
+        columns.data(result)[:, number] = _modes(columns.data(members)[:, number], groups)
     result[:, dim] = least / totals
     merged[counts[counts > 0] > 1] = result
     return merged

@@ -114,8 +114,8 @@ def _merged(builder: _Builder, fields: list[Field], rows: Floats, leaders: Ints 
             f'{values[0]:g} and {values[1]:g}. Remove one, or choose "mean" or "median"',
             "input.duplicates",
         )
-    classes = [dim + 1 + column for column in class_columns(fields, builder.config)]
-    return merge_rows(rows, leaders, dim, builder.duplicates == "median", classes)
+    class_numbers = class_columns(fields, builder.config)
+    return merge_rows(rows, leaders, dim, builder.duplicates == "median", class_numbers)
 
 
 def _repeats(

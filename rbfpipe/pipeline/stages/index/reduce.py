@@ -22,6 +22,7 @@ from rbfpipe.pipeline.stages.index.groups import (
     read_segments,
 )
 from rbfpipe.pipeline.stages.index.shuffle import Bucket, into_buckets
+from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.points.lattice import bounds, in_lattice_order
 from rbfpipe.rbf.points.merge import merge_rows
@@ -47,14 +48,17 @@ def _merge_blocks(
     `classes` are counted from the strand's first value column, and those of other strands are passed over.
     """
     rows, _ = in_lattice_order(bucket.lattice, read_segments(reducer.folder, strand))
-    dim, first_value = bucket.lattice.dim, bucket.lattice.dim + 1 + reducer.space.fit_dim
+    dim = bucket.lattice.dim
     starts = np.flatnonzero(np.append(True, (rows[1:, :dim] != rows[:-1, :dim]).any(axis=1)))
     leaders = np.repeat(starts, np.diff(starts, append=len(rows)))
     if barriers := reducer.barriers:  # a block gets a point on each side
         leaders = barriers.split_groups(rows[:, dim + 1 :], leaders)
     sizes = np.unique(leaders, return_counts=True)[1]
-    own = [column for column in first_value + classes if first_value <= column < rows.shape[1]]
-    return merge_rows(rows, leaders, dim, reducer.median, own)[:, dim:], sizes
+    # The data of these rows are the point's own position, and then its values.
+    first_value = reducer.space.fit_dim
+    value_count = Columns(dim).data(rows).shape[1] - first_value
+    class_numbers = [first_value + number for number in classes if 0 <= number < value_count]
+    return merge_rows(rows, leaders, dim, reducer.median, class_numbers)[:, dim:], sizes
 
 
 def _places(space: Space, merged: Floats, sizes: Ints) -> Floats:
