@@ -1,4 +1,8 @@
-"""The methods that tuning can try, in units that do not depend on the data's scale."""
+"""The methods that tuning can try, described in units that do not depend on the data's scale.
+
+The search moves between `Candidate`s in whole steps, such as one level more of smoothing. `Candidates` knows
+the data's scale and the user's settings, and turns each candidate into a `Method` that can be fitted.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,64 +12,80 @@ from rbfpipe.rbf.fit.memory import POINTS_PER_TERM
 from rbfpipe.rbf.kernels import KERNELS, NEAREST, Anisotropy, has_shape, least_degree, monomial_count
 from rbfpipe.rbf.method import Method, default_gap_growth, default_overlap, default_patch_points
 
-FEWEST_TO_TUNE = 12  # points; with fewer, any evidence is chance
-_MOST_TERMS = 60  # in a tuned polynomial; patches must be four times as large
-_WHOLE_FIT = 200  # up to this many points, one patch holds them all
-_WHOLE_FIT_HIGH = 3000  # the same above 4-D, where a target lies under dozens of patches
-# Smoothing is searched as a level: λ = 10^(level / 2) times the kernel's rise over a typical gap.
-NO_SMOOTHING, MOST_SMOOTHING = -4, 14
+FEWEST_TO_TUNE = 12  # With fewer points, one method beats another only by chance.
+NO_SMOOTHING = -4  # This lowest smoothing level stands for an exact fit.
+MOST_SMOOTHING = 14  # At this highest level, a patch is little more than its polynomial.
+
+_MOST_TERMS = 60  # A tuned polynomial has no more, because a patch needs several points for each term.
+_WHOLE_FIT = 200  # Up to this many points, one patch holds them all.
+_WHOLE_FIT_ABOVE_4D = 3000  # The limit is higher where a target would lie under dozens of patches.
 
 
 def _rounded(number: float) -> float:
-    """To the digits that a config shows."""
+    """Round to the three digits that a config shows, so that copying a tuned method reproduces it."""
     return float(f"{number:.3g}")
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A point of the search, in units that keep their meaning when the other settings change."""
+    """One method that the search can try. Each field keeps its meaning when the others change.
+
+    Lengths are measured in *gaps*. A gap is the typical distance from a target to the data.
+    """
 
     kernel: str
     power: float | None
     degree: int
-    level: int = NO_SMOOTHING
-    sharpness: int = 0  # ε = 2^(sharpness / 2) / (8 gaps)
+    # The smoothing λ is 10^(smoothing_level / 2) times the change in the kernel over one gap.
+    smoothing_level: int = NO_SMOOTHING
+    # For a kernel with a shape parameter, ε is 2^(epsilon_level / 2) / (8 gaps).
+    epsilon_level: int = 0
     anisotropy: Anisotropy | None = None
     local_anisotropy: float = 1.0
-    growth: int = 1  # of the default patch
+    # A patch holds this many times the default number of points.
+    patch_factor: int = 1
 
     @property
     def exponent(self) -> float:
-        """Of the distance, in the kernel's rise near 0."""
-        return 2 if has_shape(self.kernel) else self.power or KERNELS[self.kernel].power or 1
+        """The power p for which the kernel changes like r^p at small distances r."""
+        if has_shape(self.kernel):
+            return 2
+        return self.power or KERNELS[self.kernel].power or 1
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """Turns candidates into methods for one value. `fixed` holds the `Method` fields that are not tuned."""
+    """Turns candidates into methods, for the data of one value."""
 
-    fixed: dict[str, Any]
-    dim: int
+    fixed: dict[str, Any]  # the fields of `Method` that are not tuned
+    dim: int  # the number of axes, of which the sphere's surface has two
     points: int
     sphere: bool = False
     gap: float = 1.0  # the typical distance from a target to the data
-    variance: float = 1.0  # of a typical point
+    variance: float = 1.0  # the noise variance of a typical point, by which the fit multiplies the smoothing
 
     def first(self) -> Candidate:
-        """Where the search starts: the named kernel, or the usual one for the degree.
+        """Return the candidate at which the search starts: the fixed kernel, or the usual one for the degree.
 
-        Too few points to tune get degree 0, which stays near their range where a slope would run away.
+        With too few points to tune, the default degree is 0. The surface then stays near the range of the
+        values, whereas a fitted slope could run far outside it.
         """
-        degree = self.fixed.get("degree", int(self.points >= FEWEST_TO_TUNE))
-        usual = {-1: "matern32", 0: "linear"}.get(degree, "thin_plate_spline")
-        kernel, power = self.fixed.get("kernel", usual), self.fixed.get("power")
-        degree = max(least_degree(kernel, power), 0)
-        return Candidate(kernel, power, degree, anisotropy=self.fixed.get("anisotropy"))
+        default_degree = 1 if self.points >= FEWEST_TO_TUNE else 0
+        wanted_degree = self.fixed.get("degree", default_degree)
+        usual_kernel = {-1: "matern32", 0: "linear"}.get(wanted_degree, "thin_plate_spline")
+        kernel = self.fixed.get("kernel", usual_kernel)
+        power = self.fixed.get("power")
+        return Candidate(
+            kernel=kernel,
+            power=power,
+            degree=max(least_degree(kernel, power), 0),
+            anisotropy=self.fixed.get("anisotropy"),
+        )
 
     def method(self, candidate: Candidate) -> Method:
+        """Return the candidate's method in the data's units. The fixed settings override the candidate's."""
         degree = self.fixed.get("degree", candidate.degree)
         epsilon, smoothing = self._epsilon_and_smoothing(candidate)
-        patch_points, overlap = self._patches(degree, candidate.growth)
         settings = {
             "kernel": candidate.kernel,
             "power": candidate.power,
@@ -75,38 +95,55 @@ class Candidates:
             "anisotropy": candidate.anisotropy,
             "local_anisotropy": candidate.local_anisotropy,
             "weight": "wendland_c2",
-            "patch_points": patch_points,
-            "overlap": overlap,
+            "patch_points": self._patch_points(degree, candidate.patch_factor),
+            "overlap": default_overlap(self.dim, self.sphere),
             "gap_growth": default_gap_growth(degree, self.dim),
         }
         return Method(**(settings | self.fixed))
 
     def allows_degree(self, degree: int) -> bool:
         """Whether there are enough points, in all and in a patch, for a polynomial of this degree."""
-        most = min(_MOST_TERMS, self.points / POINTS_PER_TERM, self.fixed.get("patch_points", math.inf) / 2)
-        return degree <= 1 or monomial_count(degree, self.dim) <= most
+        if degree <= 1:
+            return True
+        patch_points = self.fixed.get("patch_points", math.inf)
+        most_terms = min(_MOST_TERMS, self.points / POINTS_PER_TERM, patch_points / 2)
+        return monomial_count(degree, self.dim) <= most_terms
 
     def smoothed_cells(self, candidate: Candidate) -> float:
-        """Roughly how many cells of a gap's width the smoothing averages over."""
-        return 10 ** (candidate.level / 2 * self.dim / (candidate.exponent + self.dim))
+        """Estimate how many cells, each one gap wide, the candidate's smoothing averages over.
+
+        In d dimensions, a kernel like r^p with smoothing λ averages over a width of about λ^(1 / (p + d)).
+        """
+        return 10 ** (candidate.smoothing_level / 2 * self.dim / (candidate.exponent + self.dim))
 
     def _epsilon_and_smoothing(self, candidate: Candidate) -> tuple[float, float]:
-        kernel, stretch = candidate.kernel, candidate.anisotropy
+        """Convert the candidate's two levels into ε and λ in the data's units."""
+        kernel = candidate.kernel
         if kernel == NEAREST:
             return 1.0, 0.0
-        gap = self.gap * ((stretch.ratio * stretch.vertical_ratio) ** (1 / self.dim) if stretch else 1.0)
+        gap = self._stretched_gap(candidate.anisotropy)
         if has_shape(kernel):
-            epsilon = self.fixed.get("epsilon", _rounded(2 ** (candidate.sharpness / 2) / (8 * gap)))
-            rise = min(epsilon * gap, 1.0) ** candidate.exponent
+            tuned_epsilon = _rounded(2 ** (candidate.epsilon_level / 2) / (8 * gap))
+            epsilon = self.fixed.get("epsilon", tuned_epsilon)
+            scaled_gap = min(epsilon * gap, 1.0)  # The power law holds only up to a distance of 1 / ε.
         else:
             epsilon = self.fixed.get("epsilon", 1.0)
-            rise = (epsilon * gap) ** candidate.exponent
-        if candidate.level <= NO_SMOOTHING:
+            scaled_gap = epsilon * gap
+        change_over_gap = scaled_gap**candidate.exponent
+        if candidate.smoothing_level <= NO_SMOOTHING:
             return epsilon, 0.0
-        return epsilon, _rounded(10 ** (candidate.level / 2) * rise / self.variance)
+        return epsilon, _rounded(10 ** (candidate.smoothing_level / 2) * change_over_gap / self.variance)
 
-    def _patches(self, degree: int, growth: int) -> tuple[int, float]:
-        """`patch_points` and `overlap`."""
-        size = default_patch_points(degree, self.dim) * growth
-        whole = _WHOLE_FIT if self.dim <= 4 else _WHOLE_FIT_HIGH
-        return max(size, whole) if self.points <= whole else size, default_overlap(self.dim, self.sphere)
+    def _stretched_gap(self, anisotropy: Anisotropy | None) -> float:
+        """Return the gap as the kernel sees it: times the geometric mean of the stretch along each axis."""
+        if anisotropy is None:
+            return self.gap
+        return self.gap * (anisotropy.ratio * anisotropy.vertical_ratio) ** (1 / self.dim)
+
+    def _patch_points(self, degree: int, patch_factor: int) -> int:
+        """Return the number of points in a patch, which is all of them if there are few."""
+        patch_points = default_patch_points(degree, self.dim) * patch_factor
+        whole_fit = _WHOLE_FIT if self.dim <= 4 else _WHOLE_FIT_ABOVE_4D
+        if self.points <= whole_fit:
+            return max(patch_points, whole_fit)
+        return patch_points
