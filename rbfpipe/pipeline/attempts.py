@@ -1,4 +1,4 @@
-"""Running the stages on a cluster, and again if their files are lost under them."""
+"""Runs a job's stages on a cluster, and runs them again if their work files are lost along the way."""
 
 import gc
 import logging
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 R = TypeVar("R")
 
-_REPAIRS = 2  # in one run
+_MOST_REPEATS = 2  # If files are lost more often than this in one run, they will go on being lost.
 
 log = logging.getLogger("rbfpipe")
 
@@ -27,38 +27,60 @@ log = logging.getLogger("rbfpipe")
 def on_cluster(
     config: Config, scratch: Folder, client: Any, progress: Progress | None, stages: Callable[[Journal], R]
 ) -> R:
-    """Start the cluster, and return `stages(journal)`. A repeat resumes, as another run would."""
-    sizes, least_memory = fit_resources(config), PROCESS_BYTES + thread_bytes(config, 0)
+    """Return `stages(journal)`, with a journal that runs its tasks on the job's cluster.
+
+    That is the caller's Dask `client` if there is one. Otherwise it is the cluster that the config describes,
+    and whatever is started for it is closed at the end.
+    """
+    sizes = fit_resources(config)
+    least_memory = PROCESS_BYTES + thread_bytes(config, tile_nodes=0)
     with ExitStack() as stack:
 
         def start() -> "Runner":
-            runner = stack.enter_context(_import_connect()(config.cluster, sizes, client, least_memory))
+            connect = _import_connect()
+            runner = stack.enter_context(connect(config.cluster, sizes, client, least_memory))
             if not runner.in_process:
                 runner.require_visible(scratch.exists, f"the scratch folder {scratch}", "cluster.scratch")
             return runner
 
-        runner = Deferred(sizes, start) if client is None and can_defer(config.cluster) else start()
-        repairs = 0
-        while True:
-            scratch.shared().write(PROBE, b"", durable=False)  # in a bucket, a folder is its files
-            journal = Journal(scratch, runner, progress)
-            try:
-                return stages(journal)
-            except RunError as error:
-                if (repairs := repairs + 1) > _REPAIRS or not (
-                    isinstance(error, LostFiles) or journal.has_lost_files()
-                ):
-                    raise
-                log.warning("Work files were removed or damaged during the run, so their work is done again")
+        may_start_later = client is None and can_defer(config.cluster)
+        runner = Deferred(sizes, start) if may_start_later else start()
+        return _repeat_if_files_are_lost(stages, scratch, runner, progress)
+
+
+def _repeat_if_files_are_lost(
+    stages: Callable[[Journal], R], scratch: Folder, runner: "Runner | Deferred", progress: Progress | None
+) -> R:
+    """Return `stages(journal)`, and try again if it fails because work files were removed or damaged.
+
+    Each attempt has a new journal. It resumes as another run would, so only the lost work is done again.
+    """
+    repeats = 0
+    while True:
+        # Workers check that they can see scratch. In an object store, a folder exists only if it has a file.
+        scratch.shared().write(PROBE, b"", durable=False)
+        journal = Journal(scratch, runner, progress)
+        try:
+            return stages(journal)
+        except RunError as error:
+            if repeats == _MOST_REPEATS:
+                raise
+            if not isinstance(error, LostFiles) and not journal.has_lost_files():
+                raise
+            repeats += 1
+            log.warning("Work files were removed or damaged during the run, so their work is done again")
 
 
 def _import_connect() -> Any:
-    """Import Dask with the garbage collector off; it would scan the new modules over and over."""
-    enabled = gc.isenabled()
+    """Import and return `connect`, which brings in Dask.
+
+    The garbage collector is off meanwhile, because it would scan the many new modules over and over.
+    """
+    was_enabled = gc.isenabled()
     gc.disable()
     try:
         from rbfpipe.cluster.connection import connect
     finally:
-        if enabled:
+        if was_enabled:
             gc.enable()
     return connect

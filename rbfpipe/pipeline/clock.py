@@ -1,7 +1,38 @@
-"""Which points each time step is fitted to. Times are nanoseconds since 1970.
+"""Which points each time step is fitted to.
 
-The scan cuts time into *slices*, each known by its first instant. With no window, a slice is a step. With
-one, slices also end wherever a window does, so that each lies wholly inside or outside every window.
+Durations are in nanoseconds, and times in nanoseconds since 1970. These words are used throughout:
+
+step    One time of the output. With `input.time_step` the steps are the multiples of that duration. Without
+        it, every distinct time in the data is a step.
+bin     The times from one step up to, but not including, the next. With no window, a step is fitted to the
+        points in its bin, as if they had all been measured at once.
+window  The times within `input.time_window` of a step, on either side and with both ends included. With a
+        window, a step is fitted to the points in its window instead, and time is one more axis of the fit.
+lag     A point's time minus a step's time. It is the point's coordinate along that axis.
+owner   Windows can overlap, so several steps may use one point. Only one of them, its owner, counts the point
+        in the summary and reports it as a suspect. `Clock._first_owned_lag` gives the rule.
+slice   A stretch of time whose points all have the same bin, the same windows and the same owner. It is known
+        by its first instant. The scan groups the points by slice, so that later stages can give each step
+        whole slices, and need not test the time of each point. With no window, the slices are the bins.
+
+For example, with a step every 6 hours and a window of 4 hours:
+
+    hour     0       2       4       6       8       10      12      14      16      18
+    steps    *                       *                       *                       *
+    bins     [---------- 0 ---------)[---------- 6 ---------)[---------- 12 --------)[--
+    windows  ------- 0 ------]               [-------------- 12 -------------]
+                     [-------------- 6 --------------]               [------ 18 --------
+    owners   ------- 0 -----)[---------- 6 ---------)[---------- 12 --------)[--- 18 ---
+    slices   |       |       ||      |       |       ||      |       |       ||      |
+
+A point at 09:00 is in the bin of step 6, and in the slice that starts at 08:00. Step 6 is fitted to it at a
+lag of +3 hours, and step 12 at a lag of -3 hours. Step 6 owns it.
+
+A point at 11:00 is in the bin of step 6 too, but outside that step's window. Only step 12 is fitted to it, so
+step 12 owns it. Its slice starts one nanosecond after 10:00.
+
+Each double bar is a slice of a single instant. A point at exactly 10:00 is still in the window of step 6, but
+step 12 already owns it.
 """
 
 from collections.abc import Collection
@@ -14,48 +45,90 @@ from rbfpipe.config.units import parse_duration
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 
 HOUR = 3600 * 10**9
-_EARLIEST, _LATEST = np.iinfo(np.int64).min, np.iinfo(np.int64).max
+_EARLIEST = np.iinfo(np.int64).min
+_LATEST = np.iinfo(np.int64).max
 
 
 class Clock(NamedTuple):
-    step: int  # 0 if every distinct time is a step
-    window: int  # on each side of a step; 0 for none
+    """The two durations that decide which points belong to a step."""
+
+    step: int  # the time from one step to the next, or 0 if every distinct time is a step
+    window: int  # how far a window reaches on each side of its step, or 0 if there is no window
 
     @classmethod
     def of(cls, config: InputConfig) -> "Clock":
-        return cls(config.time_step_ns or 0, parse_duration(config.time_window) if config.time_window else 0)
-
-    @property
-    def _own_start(self) -> int:
-        return max(min(self.window - self.step, 0), -(self.step // 2))
+        window = parse_duration(config.time_window) if config.time_window else 0
+        return cls(step=config.time_step_ns or 0, window=window)
 
     def step_of(self, times: Ints) -> Ints:
-        return times // self.step * self.step if self.step else times
+        """Return, for each time, the step whose bin holds it. That is the last step at or before it."""
+        if not self.step:
+            return times
+        return times // self.step * self.step
 
     def slice_of(self, times: Ints) -> Ints:
-        if not (self.step and self.window):
+        """Return, for each time, the first instant of the slice that holds it."""
+        if not self.step or not self.window:
             return self.step_of(times)
-        cuts = [cut % self.step for cut in (0, self.window + 1, -self.window, self._own_start)]
-        return np.max([self.step_of(times - cut) + cut for cut in cuts], axis=0)
+        # A new slice starts at each of these lags from every step.
+        boundary_lags = (
+            0,  # The step's bin starts.
+            -self.window,  # Its window starts.
+            self.window + 1,  # Its window has just ended.
+            self._first_owned_lag,  # It starts to own the points.
+        )
+        # Each kind of boundary recurs once in every step. A slice starts at the latest one of any kind.
+        offsets = [lag % self.step for lag in boundary_lags]
+        latest_of_each_kind = [self.step_of(times - offset) + offset for offset in offsets]
+        return np.max(latest_of_each_kind, axis=0)
 
     def spans_in_window(self, ordered: Ints, times: Ints) -> tuple[Ints, Ints]:
-        """For each of the `times`, the start and stop among the `ordered` of those within its window."""
-        low = np.maximum(times, _EARLIEST + self.window) - self.window
-        high = np.minimum(times, _LATEST - self.window) + self.window
-        return np.searchsorted(ordered, low), np.searchsorted(ordered, high, "right")
+        """Find which of the ascending times `ordered` lie in the window around each of the `times`.
+
+        Returns `starts` and `stops`, such that `ordered[starts[i]:stops[i]]` are those around `times[i]`.
+        With no window, they are those that equal `times[i]`.
+        """
+        # The times are clipped first, so that the ends of a long window cannot overflow.
+        first_instants = np.maximum(times, _EARLIEST + self.window) - self.window
+        last_instants = np.minimum(times, _LATEST - self.window) + self.window
+        starts = np.searchsorted(ordered, first_instants, side="left")
+        stops = np.searchsorted(ordered, last_instants, side="right")
+        return starts, stops
 
     def within_window(self, times: Collection[int], others: Collection[int]) -> set[int]:
-        """Those of the `times` that are within a window of any of the others."""
-        mine = np.array(list(times), np.int64)
-        starts, stops = self.spans_in_window(np.array(sorted(others), np.int64), mine)
-        return set(mine[starts < stops].tolist())
+        """Return those of the `times` that are no farther than `window` from at least one of the `others`.
+
+        Given steps and slices, it returns the steps that are fitted to any of those slices. Given slices and
+        steps, it returns the slices that any of those steps is fitted to.
+        """
+        tested = np.array(list(times), np.int64)
+        starts, stops = self.spans_in_window(np.array(sorted(others), np.int64), tested)
+        return set(tested[starts < stops].tolist())
 
     def is_own(self, lags: Floats, time_scale: float = HOUR) -> Flags:
-        """Whether points at these lags from a step, as scaled for the fit, are counted and reported there.
+        """Return, for the points at these lags from a step, whether that step owns them.
 
-        A point lies in many windows, and is one step's own: its bin's, or the next's if only that has it.
+        An hour is `time_scale` long in the unit of the lags. So by default they are in nanoseconds, and with
+        the fit's own scale they are the points' coordinates on the fit's axis of time.
         """
         if not self.step:
-            return lags == 0
-        start, factor = self._own_start, time_scale / HOUR
-        return (lags >= start * factor) & (lags < (start + self.step) * factor)
+            return lags == 0  # Every point's own time is a step, and that step owns it.
+        units_per_nanosecond = time_scale / HOUR
+        start = self._first_owned_lag * units_per_nanosecond
+        stop = (self._first_owned_lag + self.step) * units_per_nanosecond
+        return (lags >= start) & (lags < stop)
+
+    @property
+    def _first_owned_lag(self) -> int:
+        """The lag at which a step starts to own points. It owns them until the next step starts to.
+
+        The owner must be a step whose window holds the point. The step of the point's bin is preferred.
+        """
+        if self.window >= self.step:
+            # A step's window covers its whole bin, so it owns its bin.
+            return 0
+        if 2 * self.window >= self.step:
+            # A window ends inside its step's bin. From that instant on, the next step is the owner.
+            return self.window - self.step
+        # The windows do not meet, so the nearest step is the owner. No step uses the points between windows.
+        return -(self.step // 2)
