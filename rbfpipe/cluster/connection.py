@@ -56,7 +56,7 @@ def connect(
         terms = Terms(
             timeout,
             remedies.get(kind, f"Look at the {kind} queue and the jobs' logs, or raise the timeout."),
-            resources.memory // resources.threads if stated(config.memory) or kind != "scheduler" else None,
+            resources.memory_per_thread if stated(config.memory) or kind != "scheduler" else None,
             least_memory if kind == "scheduler" else 0,  # our own workers have the size that was planned
             BUNDLES_PER_SLOT if kind == "local" else BUNDLES_PER_REMOTE_SLOT,
             batch.Jobs(client.cluster, config.kind, resources.workers).replenish if is_batch else None,

@@ -62,8 +62,8 @@ class Deferred:
     in_process = True
 
     def __init__(self, resources: Resources, start: Callable[[], "Runner"]) -> None:
-        self.slots = resources.workers * resources.threads
-        self.memory_per_thread = resources.memory // resources.threads
+        self.slots = resources.slots
+        self.memory_per_thread = resources.memory_per_thread
         self._started = functools.cache(_signals_held()(start))
 
     def map(

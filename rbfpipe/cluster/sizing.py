@@ -26,6 +26,16 @@ class Resources(NamedTuple):
     threads: int
     memory: int
 
+    @property
+    def slots(self) -> int:
+        """The number of tasks that can run at once."""
+        return self.workers * self.threads
+
+    @property
+    def memory_per_thread(self) -> int:
+        """One thread's share of its worker's memory, in bytes."""
+        return self.memory // self.threads
+
 
 def resources(config: ClusterConfig) -> Resources:
     """The config's sizes, with each `auto` resolved.

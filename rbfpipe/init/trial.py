@@ -12,7 +12,7 @@ from rbfpipe.config.schema import InputConfig
 from rbfpipe.init.render import Draft
 from rbfpipe.init.sample import Sample, take_sample
 from rbfpipe.sources import NO_TIME, Catalog, SourceFile, catalog, list_files
-from rbfpipe.sources.cells.numbers import is_number
+from rbfpipe.sources.cells.numbers import limit_in
 from rbfpipe.sources.model import BadCell
 
 MOST_WORDS = 4  # for a missing cell in one column; with more it is a column of text
@@ -20,14 +20,18 @@ _WORD = re.compile(r"\D{1,24}")
 
 
 class Trial:
-    """`codes` for missing cells and the columns with `limits` such as <0.5 are learnt from the samples."""
+    """A draft, with what its samples have shown about cells that are not plain numbers.
+
+    `codes` holds the words and numbers that mark a missing cell, for each column that has any. `has_limits`
+    says whether a cell such as <0.5 was found.
+    """
 
     catalog: Catalog
 
     def __init__(self, path: str) -> None:
         self.draft = Draft()
         self.codes: dict[str, list[float | str]] = defaultdict(list)
-        self.limits: set[str] = set()
+        self.has_limits = False
         self._last: tuple[InputConfig, Sample] | None = None
         self._probe = InputConfig.model_construct(path=[path], coords=[], values=[])
         self.files: list[SourceFile] = self.files_at(path)
@@ -42,7 +46,7 @@ class Trial:
         return catalog(file, self._probe.model_copy(update=settings))
 
     def config(self, **changes: Any) -> InputConfig:
-        learnt = {"nodata": dict(self.codes), "below_detection": "half" if self.limits else "error"}
+        learnt = {"nodata": dict(self.codes), "below_detection": "half" if self.has_limits else "error"}
         return validate(InputConfig, self.draft.section("input") | learnt | changes)
 
     def sample(self, **changes: Any) -> Sample:
@@ -62,8 +66,8 @@ class Trial:
 
     def _learn(self, fault: BadCell) -> None:
         text, known = fault.text, self.codes.get(fault.column, [])
-        if text[:1] in ("<", ">") and is_number(text[1:].lstrip("= ")) and not self.limits:
-            self.limits.add(fault.column)
+        if limit_in(text) and not self.has_limits:
+            self.has_limits = True
         elif (
             fault.key in ("input.coords", "input.values")
             and _WORD.fullmatch(text)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from rbfpipe.config.schema import InputConfig, Range
 from rbfpipe.errors import InputError
+from rbfpipe.rbf.compiled.arrays import Flags, Floats
 from rbfpipe.sources.cells import time_parts
 from rbfpipe.sources.cells.angles import is_hemisphere, is_negative_side
 from rbfpipe.sources.cells.arrow import convert_rows, distinct, is_text, matching, plain, take
@@ -18,9 +19,8 @@ from rbfpipe.sources.cells.labels import Kept, as_labels, is_listed
 from rbfpipe.sources.cells.numbers import equals, is_missing, parse_numbers
 from rbfpipe.sources.cells.times import NAMED_UNITS, Times, as_times, is_time_unit
 from rbfpipe.sources.columns import wanted
-from rbfpipe.sources.model import NO_TIME, BadCell, Batch, Block, CellError, Column, Floats, Labels, Spelling
+from rbfpipe.sources.model import NO_TIME, BadCell, Batch, Block, CellError, Column, Labels, Spelling
 
-Flags = NDArray[np.bool_]
 _NO_DATE = r"^\s*(-?[\d.,]+|\D+)\s*$"  # the only cells that can be codes
 _POLE = 90.00001  # π/2 in float32 lies just beyond it
 

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from rbfpipe.config.secrets import redact
 from rbfpipe.errors import InputError
+from rbfpipe.rbf.compiled.arrays import Floats
 
-Floats = NDArray[np.float64]
 Attrs = dict[str, dict[str, str]]
 Column = Any  # a 1-D NumPy array of numbers or datetimes, or an Arrow array of any type
 

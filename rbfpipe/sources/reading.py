@@ -15,11 +15,12 @@ import numpy as np
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.config.secrets import redact
 from rbfpipe.errors import InputError
+from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.retries import retried
 from rbfpipe.sources.access import reading
 from rbfpipe.sources.files import list_files
 from rbfpipe.sources.formats import detect
-from rbfpipe.sources.model import Batch, Catalog, Floats, Heights, Piece, SourceFile, Survey
+from rbfpipe.sources.model import Batch, Catalog, Heights, Piece, SourceFile, Survey
 from rbfpipe.sources.units import convert_units
 from rbfpipe.space.crs import parse, same
 

@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError
+from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.retries import retried
 from rbfpipe.sources import raster
 from rbfpipe.sources.access import reading
 from rbfpipe.sources.columns import Slab, fold, listing
 from rbfpipe.sources.formats import detect
-from rbfpipe.sources.model import Floats, SourceFile
+from rbfpipe.sources.model import SourceFile
 from rbfpipe.space import cf, crs
 
 _WINDOW = 1024  # cells along each side of the most that is read at once

@@ -10,6 +10,9 @@ from rbfpipe.space.sphere import FARTHEST_LONGITUDE, TURN, wrap
 # Data whose widest empty sector is narrower than this circles the globe: 50 random points leave about that.
 GLOBAL_GAP = 30.0
 SAME_SPAN = 1e-9  # degrees of rounding between two ways to measure one span
+# If the data reaches this many times farther along one axis than along another, the axes probably measure
+# different things and need a scale.
+UNLIKE_AXES = 100.0
 _BINS = 2 * int(FARTHEST_LONGITUDE) + 1
 
 

@@ -9,8 +9,7 @@ from rbfpipe.init.render import Draft
 from rbfpipe.init.sample import REPEATS, Sample, positions
 from rbfpipe.init.source import roles
 from rbfpipe.sources.model import Cells
-
-UNLIKE_AXES = 100  # the ratio of their extents, from which a warning asks for a scale
+from rbfpipe.space.extent import UNLIKE_AXES
 
 
 def size_grid(draft: Draft, sample: Sample, is_geographic: bool, steps: int, cells: Cells | None) -> None:

@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from rbfpipe.rbf.compiled.arrays import Floats
+
 METRES_PER_DEGREE = 111_195.0
 NODES_PER_POINT = 2
 FEWEST_NODES, MOST_NODES = 40_000, 16_000_000  # a picture worth looking at; a first run of under a minute

@@ -9,9 +9,10 @@ from rbfpipe.init.source import dimensions, roles
 from rbfpipe.init.source.missing import filled_share
 from rbfpipe.init.source.nameless import name_columns
 from rbfpipe.init.trial import Trial
+from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.sources import Catalog
 from rbfpipe.sources.columns import fold, listing
-from rbfpipe.sources.model import Floats, SeveralTables
+from rbfpipe.sources.model import SeveralTables
 
 OFFERED_VALUES = 6
 RIVALS = 8  # columns that are read to find a good value

@@ -9,7 +9,8 @@ from rbfpipe.errors import InputError
 from rbfpipe.init.render import flow
 from rbfpipe.init.source import roles
 from rbfpipe.init.trial import Trial
-from rbfpipe.sources.model import BadCell, Floats
+from rbfpipe.rbf.compiled.arrays import Floats
+from rbfpipe.sources.model import BadCell
 
 _CODE = re.compile(
     r"-9{2,}(\.9+|\.25)?|9{3,}(\.9+)?|99\.9+|-3276[78]|32767|65535|-2147483648|-(7{3,}|8{3,})(\.[78]+)?"
@@ -71,7 +72,7 @@ def state_missing(job: Trial) -> None:
         reason = "CHECK: taken for missing values" if has_words else "guessed: far from all other numbers"
         job.draft.set("input.nodata", codes, reason)
     with suppress(BadCell):
-        if job.limits:
+        if job.has_limits:
             job.sample(below_detection="error")
         return
     job.draft.set("input.below_detection", "half", "CHECK: <0.5 counts as 0.25; or zero, limit or missing")

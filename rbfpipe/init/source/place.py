@@ -11,7 +11,7 @@ from rbfpipe.init.sample import REPEATS, Sample, positions
 from rbfpipe.init.source import roles
 from rbfpipe.init.source.columns import state_values
 from rbfpipe.init.trial import Trial
-from rbfpipe.sources.model import Floats
+from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.sources.units import reversal
 from rbfpipe.space.crs import parse
 

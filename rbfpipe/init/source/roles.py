@@ -58,8 +58,13 @@ HEIGHT = r"(.* )?(elev\w*|height|hgt|alt|altitude|z)( .*)?"
 _GROUPS = re.compile(r"^(\w+/)+(?=\w{3,}$|[xyz]$)")  # netCDF's, but not the start of "speed_m/s"
 
 
+def _own_words(name: str) -> str:
+    """Return the words of a name, without the netCDF groups that lead to it."""
+    return words(_GROUPS.sub("", name))
+
+
 def named(pattern: str, names: list[str]) -> list[str]:
-    return [name for name in names if re.fullmatch(pattern, words(_GROUPS.sub("", name)))]
+    return [name for name in names if re.fullmatch(pattern, _own_words(name))]
 
 
 def position(catalog: Catalog, names: list[str]) -> list[str] | None:
@@ -92,7 +97,7 @@ def _by_standard_name(pattern: str, names: list[str], catalog: Catalog) -> list[
 
 def _plainest(names: list[str], catalog: Catalog) -> str | None:
     """`lon` before `lon_bounds` and `satellite_lon`."""
-    own = {name: words(_GROUPS.sub("", name)) for name in names}
+    own = {name: _own_words(name) for name in names}
     names = named(r"(.* )?(dec|decimal|dd)( .*)?", names) or names  # the others are in minutes and seconds
     return min(
         names,
@@ -116,7 +121,7 @@ def likely_values(catalog: Catalog, taken: list[str]) -> list[str]:
 
 def rank(catalog: Catalog, name: str) -> tuple[int, bool]:
     """A place in `QUANTITIES` or after it, and whether only the long name shows it."""
-    texts = [words(_GROUPS.sub("", name)), words(catalog.attrs.get(name, {}).get("long_name", ""))]
+    texts = [_own_words(name), words(catalog.attrs.get(name, {}).get("long_name", ""))]
     tiers = [*enumerate(QUANTITIES), (len(QUANTITIES) + 1, HEIGHT)]
     hits = [
         (tier, k > 0)

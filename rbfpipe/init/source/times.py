@@ -13,7 +13,8 @@ from rbfpipe.init.sample import REPEATS, positions
 from rbfpipe.init.source import roles
 from rbfpipe.init.trial import Trial
 from rbfpipe.pipeline.output import MOST_STEPS, are_stamps
-from rbfpipe.sources.model import BadCell, Floats
+from rbfpipe.rbf.compiled.arrays import Floats
+from rbfpipe.sources.model import BadCell
 
 STEPS = ("1s", "1min", "10min", "1h", "3h", "6h", "1D", "7D", "30D")
 FEWEST_IN_STEP = 8  # positions, on average, for steps that follow the stations' own cadence

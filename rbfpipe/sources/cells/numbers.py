@@ -7,9 +7,10 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.sources.cells.angles import is_angle, parse_angle
 from rbfpipe.sources.cells.arrow import convert_rows, matching, plain, take
-from rbfpipe.sources.model import Floats, Spelling
+from rbfpipe.sources.model import Spelling
 
 MISSING = frozenset(
     {"", "-", "--", "---", "–", "—", ".", "..", "?", "*", "\\n", "<na>", "na", "n/a", "n.a.", "nan", "-nan"}
@@ -40,6 +41,14 @@ def is_missing(text: str) -> bool:
 def is_number(text: str) -> bool:
     """Whether `text` is a number in any spelling."""
     return _ANY_NUMBER.fullmatch(text) is not None
+
+
+def limit_in(text: str) -> str | None:
+    """Return the number in a cell such as <0.5 or >=100, as text. Return None for any other cell."""
+    if not text.startswith(("<", ">")):
+        return None
+    limit = text[1:].lstrip("= ")
+    return limit if is_number(limit) else None
 
 
 def is_measurement(text: str) -> bool:
@@ -73,7 +82,7 @@ def parse_number(text: str, spelling: Spelling) -> float:
     """One trimmed cell. A ValueError says why it is no number."""
     if is_missing(text) or text.casefold() in spelling.missing:
         return np.nan
-    if text[0] in "<>" and is_number(limit := text[1:].lstrip("= ")):
+    if limit := limit_in(text):
         return _beyond_limit(text, parse_number(limit, spelling), spelling.below_detection)
     may_be_angle = spelling.hemispheres and not is_number(text)
     if may_be_angle and (degrees := parse_angle(text, spelling.hemispheres)) is not None:

@@ -5,7 +5,8 @@ import xarray as xr
 
 from rbfpipe.sources.cf.ragged import are_siblings, find_links, path_to
 from rbfpipe.sources.cf.reference import resolve
-from rbfpipe.sources.cf.selection import Variables, kept_attrs
+from rbfpipe.sources.cf.selection import kept_attrs
+from rbfpipe.sources.cf.variables import Variables, dimension_sizes
 from rbfpipe.sources.model import Catalog
 
 
@@ -19,12 +20,12 @@ def catalog_of(data: Variables, kind: str) -> Catalog:
     found = Catalog(kind, numeric, [name for name in variables if name not in numeric])
     alias = {one.samples: other.samples for one in links for other in links if are_siblings(one, other)}
     found.ragged = {str(link.samples) for link in links}
+    found.sizes = {str(dim): size for dim, size in dimension_sizes(variables).items()}
     for name, variable in variables.items():
         long = [dim for dim, size in variable.sizes.items() if size != 1]
         instances = [link.instances for dim in long for link in path_to(dim, links)]
         found.dims[name] = tuple(str(alias.get(dim, dim)) for dim in instances + long)
         found.attrs[name] = kept_attrs(variable)
-        found.sizes |= {str(dim): size for dim, size in variable.sizes.items()}
         found.coordinates[name] = [own for own in _coordinates(name, data) if own in numeric]
         if meanings := _flag_meanings(variable):
             found.flags[name] = meanings

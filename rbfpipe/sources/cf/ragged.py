@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from rbfpipe.errors import InputError
-
-Ints = NDArray[np.int64]
+from rbfpipe.rbf.compiled.arrays import Ints
+from rbfpipe.sources.cf.variables import Variables, dimension_sizes
 
 
 class Link(NamedTuple):
@@ -22,7 +21,7 @@ class Link(NamedTuple):
     is_index: bool
 
 
-def find_links(data: Mapping[Any, xr.Variable]) -> list[Link]:
+def find_links(data: Variables) -> list[Link]:
     links = []
     for name, variable in data.items():
         if variable.ndim == 1 and (samples := variable.attrs.get("sample_dimension")):
@@ -99,11 +98,11 @@ def are_siblings(link: Link, other: Link) -> bool:
 
 
 def along_samples(
-    variables: Mapping[str, Any], values: Sequence[str], data: Mapping[Any, xr.Variable], source: str
+    variables: Mapping[str, Any], values: Sequence[str], data: Variables, source: str
 ) -> dict[str, Any]:
     """The variables, all along the innermost samples: those of the first value, if it has any."""
     links, found = find_links(data), dict(variables)
-    sizes = {dim: size for variable in data.values() for dim, size in variable.sizes.items()}
+    sizes = dimension_sizes(data)
     paths = (path_to(dim, links) for name in (*values, *variables) for dim in variables[name].dims)
     for link in max(paths, key=len, default=[]):
         siblings = {

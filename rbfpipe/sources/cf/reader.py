@@ -14,7 +14,8 @@ from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError, import_extra
 from rbfpipe.sources.access import is_remote, local_path, reading
 from rbfpipe.sources.cf.catalog import catalog_of
-from rbfpipe.sources.cf.selection import Selection, Variables
+from rbfpipe.sources.cf.selection import Selection
+from rbfpipe.sources.cf.variables import Variables, dimension_sizes
 from rbfpipe.sources.columns import cut, piece_rows
 from rbfpipe.sources.files import mesh_file
 from rbfpipe.sources.model import Block, Catalog, Piece, SourceFile, Survey
@@ -51,7 +52,8 @@ def _open(file: SourceFile, config: InputConfig) -> Iterator[Variables]:
 
 def _on_mesh(data: Variables, mesh: Variables, file: SourceFile, config: InputConfig) -> Variables:
     """The file's variables and the mesh's others. A dimension is known by its name, or else by its length."""
-    sizes, joined = {dim: size for v in data.values() for dim, size in v.sizes.items()}, {}
+    sizes = dimension_sizes(data)
+    joined = {}
     for name, variable in mesh.items():
         joined[name], dims = variable.copy(deep=False), []
         for dim, size in variable.sizes.items():

@@ -1,7 +1,7 @@
 """The variables of an xarray Dataset as rows: stations, swaths, meshes and regular grids alike."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -15,6 +15,7 @@ from rbfpipe.sources.cells import times
 from rbfpipe.sources.cf import reference
 from rbfpipe.sources.cf.packing import unpack
 from rbfpipe.sources.cf.ragged import along_samples
+from rbfpipe.sources.cf.variables import Variables, dimension_sizes
 from rbfpipe.sources.columns import (
     Slab,
     batch_rows,
@@ -27,7 +28,6 @@ from rbfpipe.sources.columns import (
 )
 from rbfpipe.sources.model import KEPT_ATTRS, Attrs, Block, CellError, Column
 
-Variables = Mapping[Any, xr.Variable]
 PACKING = ("scale_factor", "add_offset")  # xarray moves these to the encoding when it unpacks
 
 
@@ -43,7 +43,7 @@ class Selection:
         self.variables = along_samples(
             {name: data[own] for name, own in self.names.items()}, config.values, data, source
         )
-        self.sizes = {dim: size for v in self.variables.values() for dim, size in v.sizes.items()}
+        self.sizes = dimension_sizes(self.variables)
         self.dims = self._dimensions(data)
         self.everything: Slab = tuple(range(self.sizes[dim]) for dim in self.dims)
         self.attrs: Attrs = {name: kept for name, v in self.variables.items() if (kept := kept_attrs(v))}
@@ -148,7 +148,7 @@ class Selection:
 
 
 def _selected(data: Variables, config: InputConfig, source: str) -> Variables:
-    sizes = {dim: size for variable in data.values() for dim, size in variable.sizes.items()}
+    sizes = dimension_sizes(data)
     for dim, index in config.select.items():
         if dim not in sizes:
             problem = f'has no dimension "{dim}". It has: {listing(list(map(str, sizes)))}'

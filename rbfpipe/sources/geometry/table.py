@@ -42,9 +42,9 @@ class Shapes:
         }
         return Block(found, locate if owners is None else lambda row: locate(int(owners[row])), spelling)
 
-    def lie_at(self, rows: pa.RecordBatch | None, pair: Sequence[Column | int]) -> bool:
+    def lie_at(self, rows: pa.RecordBatch, pair: Sequence[Column | int]) -> bool:
         """Whether two columns are the first two axes, or repeat them in these rows up to rounding."""
-        if rows is None or all(isinstance(column, int) for column in pair):
+        if all(isinstance(column, int) for column in pair):
             return True
         try:
             own = self.block(rows, dict(zip("xyen", [0, 1, *pair], strict=True)), str, Spelling()).columns

@@ -8,8 +8,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from rbfpipe.errors import InputError, import_extra
+from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.sources.cells.arrow import plain
-from rbfpipe.sources.model import Floats
 
 AXES = "xyz"
 WKB_HEADER = 5  # a byte for the byte order and four for the geometry type

@@ -23,6 +23,16 @@ MODEL, GEOGRAPHIC, PROJECTED, PROJECTION, METHOD, LINEAR_UNIT = 1024, 2048, 3072
 VERTICAL, VERTICAL_UNIT = 4096, 4099
 USER_DEFINED = 32767
 _BYTES_PER_ITEM = {2: 1, 3: 2, 4: 4, 12: 8}  # by TIFF's number for text, shorts, longs and doubles
+_ENTRY_FORMAT = struct.Struct("<4H")
+
+
+class _Entry(NamedTuple):
+    """One GeoTIFF key, as the directory lists it."""
+
+    key: int
+    record: int  # the record that holds the value, or 0 if `value` is the value itself
+    length: int
+    value: int  # or else where the value starts in that record
 
 
 class Reference(NamedTuple):
@@ -32,21 +42,27 @@ class Reference(NamedTuple):
 
 def read_reference(records: Mapping[int, bytes]) -> Reference:
     """From the file's projection records. A ValueError says that they hold a CRS which cannot be read."""
-    keys = _short_keys(records.get(DIRECTORY, b""))
+    entries = _entries(records.get(DIRECTORY, b""))
     wkt = records.get(WKT, b"").partition(b"\0")[0].decode("utf-8", "replace").strip("'\" \n")
     try:
-        crs = pyproj.CRS.from_wkt(wkt) if wkt else _from_keys(keys, records)
+        crs = pyproj.CRS.from_wkt(wkt) if wkt else _from_keys(entries, records)
     except pyproj.exceptions.CRSError:
         raise ValueError from None
     if crs is not None and len(crs.axis_info) < 2:
         raise ValueError
-    return Reference(crs and horizontal(crs), _heights(crs, keys))
+    return Reference(crs and horizontal(crs), _heights(crs, _short_keys(entries)))
 
 
-def _short_keys(directory: bytes) -> dict[int, int]:
-    """The keys whose value is a code. 0 means that there is none."""
-    entries = struct.iter_unpack("<4H", directory[8 : len(directory) // 8 * 8])
-    return {key: value for key, place, _, value in entries if place == 0 and value}
+def _entries(directory: bytes) -> list[_Entry]:
+    """Parse the entries that follow the directory's header. An incomplete last one is left out."""
+    size = _ENTRY_FORMAT.size
+    whole_entries = directory[size : len(directory) // size * size]  # The header is as long as an entry.
+    return [_Entry(*fields) for fields in _ENTRY_FORMAT.iter_unpack(whole_entries)]
+
+
+def _short_keys(entries: list[_Entry]) -> dict[int, int]:
+    """Return the keys whose value is a code. The code 0 stands for none, and is left out."""
+    return {entry.key: entry.value for entry in entries if entry.record == 0 and entry.value}
 
 
 @functools.cache
@@ -54,8 +70,9 @@ def _linear_units() -> dict[int, Any]:
     return {int(unit.code): unit for unit in pyproj.get_units_map("EPSG", "linear").values()}
 
 
-def _from_keys(keys: dict[int, int], records: Mapping[int, bytes]) -> pyproj.CRS | None:
+def _from_keys(entries: list[_Entry], records: Mapping[int, bytes]) -> pyproj.CRS | None:
     """A unit key overrides the unit of an EPSG code, as it does in GDAL and PDAL."""
+    keys = _short_keys(entries)
     is_projected = keys.get(MODEL) == 1 or not keys.keys().isdisjoint({PROJECTED, PROJECTION, METHOD})
     code = keys.get(PROJECTED if is_projected else GEOGRAPHIC, USER_DEFINED)
     if code != USER_DEFINED:
@@ -65,7 +82,7 @@ def _from_keys(keys: dict[int, int], records: Mapping[int, bytes]) -> pyproj.CRS
             return crs
     elif keys.keys().isdisjoint({GEOGRAPHIC, PROJECTION, METHOD}):
         return None
-    found = _ask_gdal(records)
+    found = _ask_gdal(entries, records)
     if found is not None and is_projected == found.is_projected:
         return _with_code(found)
     if code != USER_DEFINED or keys.get(GEOGRAPHIC, USER_DEFINED) != USER_DEFINED:
@@ -80,15 +97,11 @@ def _with_code(crs: pyproj.CRS) -> pyproj.CRS:
     return pyproj.CRS.from_epsg(code) if code else crs
 
 
-def _ask_gdal(records: Mapping[int, bytes]) -> pyproj.CRS | None:
+def _ask_gdal(entries: list[_Entry], records: Mapping[int, bytes]) -> pyproj.CRS | None:
     """GDAL knows every projection that the keys can spell out, so they are put into an image of one pixel."""
     rasterio = import_extra("rasterio", "las", "Reading a CRS that has no EPSG code")
-    entries = [
-        entry
-        for entry in struct.iter_unpack("<4H", records[DIRECTORY][8 : len(records[DIRECTORY]) // 8 * 8])
-        if entry[0]
-    ]
-    shorts = [1, 1, 0, len(entries), *(number for entry in sorted(entries) for number in entry)]
+    used = sorted(entry for entry in entries if entry.key)
+    shorts = [1, 1, 0, len(used), *(number for entry in used for number in entry)]
     size_and_place = {256: 1, 257: 1, 258: 8, 273: 0, 279: 1}
     tags = {tag: (4, struct.pack("<I", number)) for tag, number in size_and_place.items()}
     tags[DIRECTORY] = 3, struct.pack(f"<{len(shorts)}H", *shorts)
