@@ -1,7 +1,7 @@
 """A draft, and samples of the input as the draft reads it."""
 
 import re
-from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -30,7 +30,7 @@ class Trial:
 
     def __init__(self, path: str) -> None:
         self.draft = Draft()
-        self.codes: dict[str, list[float | str]] = defaultdict(list)
+        self.codes: dict[str, list[float | str]] = {}
         self.has_limits = False
         self._last: tuple[InputConfig, Sample] | None = None
         self._probe = InputConfig.model_construct(path=[path], coords=[], values=[])
@@ -64,6 +64,14 @@ class Trial:
             self._last = config, kept
         return self._last[1]
 
+    def add_codes(self, column: str, codes: Sequence[float | str]) -> None:
+        """Take these cells of a column for missing values.
+
+        A column with no codes gets no entry, because any change in the config has the sample read again.
+        """
+        if codes:
+            self.codes.setdefault(column, []).extend(codes)
+
     def _learn(self, fault: BadCell) -> None:
         text, known = fault.text, self.codes.get(fault.column, [])
         if limit_in(text) and not self.has_limits:
@@ -74,6 +82,6 @@ class Trial:
             and text not in known
             and len(known) < MOST_WORDS
         ):
-            self.codes[fault.column].append(text)
+            self.add_codes(fault.column, [text])
         else:
             raise fault

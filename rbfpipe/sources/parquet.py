@@ -40,13 +40,16 @@ class _Table:
         self.names += self.shapes.axes
 
     def find(self, config: InputConfig, file: SourceFile) -> dict[str, str]:
-        found = {name: self.names[i] for name, i in find_columns(config, self.names, file.name).items()}
-        for name, own in found.items():
+        """Return the file's own name for each column that the config names."""
+        return {name: self.names[i] for name, i in find_columns(config, self.names, file.name).items()}
+
+    def check_heights(self, names: dict[str, str], config: InputConfig, file: SourceFile) -> None:
+        """Refuse a config that asks for the z of shapes that have none. This may read the first rows."""
+        for name, own in names.items():
             if self.shapes.axes.get(own) == 2 and len(self.axes()) < 3:
                 raise InputError(
                     f"the shapes of {file.name} have no heights. Choose a column.", wanted(config)[name]
                 )
-        return found
 
     def attrs(self, names: dict[str, str]) -> Attrs:
         found = {}
@@ -131,6 +134,7 @@ def catalog(file: SourceFile, config: InputConfig) -> Catalog:
 def inspect(file: SourceFile, config: InputConfig) -> Survey:
     with _open(file, config) as table:
         names = table.find(config, file)
+        table.check_heights(names, config, file)
         footer, limit = table.parquet.metadata, piece_rows(config)
         pieces, start, first_row, rows = [], 0, 0, 0
         for group in range(footer.num_row_groups):

@@ -13,6 +13,8 @@ from rbfpipe.config.environment import expand
 from rbfpipe.errors import InputError
 from rbfpipe.init import first_config
 from rbfpipe.init.render import Draft, render
+from rbfpipe.init.source.missing import guess_codes, state_missing
+from rbfpipe.init.trial import Trial
 from rbfpipe.sources import list_files, read, survey
 
 A, B, C, D = np.random.default_rng(0).random((4, 400))
@@ -149,6 +151,17 @@ def test_a_glob_is_sampled_from_end_to_end(write, tmp_path):
     config = guess(tmp_path / "*.csv")
     assert config.grid.spacing == 0.1
     assert config.output.path == f"{tmp_path.name}-grid.zarr"
+
+
+def test_finding_no_codes_for_missing_values_does_not_read_the_sample_again(tmp_path):
+    pd.DataFrame({"x": A, "y": B, "z": C}).to_csv(tmp_path / "plain.csv", index=False)
+    trial = Trial(str(tmp_path / "plain.csv"))
+    for key, setting in {"path": trial.files[0].url, "coords": ["x", "y"], "values": ["z"]}.items():
+        trial.draft.set(f"input.{key}", setting)
+    first = trial.sample()
+    guess_codes(trial)
+    state_missing(trial)
+    assert trial.sample() is first
 
 
 def test_one_position_and_no_rows(write):

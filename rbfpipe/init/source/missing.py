@@ -58,7 +58,7 @@ def guess_codes(job: Trial) -> None:
     for name, column in zip(
         [*job["coords"], *job["values"]], np.hstack([sample.coords, sample.values]).T, strict=True
     ):
-        job.codes[name] += missing_codes(column)
+        job.add_codes(name, missing_codes(column))
     sample = job.sample()
     for name, column in zip(job["values"], sample.values.T, strict=True):
         if sample.share == 1 and not np.isfinite(column).any():
@@ -67,7 +67,8 @@ def guess_codes(job: Trial) -> None:
 
 def state_missing(job: Trial) -> None:
     """Put what the samples taught into the draft, for the columns that it ended up with."""
-    if codes := {name: job.codes[name] for name in [*job["coords"], *job["values"]] if job.codes[name]}:
+    codes = {name: job.codes[name] for name in [*job["coords"], *job["values"]] if name in job.codes}
+    if codes:
         has_words = any(isinstance(code, str) for own in codes.values() for code in own)
         reason = "CHECK: taken for missing values" if has_words else "guessed: far from all other numbers"
         job.draft.set("input.nodata", codes, reason)

@@ -112,7 +112,7 @@ def _open(file: SourceFile, config: InputConfig, judging: bool = False) -> Itera
 
 
 def catalog(file: SourceFile, config: InputConfig) -> Catalog:
-    with _open(file, config, judging=True) as layer:
+    with _open(file, config) as layer:
         fields = [f for f in layer.batches.schema if f.name in layer.names]
         axes = best_names(layer.shapes.axes)
     numeric = [field.name for field in fields if is_number(field.type)]
