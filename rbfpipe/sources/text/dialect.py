@@ -10,7 +10,7 @@ from rbfpipe.errors import InputError
 from rbfpipe.sources.cells.angles import is_angle
 from rbfpipe.sources.cells.numbers import is_measurement, is_missing, is_number
 from rbfpipe.sources.columns import fold, wanted
-from rbfpipe.sources.text.fields import MARKERS, WHITESPACE, is_skipped, join_quoted, split
+from rbfpipe.sources.text.fields import MARKERS, WHITESPACE, are_rdb_formats, is_skipped, join_quoted, split
 
 DELIMITERS = (";", "\t", "|", ",", WHITESPACE)  # in the order that breaks a tie
 JUDGED_ROWS = 60  # from the end of the sample, where no preamble is left
@@ -205,7 +205,7 @@ def _guessed_header(lines: list[str], shape: _Shape) -> Dialect | None:
 
 
 def _below(lines: list[str], header: int, delimiter: str, shape: _Shape | None) -> Dialect:
-    """The dialect under a known header: every later line is a row, except for one of units."""
+    """The dialect under a known header: every later line is a row, except for one of units or formats."""
     names = _names(lines[header], delimiter)
     start = next((number for number in range(header + 1, len(lines)) if lines[number].strip()), len(lines))
     rows = (split(line, delimiter) for line in reversed(lines[start:]) if not is_skipped(line, delimiter))
@@ -216,6 +216,8 @@ def _below(lines: list[str], header: int, delimiter: str, shape: _Shape | None) 
         elif len(names) > shape.width or not last[-1]:
             names = [*names, ""][: shape.width]
     dialect = Dialect(delimiter, names, start, lines[header])
+    if start < len(lines) and are_rdb_formats(split(lines[start], delimiter)):
+        return replace(dialect, skip=start + 1)
     if shape and start < len(lines):
         units = _names(lines[start], delimiter)
         above = [units[position] for position in shape.numeric if position < len(units)]

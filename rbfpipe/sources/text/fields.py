@@ -9,6 +9,7 @@ MARKERS = "#/%!>"
 ERROR_CELL = (
     r"^#(?:N/A|NAME\?|(?:DIV/0|VALUE|REF|NUM|NULL)!)"  # a spreadsheet's, which starts a row and no comment
 )
+_RDB_FORMAT = r"\d+[sdn]"  # a column's width, and whether it holds strings, dates or numbers
 
 
 @functools.cache
@@ -21,7 +22,7 @@ def skipped_pattern(delimiter: str) -> str:
         rf'#|"#(?:[^"]|"")*"{end}',  # a spreadsheet quotes a comment that holds the delimiter
         r"[/%!>]" if delimiter == WHITESPACE else rf"[/%!>](?:\s|[^{gap}]*$)|//",  # but not ">100,..."
         r"(?i:line|tie|trend)[ \t]+[A-Za-z]?[0-9][^\s,;]*\s*$",  # Geosoft
-        rf"(?:\d+[sdn]{gap}){{2,}}\d+[sdn]\s*$",  # the formats under the header of a USGS RDB file
+        rf"(?:{_RDB_FORMAT}{gap}){{2,}}{_RDB_FORMAT}\s*$",  # the formats under the header of a USGS RDB file
         rf"END_DATA{end}",  # WHP exchange files
         rf"[-=_+|]{{3}}[-=_+|\s{gap}]*$",  # a rule under the header
     ]
@@ -30,6 +31,11 @@ def skipped_pattern(delimiter: str) -> str:
 
 def is_skipped(line: str, delimiter: str) -> bool:
     return re.match(skipped_pattern(delimiter), line) is not None and not re.match(ERROR_CELL, line)
+
+
+def are_rdb_formats(fields: list[str]) -> bool:
+    """Whether these are the formats, such as 5s and 8n, that a USGS RDB file has under its header."""
+    return len(fields) > 2 and all(re.fullmatch(_RDB_FORMAT, field) for field in fields)
 
 
 def split(line: str, delimiter: str) -> list[str]:

@@ -74,9 +74,7 @@ class Parser:
         offsets = np.concatenate(([0], np.flatnonzero(data == NEWLINE) + 1))
         count, starts = len(offsets) - 1, offsets[:-1]
         starts = starts + (data[starts] == ord("-"))
-        is_suspect = ~_STARTS_ROW[data[starts]]
-        is_suspect[:1] = True  # the formats of an RDB file start with a digit
-        suspects = np.flatnonzero(is_suspect)
+        suspects = np.flatnonzero(~_STARTS_ROW[data[starts]])
         keep = np.ones(count, bool)
         if len(suspects):
             lines = pa.LargeStringArray.from_buffers(count, pa.py_buffer(offsets), pa.py_buffer(text))
