@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError, suggest
-from rbfpipe.sources.model import Attrs, NoColumn, SeveralTables, Spelling
+from rbfpipe.sources.model import NoColumn, SeveralTables
 
 Slab = tuple[range, ...]  # of an array: one range per dimension
 
@@ -102,18 +102,6 @@ def choose_table(stated: str | None, names: Sequence[str], source: str, kind: st
 def listing(names: Sequence[str]) -> str:
     more = f" and {len(names) - LISTED_NAMES} more" if len(names) > LISTED_NAMES else ""
     return ", ".join(names[:LISTED_NAMES]) + more
-
-
-def spelling_of(config: InputConfig, attrs: Attrs) -> Spelling:
-    """How cells of text are written, as far as the config and the columns' units say."""
-    units = attrs.get(config.time_columns[0], {}).get("units", "") if config.time else ""
-    return Spelling(
-        decimal="." if config.decimal == "auto" else config.decimal,
-        grouped=config.decimal != "auto",
-        date_order=None if config.date_order == "auto" else config.date_order,
-        time_units=units if " since " in units else None,
-        below_detection=config.below_detection,
-    )
 
 
 def row_locator(source: str, first_row: int, word: str = "row") -> Callable[[int], str]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError
-from rbfpipe.sources.columns import batch_rows, find_columns, row_locator, spelling_of
+from rbfpipe.sources.columns import batch_rows, find_columns, row_locator
 from rbfpipe.sources.model import Attrs, Batch, Block, Column
 from rbfpipe.sources.units import convert_units
 
@@ -66,6 +66,8 @@ def _frame_columns(frame: Any, config: InputConfig) -> dict[str, Any]:
 
 
 def _frame_blocks(frame: Any, config: InputConfig) -> Iterator[Block]:
+    from rbfpipe.sources.cells.spelling import spelling_of
+
     series, step = _frame_columns(frame, config), batch_rows(config)
     for start in range(0, len(frame), step):
         columns = {name: _column(column.iloc[start : start + step]) for name, column in series.items()}

@@ -13,7 +13,8 @@ from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError
 from rbfpipe.sources.access import is_remote, open_binary
 from rbfpipe.sources.cells.arrow import is_number, is_time, strings, take
-from rbfpipe.sources.columns import batch_rows, find_columns, piece_rows, row_locator, spelling_of, wanted
+from rbfpipe.sources.cells.spelling import spelling_of
+from rbfpipe.sources.columns import batch_rows, find_columns, piece_rows, row_locator, wanted
 from rbfpipe.sources.geometry.geoparquet import find_geometry
 from rbfpipe.sources.geometry.table import JUDGED_ROWS, Shapes
 from rbfpipe.sources.geometry.vertices import best_names, vertices

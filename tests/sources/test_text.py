@@ -126,6 +126,11 @@ def test_a_units_row_becomes_attributes(load, write):
     assert_array_equal(result.time, np.array(["2000-01-02T12", "2000-01-03"], "M8[ns]"))
 
 
+def test_a_units_row_may_state_days_as_cdo_writes_them(load, write):
+    result = load(write("t,x,y,z\nday as %Y%m%d.%f,m,m,m\n20240331.5,1,2,3\n20240401.25,4,5,6\n"), time="t")
+    assert_array_equal(result.time, np.array(["2024-03-31T12", "2024-04-01T06"], "M8[ns]"))
+
+
 def test_columns_name_a_file_with_or_without_a_header(load, write):
     bare = PLAIN.partition("\n")[2]
     for text in (bare, "A title\n" + bare, "east (m),north (m),depth\nm,m,m\n" + bare):

@@ -12,6 +12,7 @@ import xarray as xr
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError
 from rbfpipe.sources.cells import times
+from rbfpipe.sources.cells.spelling import spelling_of
 from rbfpipe.sources.cf import reference
 from rbfpipe.sources.cf.packing import unpack
 from rbfpipe.sources.cf.ragged import along_samples
@@ -23,7 +24,6 @@ from rbfpipe.sources.columns import (
     find_columns,
     listing,
     measured,
-    spelling_of,
     wanted,
 )
 from rbfpipe.sources.model import KEPT_ATTRS, Attrs, Block, CellError, Column
@@ -170,7 +170,8 @@ def kept_attrs(variable: xr.Variable) -> dict[str, str]:
 def _remedy(data: Variables, dim: Any, config: InputConfig) -> str:
     along = {str(name): v for name, v in data.items() if v.dims == (dim,)}
     for name, variable in along.items():
-        if not config.time and (variable.dtype.kind == "M" or " since " in str(variable.attrs.get("units"))):
+        is_time = variable.dtype.kind == "M" or times.is_time_unit(str(variable.attrs.get("units")))
+        if is_time and not config.time:
             return f"Set input.time: {name}."
     one = f"or read one index of it with input.select: {{{dim}: 0}}."
     if along:

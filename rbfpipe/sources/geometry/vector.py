@@ -15,7 +15,8 @@ from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError, import_extra
 from rbfpipe.sources.access import local_path
 from rbfpipe.sources.cells.arrow import is_number, is_time
-from rbfpipe.sources.columns import choose_table, find_columns, row_locator, spelling_of
+from rbfpipe.sources.cells.spelling import spelling_of
+from rbfpipe.sources.columns import choose_table, find_columns, row_locator
 from rbfpipe.sources.geometry.table import JUDGED_ROWS, Shapes
 from rbfpipe.sources.geometry.vertices import best_names, not_points
 from rbfpipe.sources.model import Block, Catalog, Column, Piece, SourceFile, Spelling, Survey

@@ -8,7 +8,8 @@ from rbfpipe.config.schema import InputConfig, Range
 from rbfpipe.errors import InputError
 from rbfpipe.sources.cells import dates, numbers
 from rbfpipe.sources.cells.arrow import distinct, plain
-from rbfpipe.sources.columns import find_columns, measured, piece_rows, spelling_of
+from rbfpipe.sources.cells.spelling import spelling_of
+from rbfpipe.sources.columns import find_columns, measured, piece_rows
 from rbfpipe.sources.model import Attrs, Block, Catalog, Piece, SourceFile, Spelling, Survey
 from rbfpipe.sources.text import odv
 from rbfpipe.sources.text.dialect import Dialect, find_dialect
