@@ -217,6 +217,12 @@ def test_a_column_named_like_an_axis_does_not_replace_it(started, name):
     assert found.crs == "EPSG:4326"
 
 
+def test_the_heights_of_flat_points_are_refused(started, load):
+    path = write_geoparquet(shapely.points(STATIONS.values[:, :2]), [], pulse=range(40))
+    with pytest.raises(InputError, match="have no heights"):
+        load(path)
+
+
 def test_heights_of_points_whose_type_is_not_stated(started):
     assert_array_equal(
         started(write_geoparquet(shapely.points(STATIONS.values), [], pulse=range(40))).points, STATIONS
