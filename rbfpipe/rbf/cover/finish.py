@@ -1,4 +1,4 @@
-"""From the patches that were found to those that are fitted. A job with no barriers never imports Shapely."""
+"""Turns the patches that were found into those that are fitted."""
 
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.rbf.cover.cells import CoverRule, Patches
@@ -16,11 +16,18 @@ def finish_patches(
     holes: Floats,
     bounded: bool,
 ) -> Patches:
-    """The patches with their anchors, and in parts where they meet a barrier."""
+    """Give the patches their anchors, and replace those that a barrier affects by their parts.
+
+    `targets` (n, dim) are the positions that the patches were found for. `holes` and `bounded` are as in
+    `find_patches`.
+    """
     anchor_patches(index, cover, rule, patches, holes, bounded)
     if index.basins is None:
         return patches
-    from rbfpipe.rbf.cover.flood import Search
-    from rbfpipe.rbf.cover.parts import split_patches
 
-    return split_patches(Search(index, index.basins, cover, rule, bounded), patches, targets, holes)
+    # These import Shapely, which a job with no barriers does not need.
+    from rbfpipe.rbf.cover.parts.context import CoverContext
+    from rbfpipe.rbf.cover.parts.split import split_patches
+
+    context = CoverContext(index, index.basins, cover, rule, bounded)
+    return split_patches(context, patches, targets, holes)

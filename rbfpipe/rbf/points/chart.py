@@ -1,4 +1,18 @@
-"""The flat map on which barriers are drawn: the first two axes, or a stereographic view of the sphere."""
+r"""The chart: the flat map on which barriers are drawn, since Shapely works only in a plane.
+
+A *position* is in fit coordinates, and `xy` always stands for coordinates on the chart, of shape (n, 2).
+
+In a plane the chart is the first two axes. On the sphere it is a stereographic projection, which maps circles
+to circles, so that a patch's ball is still a disc. The projection fails only at its *pole*, which it sends to
+infinity. So the pole is put far from all barriers, and the *empty cap* around it holds none.
+
+                pole
+              .--*--.
+            /     \   \
+    -------|-------x---|-------   The chart cuts through the sphere. The image x of a position p
+            \       \ /           lies on the line from the pole to p.
+              `-----'p
+"""
 
 from typing import NamedTuple
 
@@ -6,82 +20,130 @@ import numpy as np
 
 from rbfpipe.rbf.compiled.arrays import Flags, Floats
 
-_POLES_TRIED = 400
-_SLACK = 0.02  # radians, for the rounding of the vertices and the edges between them
+_POLES_TRIED = 400  # spread evenly over the sphere, and so about ten degrees apart
+_CAP_MARGIN = 0.02  # radians; it allows for the rounding of the vertices, and for the edges between them
+_TINY = 1e-300  # stands in for a length of zero in a division
 
 
-class Plane:
-    axes = 2
+class Discs(NamedTuple):
+    """The images of some balls on a chart.
 
-    def flat(self, positions: Floats) -> Floats:
+    On the sphere, two radii are special. A negative one means that no barrier can touch the ball, because it
+    lies in the empty cap or misses the sphere. An infinite one means that it is too near the pole to draw.
+    """
+
+    centres: Floats  # (n, 2)
+    radii: Floats  # (n,)
+
+    @property
+    def are_drawn(self) -> Flags:
+        """Whether each is an ordinary disc, with neither of the special radii."""
+        return (self.radii >= 0) & (self.radii < np.inf)
+
+
+class PlaneChart:
+    """The chart of a flat space, which is its first two axes."""
+
+    axes = 2  # how many of a position's leading coordinates the chart stands for
+
+    def project(self, positions: Floats) -> Floats:
+        """The chart coordinates of the positions. Columns after the first `axes` are ignored."""
         return positions[:, :2]
 
-    def lifted(self, places: Floats) -> Floats:
-        """The inverse of `flat`."""
-        return places
+    def unproject(self, xy: Floats) -> Floats:
+        """The first `axes` coordinates of the positions that project to `xy`."""
+        return xy
 
-    def discs(self, balls: Floats) -> tuple[Floats, Floats]:
-        """Each ball's centre and radius on the map. That is negative in the clear, and inf by the tear."""
-        return balls[:, :2], balls[:, -1]
+    def discs(self, balls: Floats) -> Discs:
+        """The disc that each ball covers on the chart. A ball is a row of its centre and then its radius."""
+        return Discs(centres=balls[:, :2], radii=balls[:, -1])
 
-    def is_clear(self, positions: Floats) -> Flags:
-        """Whether they lie where the map tears. No barrier does, so all such positions see each other."""
+    def in_empty_cap(self, positions: Floats) -> Flags:
+        """Whether each position lies in the empty cap. A plane has none."""
         return np.zeros(len(positions), bool)
 
 
-class _View(NamedTuple):
-    frame: Floats  # its rows point right, up and to the pole, which the map sends to infinity
-    radius: float
-    clearance: float  # the angle from the pole within which there is no barrier
-
-
-class Globe(Plane):
-    """It keeps circles round, and has its one tear far from the barriers."""
+class SphereChart:
+    """A stereographic chart of the sphere, with the same methods as `PlaneChart`."""
 
     axes = 3
 
     def __init__(self, vertices: Floats, radius: float) -> None:
-        from scipy.spatial import KDTree
+        """Choose the pole for barriers with these `vertices` (n, 3), on a sphere of this radius."""
+        pole, cap_angle = _farthest_direction(vertices / radius)
+        across_pole = np.linalg.svd(pole[None])[2][1:]
+        self._frame = np.vstack([across_pole, pole])  # unit vectors: the chart's x, its y, and the pole
+        self._radius = radius
+        self._cap_angle = min(max(cap_angle - _CAP_MARGIN, 0), np.pi / 2)
 
-        turns, heights = (
-            np.arange(_POLES_TRIED) * np.pi * (3 - 5**0.5),
-            np.linspace(-0.999, 0.999, _POLES_TRIED),
-        )
-        rings = np.sqrt(1 - heights**2)
-        poles = np.column_stack([rings * np.cos(turns), rings * np.sin(turns), heights])
-        coarse = np.unique((vertices / radius).round(2), axis=0)
-        chords = KDTree(coarse).query(poles)[0]
-        pole, clearance = poles[chords.argmax()], 2 * np.arcsin(min(chords.max() / 2, 1)) - _SLACK
-        frame = np.vstack([np.linalg.svd(pole[None])[2][1:], pole])
-        self._view = _View(frame, radius, min(max(clearance, 0), np.pi / 2))
+    def project(self, positions: Floats) -> Floats:
+        """The chart coordinates of the positions. Columns after the first three are ignored."""
+        x, y, toward_pole = self._directions(positions)
+        below_pole = np.maximum(1 - toward_pole, 1e-15)  # so that the pole itself has a finite image
+        return np.column_stack([x, y]) / below_pole[:, None]
 
-    def _turned(self, positions: Floats) -> list[Floats]:
-        """Unit vectors in the frame. A matrix product's rounding would depend on the other rows."""
+    def unproject(self, xy: Floats) -> Floats:
+        """The positions on the sphere, (n, 3), that project to `xy`."""
+        x_axis, y_axis, pole = self._frame
+        squared_norms = (xy**2).sum(axis=1, keepdims=True)
+        directions = 2 * xy[:, :1] * x_axis + 2 * xy[:, 1:] * y_axis + (squared_norms - 1) * pole
+        return self._radius * directions / (squared_norms + 1)
+
+    def discs(self, balls: Floats) -> Discs:
+        """The disc that each ball covers on the chart. Its centre need not lie on the sphere.
+
+        A ball of radius r, whose centre is L from that of a sphere of radius R, cuts out a cap. That has the
+        angular radius s, where sin²(s/2) = (r² − (R − L)²) / 4RL. A position at the angle θ from the pole's
+        antipode projects to tan(θ/2) from the chart's origin. So if the cap's centre is at θ, the disc's
+        diameter runs from tan((θ − s)/2) to tan((θ + s)/2).
+        """
+        radius = self._radius
+        lengths = np.maximum(np.linalg.norm(balls[:, :3], axis=1), 1e-9 * radius)
+        squared_sines = (balls[:, -1] ** 2 - (radius - lengths) ** 2) / (4 * radius * lengths)
+        angular_radii = 2 * np.arcsin(np.sqrt(squared_sines.clip(0, 1)))
+
+        x, y, toward_pole = self._directions(balls)
+        off_axis = np.hypot(x, y)
+        centre_angles = np.arctan2(off_axis, -toward_pole)
+        near_angles = centre_angles - angular_radii
+        far_angles = centre_angles + angular_radii
+        near_ends = np.tan(near_angles / 2)
+        far_ends = np.tan(far_angles / 2)
+        scales = (near_ends + far_ends) / 2 / np.maximum(off_axis, _TINY)
+
+        avoids_pole = far_angles < np.pi - self._cap_angle / 4
+        is_in_empty_cap = near_angles > np.pi - self._cap_angle
+        misses_sphere = squared_sines <= 0
+        radii = np.where(avoids_pole, (far_ends - near_ends) / 2, np.inf)
+        radii = np.where(is_in_empty_cap | misses_sphere, -1.0, radii)
+        return Discs(centres=np.column_stack([x, y]) * scales[:, None], radii=radii)
+
+    def in_empty_cap(self, positions: Floats) -> Flags:
+        """Whether each position lies in the cap around the pole that holds no barrier."""
+        _, _, toward_pole = self._directions(positions)
+        return toward_pole > np.cos(self._cap_angle)
+
+    def _directions(self, positions: Floats) -> list[Floats]:
+        """The components of the positions' unit vectors along the chart's x, its y, and the pole."""
         x, y, z = positions[:, :3].T
-        length = np.maximum(np.sqrt(x * x + y * y + z * z), 1e-300)
-        return [(a * x + b * y + c * z) / length for a, b, c in self._view.frame]
+        lengths = np.maximum(np.sqrt(x * x + y * y + z * z), _TINY)
+        # This is no matrix product, because the rounding of one row of that depends on the other rows.
+        return [(a * x + b * y + c * z) / lengths for a, b, c in self._frame]
 
-    def flat(self, positions: Floats) -> Floats:
-        right, up, toward_pole = self._turned(positions)
-        return np.column_stack([right, up]) / np.maximum(1 - toward_pole, 1e-15)[:, None]
 
-    def lifted(self, places: Floats) -> Floats:
-        (frame, radius, _), squares = self._view, (places**2).sum(axis=1, keepdims=True)
-        return (
-            radius
-            * (2 * places[:, :1] * frame[0] + 2 * places[:, 1:] * frame[1] + (squares - 1) * frame[2])
-            / (squares + 1)
-        )
+Chart = PlaneChart | SphereChart
 
-    def discs(self, balls: Floats) -> tuple[Floats, Floats]:
-        (_, radius, clearance), (right, up, toward_pole) = self._view, self._turned(balls)
-        length, aside = np.maximum(np.linalg.norm(balls[:, :3], axis=1), 1e-9 * radius), np.hypot(right, up)
-        squared_sine = (balls[:, -1] ** 2 - (radius - length) ** 2) / (4 * radius * length)
-        spread, angle = 2 * np.arcsin(np.sqrt(squared_sine.clip(0, 1))), np.arctan2(aside, -toward_pole)
-        near, far = np.tan((angle - spread) / 2), np.tan((angle + spread) / 2)
-        centres = np.column_stack([right, up]) * ((near + far) / 2 / np.maximum(aside, 1e-300))[:, None]
-        radii = np.where(angle + spread < np.pi - clearance / 4, (far - near) / 2, np.inf)
-        return centres, np.where((angle - spread > np.pi - clearance) | (squared_sine <= 0), -1.0, radii)
 
-    def is_clear(self, positions: Floats) -> Flags:
-        return self._turned(positions)[2] > np.cos(self._view.clearance)
+def _farthest_direction(vertices: Floats) -> tuple[Floats, float]:
+    """A unit vector that is far from all these unit vectors, and its angle from the nearest of them."""
+    from scipy.spatial import KDTree
+
+    # The candidates form a Fibonacci spiral: they rise in equal steps, and turn by the golden angle.
+    longitudes = np.arange(_POLES_TRIED) * np.pi * (3 - 5**0.5)
+    heights = np.linspace(-0.999, 0.999, _POLES_TRIED)
+    off_axis = np.sqrt(1 - heights**2)
+    candidates = np.column_stack([off_axis * np.cos(longitudes), off_axis * np.sin(longitudes), heights])
+
+    thinned = np.unique(vertices.round(2), axis=0)
+    chords, _ = KDTree(thinned).query(candidates)
+    return candidates[chords.argmax()], 2 * np.arcsin(min(chords.max() / 2, 1))
