@@ -1,5 +1,7 @@
+import gc
 import logging
 import os
+import threading
 import uuid
 from pathlib import Path
 from types import SimpleNamespace
@@ -10,6 +12,14 @@ from hypothesis import settings
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
+# Garbage is collected as seldom as in the command. At the default rate, most collections scan the libraries.
+gc.set_threshold(100_000)
+
+
+def pytest_collection_finish():
+    """Keep the imported libraries and the collected tests out of all later garbage collections."""
+    gc.freeze()
+
 
 @pytest.hookimpl(tryfirst=True)  # The marks must be there before `-m` selects by them.
 def pytest_collection_modifyitems(items):
@@ -17,6 +27,13 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "real_data" in item.fixturenames:
             item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture
+def no_retry_pauses(monkeypatch):
+    """Whatever fails is tried again at once, and as many times as usual."""
+    for module in ("rbfpipe.retries", "rbfpipe.cluster.backlog"):
+        monkeypatch.setattr(f"{module}.RETRY_PAUSES", (0.0, 0.0))
 
 
 @pytest.fixture(scope="session")
@@ -33,11 +50,14 @@ def s3_endpoint():
     """The address of a moto S3 server on loopback."""
     pytest.importorskip("s3fs")
     moto_server = pytest.importorskip("moto.server")
+    from werkzeug.serving import make_server
+
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = moto_server.ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
-    server.start()
-    yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    server.stop()
+    # It serves S3 alone. Moto's general server spends a third of each request on finding the service.
+    server = make_server("127.0.0.1", 0, moto_server.create_backend_app("s3"), threaded=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    yield f"http://127.0.0.1:{server.server_port}"
+    server.shutdown()
 
 
 @pytest.fixture
