@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pandas as pd
+import pytest
 import xarray as xr
 from ruamel.yaml import YAML
 
@@ -119,6 +120,7 @@ def test_report(job):
     assert len(pd.read_csv("a.csv")) == 60
 
 
+@pytest.mark.slow
 def test_redirected_output_is_utf8_whatever_the_locale(tmp_path):
     (tmp_path / "a.csv").write_text("x,y,Δh\n0,0,1\n1,0,2\n0,1,3\n1,1,5\n", encoding="utf-8")
     command, ascii_only = [sys.executable, "-m", "rbfpipe"], os.environ | {"PYTHONIOENCODING": "ascii"}

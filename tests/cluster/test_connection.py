@@ -64,6 +64,7 @@ def test_a_scheduler_by_file_by_variable_and_through_the_callers_client(
         pass
 
 
+@pytest.mark.slow
 def test_unfit_workers_are_reported_early_or_late(site, cluster):
     site.start_scheduler()
     old = site.start_worker("__version__ = '0.0.1'")
@@ -79,6 +80,7 @@ def test_unfit_workers_are_reported_early_or_late(site, cluster):
             list(runner.map(nap(0.01), range(6000), str))
 
 
+@pytest.mark.slow
 def test_a_late_worker_must_see_scratch_too(site, cluster):
     site.start_scheduler()
     first = site.start_worker().pid
@@ -89,6 +91,7 @@ def test_a_late_worker_must_see_scratch_too(site, cluster):
             list(runner.map(nap(0.01), range(6000), str))
 
 
+@pytest.mark.slow
 def test_workers_that_never_arrive_or_all_die_and_a_scheduler_that_dies(site, cluster, eventually):
     scheduler = site.start_scheduler()
     eventually(lambda: site.file.exists() and site.file.read_text().endswith("}"))
@@ -122,6 +125,7 @@ def test_an_unreachable_scheduler(cluster, tmp_path):
         pass
 
 
+@pytest.mark.slow
 def test_tls_through_dasks_settings(site, cluster):
     pytest.importorskip("cryptography")
     issued = Security.temporary()
@@ -144,6 +148,7 @@ def test_tls_through_dasks_settings(site, cluster):
         pass
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_grows_from_no_workers_and_sees_the_stages_name(cluster):
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=0, **loopback) as adaptive, Client(adaptive, set_as_default=False) as client:
@@ -159,6 +164,7 @@ def test_an_adaptive_cluster_grows_from_no_workers_and_sees_the_stages_name(clus
             assert set(adaptive.scheduler.task_prefixes) == {"tiles", "tiles-setup"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moment", ["at the start", "in a task"])
 def test_the_run_goes_on_without_a_frozen_worker(site, cluster, monkeypatch, caplog, moment):
     monkeypatch.setattr(watch, "PATIENCE_SECONDS", 2.0)
@@ -178,6 +184,7 @@ def test_the_run_goes_on_without_a_frozen_worker(site, cluster, monkeypatch, cap
     assert re.search(r"worker tcp://\S+ does not answer", caplog.text)
 
 
+@pytest.mark.slow
 def test_a_frozen_scheduler_ends_the_run(site, cluster, monkeypatch):
     monkeypatch.setattr(running, "LEAST_ANSWER_SECONDS", 0)
     monkeypatch.setattr(connection, "CLOSE_CLIENT_SECONDS", 0.5)
@@ -192,6 +199,7 @@ def test_a_frozen_scheduler_ends_the_run(site, cluster, monkeypatch):
             scheduler.send_signal(signal.SIGSTOP)
 
 
+@pytest.mark.slow
 def test_a_worker_with_too_little_memory_is_refused_and_a_paused_one_reported(
     site, cluster, monkeypatch, caplog
 ):
@@ -208,6 +216,7 @@ def test_a_worker_with_too_little_memory_is_refused_and_a_paused_one_reported(
     assert re.search(r"No progress for \d s: waiting for a worker: Dask has paused", caplog.text)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Mismatched versions")
 def test_a_worker_with_another_dask_is_named(site, cluster):
     site.start_scheduler()

@@ -8,15 +8,14 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from rbfpipe import InputError, RunError
-from rbfpipe.cluster import backlog, resources
+from rbfpipe.cluster import resources
 from rbfpipe.cluster.deferred import Deferred
 from rbfpipe.config.schema import ClusterConfig
 from tests.pipeline.jobs import Job, scatter, table
 
 
 @pytest.fixture
-def deferred(cluster, monkeypatch):
-    monkeypatch.setattr(backlog, "RETRY_PAUSES", (0.0, 0.0))
+def deferred(cluster, no_retry_pauses):
     with ExitStack() as stack:
 
         def start():

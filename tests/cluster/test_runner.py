@@ -126,7 +126,7 @@ def test_a_passing_fault_is_retried(runner, tmp_path):
     assert sorted(runner.map(flaky, range(100), describe, tmp_path)) == [(n, n) for n in range(100)]
 
 
-def test_a_lasting_fault_names_the_task_and_cause_but_no_secret(processes, capfd):
+def test_a_lasting_fault_names_the_task_and_cause_but_no_secret(processes, capfd, no_retry_pauses):
     def fail(_, task):
         if task == 7:
             raise OSError("cannot write s3://me:hunter2@bucket/a with sesame-1234")
@@ -149,6 +149,7 @@ def test_a_killed_worker_costs_only_its_tasks(processes, tmp_path):
     assert (tmp_path / "died").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("deaths", [1, 9])
 def test_a_worker_that_dies_while_the_cluster_starts_is_started_again(cluster, eventually, tmp_path, deaths):
     log, script = tmp_path / "starts", tmp_path / "die.py"
@@ -168,6 +169,7 @@ def test_a_worker_that_dies_while_the_cluster_starts_is_started_again(cluster, e
     eventually(lambda: not any(psutil.pid_exists(int(pid)) for pid in starts))
 
 
+@pytest.mark.slow
 def test_a_task_that_keeps_killing_its_worker_is_told_from_its_neighbours(processes):
     def poison(_, task):
         if task == 3:
@@ -234,8 +236,8 @@ except KeyboardInterrupt:
     ("mode", "seconds", "number", "status"),
     [
         ("threads", 0.01, signal.SIGINT, 130),
-        ("processes", 600, signal.SIGINT, 130),
-        ("processes", 600, 9, -9),
+        pytest.param("processes", 600, signal.SIGINT, 130, marks=pytest.mark.slow),
+        pytest.param("processes", 600, 9, -9, marks=pytest.mark.slow),
     ],
 )
 def test_a_stopped_driver_leaves_nothing(tmp_path, eventually, mode, seconds, number, status):
@@ -276,6 +278,7 @@ def test_a_long_task_is_named_while_it_runs(threads, monkeypatch, caplog):
     assert "waiting for the workers' tasks, first of all for tile 7" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_preload_may_print_and_the_environment_is_left_alone(cluster, tmp_path):
     (preload := tmp_path / "hello.py").write_text("print('hello', flush=True)")
     before = dict(os.environ)

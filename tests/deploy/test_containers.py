@@ -76,6 +76,7 @@ def dask_job_commands(repository):
     return [pod["spec"]["containers"][0]["command"] for pod in pods]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("commands", [compose_commands, dask_job_commands])
 def test_the_containers_commands_make_a_grid_on_loopback(repository, plane_job, commands):
     with socket.create_server(("127.0.0.1", 0)) as free:

@@ -15,9 +15,13 @@ from rbfpipe.cluster.connection import connect
 from rbfpipe.config.schema import ClusterConfig
 from rbfpipe.errors import RunError
 
-pytestmark = pytest.mark.skipif(
-    not os.environ.get("RBFPIPE_TEST_SLURM"), reason="needs the Slurm of .ci/slurm, and RBFPIPE_TEST_SLURM=1"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        not os.environ.get("RBFPIPE_TEST_SLURM"),
+        reason="needs the Slurm of .ci/slurm, and RBFPIPE_TEST_SLURM=1",
+    ),
+]
 
 
 @pytest.fixture

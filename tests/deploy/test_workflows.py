@@ -50,6 +50,7 @@ def test_the_cronjob_fits_the_kubernetes_schema(cronjob):
         kubernetes_validate.validate(cronjob, "1.33", strict=True)
 
 
+@pytest.mark.slow
 def test_the_timers_and_the_cronjobs_commands_each_add_a_day(repository, cronjob, tmp_path):
     service = configparser.ConfigParser()
     service.read(repository / "workflows/systemd/rbfpipe-daily.service")
@@ -65,6 +66,7 @@ def test_the_timers_and_the_cronjobs_commands_each_add_a_day(repository, cronjob
     check_days(tmp_path, [1, 2])
 
 
+@pytest.mark.slow
 def test_snakemake_appends_and_reports(repository, tmp_path):
     command = ["snakemake", "--snakefile", repository / "workflows/snakemake/Snakefile"]
     command += ["--directory", tmp_path, "--cores", "2"]

@@ -59,6 +59,7 @@ def test_the_readmes_picture_can_be_drawn(checkout):
     assert Image.open(checkout / "demo.webp").size == Image.open(ROOT / "docs/images/demo.webp").size
 
 
+@pytest.mark.slow
 def test_the_notebook_plots_the_store(checkout, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(checkout / "examples/plot_store.ipynb", 4)

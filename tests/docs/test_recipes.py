@@ -8,6 +8,7 @@ from PIL import Image
 
 from examples import make_recipe_pictures as recipes
 from examples.surveys import waves
+from tests.marks import slow_except
 from tests.pipeline.jobs import summary
 
 
@@ -17,7 +18,7 @@ def test_every_recipe_on_the_page_is_run():
     )
 
 
-@pytest.mark.parametrize("title", recipes.RECIPES)
+@pytest.mark.parametrize("title", slow_except(recipes.RECIPES, "Lidar"))
 def test_a_recipe(title, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plain, full, truth = recipes.run(title)

@@ -38,7 +38,7 @@ def accepted(text, key):
     return text.replace(f"  # {key}: ", f"  {key}: ")
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_broken_sensors_do_not_change_the_map_far_away(seed):
     errors = []
     for broken in (False, True):
@@ -87,6 +87,7 @@ def test_land_cover():
     assert set(np.unique(cover)) == {11, 42, 90} and (cover != truth(*mesh(cover))).mean() < 0.08
 
 
+@pytest.mark.slow
 def test_a_section_gets_a_spacing_for_each_axis_and_a_tuned_scale():
     def truth(dist, depth):
         return 13 - 9 * np.tanh((depth - 70 - 25 * np.sin(dist / 5e4)) / 24)

@@ -40,6 +40,7 @@ def test_the_surface_is_exact(seed, count):
     np.testing.assert_allclose(surface(points), values, atol=1e-6)
 
 
+@pytest.mark.slow
 @few
 @random_cases
 def test_the_surface_jumps_only_at_a_barrier(seed, count):
@@ -61,6 +62,7 @@ def test_the_surface_jumps_only_at_a_barrier(seed, count):
     assert (np.isnan(first) == np.isnan(last))[~crosses].all()
 
 
+@pytest.mark.slow
 @few
 @random_cases
 def test_only_a_region_with_no_point_is_nan_and_no_value_leaves_its_region(seed, count):

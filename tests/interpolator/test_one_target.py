@@ -61,6 +61,7 @@ def test_a_global_fit_is_scipys_and_needs_no_search(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_covariates_and_a_method_for_each_column():
     random = np.random.default_rng(0)
     points, heights = random.random((600, 2)), random.random(600)

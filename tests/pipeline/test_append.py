@@ -174,6 +174,7 @@ def test_an_interrupted_append_leaves_the_old_steps(job):
     assert job.stages == {"tiles": (1, 2)}
 
 
+@pytest.mark.slow
 def test_append_on_s3(job, s3):
     job.sections["output"] |= {"path": f"{s3.url}/grid.zarr", "storage_options": s3.options}
     job.execute()

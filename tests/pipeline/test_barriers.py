@@ -73,6 +73,7 @@ def test_the_map_has_the_step_and_is_the_interpolators(job):
     np.testing.assert_allclose(flat(job.run()), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_chunks_order_memory_resuming_and_processes_do_not_matter(job, monkeypatch):
     job.sections["method"]["barriers"] = saved(job.folder / "all.geojson", FAULT, POND, BOW_TIE)
     job.sections["grid"]["mask"] = saved(job.folder / "mask.geojson", shapely.Point(0.5, 0.5).buffer(0.55))
@@ -116,6 +117,7 @@ def test_no_other_key_carries_a_value_across(job, sections):
     assert not warned(grid, "suspect")
 
 
+@pytest.mark.slow
 def test_cell_means_and_time_windows_keep_the_step(job):
     job.write(faulted(20_000))
     grid = job.run(grid={"sampling": "mean", "spacing": 0.05, "registration": "cell"})
@@ -125,6 +127,7 @@ def test_cell_means_and_time_windows_keep_the_step(job):
     assert misses(grid.isel(time=1)).max() < 0.1
 
 
+@pytest.mark.slow
 def test_an_append_follows_a_changed_file(job):
     job.sections["input"]["time"], job.sections["output"]["mode"] = "t", "append"
     job.write(faulted(600, t=pd.Timestamp("2024-01-01")))

@@ -152,6 +152,7 @@ def test_the_surface_is_exact_and_the_same_as_the_interpolators(job):
         surface(frame[["x", "y"]])
 
 
+@pytest.mark.slow
 def test_chunks_files_order_and_memory_do_not_matter(job, monkeypatch):
     job.write(frame := stations(3000, noise=0.05))
     job.sections["output"]["layers"] = ["std"]
@@ -232,6 +233,7 @@ def test_std_grows_where_the_covariate_leaves_its_range():
     assert least < surface.std(place[:1], [1e7])[0] / 1e7 < 2 * least
 
 
+@pytest.mark.slow
 def test_transforms_and_cell_means(job):
     job.write(stations().eval("z = exp(z / 5)"))
     grid = job.run(method={"transform": "log"})

@@ -129,7 +129,7 @@ def small_disk(tmp_path):
     subprocess.run(["umount", disk], check=True)
 
 
-def test_a_disk_that_fills_keeps_the_old_store(job, small_disk):
+def test_a_disk_that_fills_keeps_the_old_store(job, small_disk, no_retry_pauses):
     job.sections["output"]["path"] = str(small_disk / "a.zarr")
     job.execute(method={"kernel": "cubic"})
     before = contents(small_disk / "a.zarr")
@@ -141,7 +141,7 @@ def test_a_disk_that_fills_keeps_the_old_store(job, small_disk):
     np.testing.assert_array_equal(flat(grid), interpolated(table(scatter(500)), nodes(grid)))
 
 
-def test_scratch_that_is_full_from_the_start(job, monkeypatch):
+def test_scratch_that_is_full_from_the_start(job, monkeypatch, no_retry_pauses):
     def replace(source, target, real=os.replace):
         if "/scratch/" in str(target) and "/points/" in str(target):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -154,7 +154,11 @@ def test_scratch_that_is_full_from_the_start(job, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("number", "cluster"), [(signal.SIGINT, {}), (signal.SIGTERM, {"processes": True, "workers": 1})]
+    ("number", "cluster"),
+    [
+        (signal.SIGINT, {}),
+        pytest.param(signal.SIGTERM, {"processes": True, "workers": 1}, marks=pytest.mark.slow),
+    ],
 )
 def test_a_signal_stops_the_command_cleanly(job, number, cluster):
     # The tiles would take minutes, so the signal always comes first.
@@ -172,6 +176,7 @@ def test_a_signal_stops_the_command_cleanly(job, number, cluster):
     assert "index" not in job.stages and not job.store.exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("append", [False, True], ids=["replace", "append"])
 def test_a_few_rounds_of_the_fault_run(tmp_path, append):
     failing, chance = faults.CONTEXT.RawValue("d", 0.0), random.Random(0)
@@ -208,7 +213,7 @@ def test_a_urls_query_selects_the_data_and_stays_secret(job, caplog):
     job.write(table(scatter(50), t="2024-01-01"), "points.csv")
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=job.folder / "in")
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         url = f"http://me:hunter2@127.0.0.1:{server.server_port}/points.csv?token=opensesame"
         try:
             job.interrupt("tiles", input={"path": url, "time": "t"})
@@ -240,6 +245,7 @@ assert abs(written.z - held.z).max() < 1e-12
 """
 
 
+@pytest.mark.slow
 def test_a_system_without_posix_calls(job):
     arguments = [repr(job.config()), job.folder / "in/points.parquet"]
     subprocess.run([sys.executable, "-c", WITHOUT_POSIX, *arguments], check=True)

@@ -193,6 +193,7 @@ def test_a_huge_grid_that_is_nearly_all_masked(tmp_path):
     assert filled == near.sum()
 
 
+@pytest.mark.slow
 def test_a_hundred_values_equal_separate_fits(tmp_path):
     points = scatter(400)
     frame = table(points, **{f"v{k}": wave(*(points.T + k / 50)) for k in range(100)})

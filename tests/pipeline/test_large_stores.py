@@ -22,7 +22,10 @@ def chunk_files(store, name="z"):
     return Folder(store / name / "c").files()
 
 
-@pytest.mark.parametrize(("shards", "shape", "files"), [([20, 12], (14, 20), 2), ("auto", (42, 50), 1)])
+@pytest.mark.parametrize(
+    ("shards", "shape", "files"),
+    [([20, 12], (14, 20), 2), pytest.param("auto", (42, 50), 1, marks=pytest.mark.slow)],
+)
 def test_a_sharded_store_reads_as_the_plain_one(tmp_path, shards, shape, files):
     corner = table(scatter(300) * [0.4, 0.55])  # which leaves some chunks and some shards empty
     job = Job(tmp_path, corner, grid={"max_distance": 0.04}, output={"chunks": [10, 7], "layers": ["std"]})
@@ -39,7 +42,12 @@ def test_a_sharded_store_reads_as_the_plain_one(tmp_path, shards, shape, files):
 
 
 @pytest.mark.parametrize(
-    ("first", "later", "files"), [("auto", None, 3), (None, "auto", 12), ("auto", "auto", 3)]
+    ("first", "later", "files"),
+    [
+        ("auto", None, 3),
+        pytest.param(None, "auto", 12, marks=pytest.mark.slow),
+        pytest.param("auto", "auto", 3, marks=pytest.mark.slow),
+    ],
 )
 def test_a_store_keeps_its_layout_through_appends(tmp_path, first, later, files):
     job = Job(tmp_path, input={"time": "t"}, output={"mode": "append", "chunks": [21, 21]})

@@ -10,6 +10,7 @@ from rbfpipe.pipeline.stages import scan
 from rbfpipe.store import Folder, open_dataset
 from rbfpipe.store.files.bucket import Bucket
 from rbfpipe.store.publish import workspace
+from tests.marks import slow_except
 from tests.pipeline.jobs import Job, assert_same_bits, scatter, shrink, table
 
 HARMS = {
@@ -19,11 +20,22 @@ HARMS = {
 }
 
 
+def job_in(folder):
+    return Job(folder, table(scatter(900)), grid={"spacing": 1 / 160}, output={"chunks": [64, 96]})
+
+
+@pytest.fixture(scope="module")
+def undisturbed_grid(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        shrink(patch)
+        return job_in(tmp_path_factory.mktemp("undisturbed")).run()
+
+
 @pytest.fixture
-def job(tmp_path, monkeypatch):
+def job(tmp_path, monkeypatch, undisturbed_grid):
     shrink(monkeypatch)
-    job = Job(tmp_path, table(scatter(900)), grid={"spacing": 1 / 160}, output={"chunks": [64, 96]})
-    job.expected = job.run(output={"path": str(tmp_path / "expected.zarr")})
+    job = job_in(tmp_path)
+    job.expected = undisturbed_grid
     return job
 
 
@@ -34,7 +46,7 @@ def harm(job, pattern, how):
         HARMS[how](path)
 
 
-@pytest.mark.parametrize("how", HARMS)
+@pytest.mark.parametrize("how", slow_except(HARMS, "zeroed"))
 @pytest.mark.parametrize(
     ("pattern", "redone"),
     [
@@ -51,8 +63,11 @@ def test_only_the_task_of_a_damaged_file_is_done_again(job, pattern, redone, how
     assert (stage, done) == (redone, total - 1)
 
 
-@pytest.mark.parametrize("how", ["deleted", "cut short"])
-@pytest.mark.parametrize("pattern", ["**/*", "scratch/**/*", "scratch/*/records/*1", "state.json"])
+@pytest.mark.parametrize("how", ["deleted", pytest.param("cut short", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "pattern",
+    ["**/*", pytest.param("scratch/**/*", marks=pytest.mark.slow), "scratch/*/records/*1", "state.json"],
+)
 def test_a_purge_between_runs(job, pattern, how):
     job.interrupt("tiles")
     harm(job, pattern, how)
@@ -76,7 +91,7 @@ def test_a_run_makes_up_for_files_that_are_lost_under_it(job, stage, pattern, ho
     assert not moments
 
 
-@pytest.mark.parametrize("how", HARMS)
+@pytest.mark.parametrize("how", slow_except(HARMS, "cut short"))
 @pytest.mark.parametrize("pattern", ["staged/*/x/c/0", "staged/*/z/c/0/0", "staged/*/zarr.json"])
 def test_a_sealed_store_that_is_damaged_before_its_swap(job, monkeypatch, pattern, how):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
@@ -146,6 +161,7 @@ def half_published(tmp_path, s3, monkeypatch):
     return make
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mode", "late_day"), [("replace", 3), ("append", 1), ("append", 3), ("append", 5)])
 def test_a_half_published_store_in_a_bucket_outlives_its_staged_copy(half_published, s3, mode, late_day):
     job = half_published(mode, late_day)
@@ -156,6 +172,7 @@ def test_a_half_published_store_in_a_bucket_outlives_its_staged_copy(half_publis
     ]
 
 
+@pytest.mark.slow
 def test_steps_whose_files_are_gone_are_not_given_up(half_published, s3):
     job = half_published("append", 3)
     (job.folder / "in/4.csv").unlink()

@@ -10,15 +10,12 @@ import threading
 
 import pytest
 
-from rbfpipe import InputError, RunError, retries, waiting
-from rbfpipe.cluster import backlog
+from rbfpipe import InputError, RunError, waiting
 from tests.pipeline.jobs import Job, assert_same_bits, scatter, table
 
 
 @pytest.fixture
-def job(tmp_path, monkeypatch):
-    for module in retries, backlog:
-        monkeypatch.setattr(module, "RETRY_PAUSES", (0.0, 0.0))
+def job(tmp_path, no_retry_pauses):
     job = Job(tmp_path)
     job.write(table(scatter(60)), "points.csv")
     job.expected = job.run(output={"path": str(tmp_path / "expected.zarr")})
@@ -52,7 +49,7 @@ def attempt(job, server, failure, name):
     return job.run(output={"path": str(job.folder / f"{name}.zarr")})
 
 
-@pytest.mark.parametrize("status", [503, "cut"])
+@pytest.mark.parametrize("status", [503, pytest.param("cut", marks=pytest.mark.slow)])
 def test_a_failure_at_any_request_is_retried_and_a_lasting_one_ends_in_status_1(job, server, status):
     attempt(job, server, lambda _: None, "count")
     for at in range(count := next(server.numbers)):

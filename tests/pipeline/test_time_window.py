@@ -62,6 +62,7 @@ def test_each_step_is_the_global_fit_to_its_window(job, step, window):
     assert 0 <= used.sum() - rows["used"] < 0.05 * len(frame)  # the last step owns no later bin
 
 
+@pytest.mark.slow
 def test_the_scale_is_tuned_and_reported_and_std_is_honest(job):
     found = []
     for pace in 0.03, 0.3:
@@ -102,6 +103,7 @@ def test_an_append_computes_the_steps_whose_windows_changed(job):
     assert warned(job.run(), "points.parquet is gone")
 
 
+@pytest.mark.slow
 def test_an_append_keeps_the_tuned_scale(job):
     job.sections = job.config(method={"time_scale": None}, output={"mode": "append"})
     method = summary(job.run())["method"]
@@ -110,6 +112,7 @@ def test_an_append_keeps_the_tuned_scale(job):
     assert_same_bits(job.run(), full)
 
 
+@pytest.mark.slow
 def test_chunks_files_order_and_memory_do_not_matter(job, monkeypatch):
     job.write(frame := floats(3000, last=6))
     job.sections = job.config(method={"time_scale": None}, output={"layers": ["std", "gradient"]})
@@ -143,7 +146,7 @@ def test_masks_go_by_distance_in_space(job):
     )
 
 
-@pytest.mark.parametrize("rule", ["warn", "drop"])
+@pytest.mark.parametrize("rule", [pytest.param("warn", marks=pytest.mark.slow), "drop"])
 def test_a_blunder_is_listed_once_and_leaves_every_window(job, rule):
     job.write(frame := floats(2000, last=12))
     clean = job.run()

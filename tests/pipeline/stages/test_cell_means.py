@@ -38,7 +38,7 @@ def test_on_the_sphere_the_mean_goes_by_area(tmp_path):
     np.testing.assert_allclose(grid.z.T, np.tile((borders[1:] + borders[:-1]) / 2, (12, 1)), atol=2e-3)
 
 
-@pytest.mark.parametrize("count", [15_000, 200_000])
+@pytest.mark.parametrize("count", [15_000, pytest.param(200_000, marks=pytest.mark.slow)])
 def test_aliasing_is_announced_and_a_mean_removes_it(tmp_path, count):
     job = Job(tmp_path, ripples(count), grid={"spacing": 0.05})
     point, mean = job.run(), job.run(grid=MEAN)
@@ -53,6 +53,7 @@ def test_smooth_or_noisy_dense_data_gets_no_warning(tmp_path):
     assert not warned(grid, "aliasing")
 
 
+@pytest.mark.slow
 def test_means_do_not_depend_on_tiles_or_memory(tmp_path, monkeypatch):
     job = Job(tmp_path, ripples(), grid=MEAN | {"spacing": 0.1}, output={"layers": ["std"]})
     whole = job.run()

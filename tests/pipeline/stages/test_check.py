@@ -37,7 +37,12 @@ def dates(numbers):
 
 
 @pytest.mark.parametrize(
-    ("count", "bad", "fixed"), [(9, (1, 2, 3, 5, 6, 7), False), (120, (77,), False), (70, (41,), True)]
+    ("count", "bad", "fixed"),
+    [
+        pytest.param(9, (1, 2, 3, 5, 6, 7), False, marks=pytest.mark.slow),
+        pytest.param(120, (77,), False, marks=pytest.mark.slow),
+        (70, (41,), True),
+    ],
 )
 def test_max_rmse_names_every_bad_step(tmp_path, count, bad, fixed):
     job = job_for(tmp_path, days(count, bad, fixed=fixed), max_rmse={"z": 1})
@@ -46,11 +51,18 @@ def test_max_rmse_names_every_bad_step(tmp_path, count, bad, fixed):
     assert set(re.findall(r"\d{4}-\d\d-\d\d", result.err.partition("is above 1 at")[2])) == dates(bad)
 
 
+@pytest.mark.slow
 def test_clean_steps_pass_a_tight_limit(tmp_path):
     errors = summary(job_for(tmp_path, days(30), max_rmse={"z": 0.3}).run())["values"]["z"]["validation"]
     assert 0.2 < errors["rmse"] < 0.27 and len(errors["worst_steps"]) == 10
 
 
+def test_a_bad_step_gets_a_warning_with_a_stated_method(tmp_path):
+    grid = job_for(tmp_path, days(12, (4,))).run(method={"kernel": "linear"}, output={"layers": ["std"]})
+    assert warned(grid, "far higher at 2024-06-05")
+
+
+@pytest.mark.slow
 def test_with_no_limit_a_bad_step_gets_a_warning_and_sways_no_other(tmp_path):
     grid, clean = (job_for(tmp_path / str(len(bad)), days(12, bad)).run() for bad in ((4,), ()))
     assert warned(grid, "far higher at 2024-06-05") and not warned(clean, "far higher")
@@ -59,6 +71,7 @@ def test_with_no_limit_a_bad_step_gets_a_warning_and_sways_no_other(tmp_path):
     assert (grid.z[0] - truth).std() < 1.15 * (clean.z[0] - truth).std()
 
 
+@pytest.mark.slow
 def test_dry_days_do_not_decide(tmp_path):
     grid = job_for(tmp_path, days(60, dry=set(range(60)) - {7, 31})).run()
     assert summary(grid)["method"]["smoothing"] > 0 and not warned(grid, "far higher")

@@ -29,7 +29,7 @@ def assert_found(found, offsets, tolerance=0.5):
     np.testing.assert_allclose(found.offset[offsets.index], offsets, atol=tolerance)
 
 
-@pytest.mark.parametrize("out_of_core", [False, True])
+@pytest.mark.parametrize("out_of_core", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_offsets_are_found_and_taken_off(tmp_path, monkeypatch, out_of_core):
     _, frame, offsets = survey()
     if out_of_core:

@@ -39,7 +39,10 @@ def tracks(count):
     return np.column_stack([along, (np.arange(count) % 7 + 0.5) / 7 + 0.05 * np.sin(9 * along)])
 
 
-@pytest.mark.parametrize("layout", [scatter, clustered, tracks])
+@pytest.mark.parametrize(
+    "layout",
+    [pytest.param(scatter, marks=pytest.mark.slow), clustered, pytest.param(tracks, marks=pytest.mark.slow)],
+)
 def test_many_parts_equal_the_interpolator(tmp_path, monkeypatch, layout):
     frame = table(layout(6000))
     job = Job(tmp_path, frame, output={"layers": ["distance", "gradient"]})
@@ -55,7 +58,7 @@ def test_many_parts_equal_the_interpolator(tmp_path, monkeypatch, layout):
     np.testing.assert_allclose(flat(grid, "z_distance"), KDTree(frame[["x", "y"]]).query(targets)[0], 1e-12)
 
 
-@pytest.mark.parametrize("duplicates", ["mean", "median"])
+@pytest.mark.parametrize("duplicates", ["mean", pytest.param("median", marks=pytest.mark.slow)])
 def test_near_duplicates_merge_across_buckets(tmp_path, monkeypatch, duplicates):
     random, axis = np.random.default_rng(0), np.linspace(0, 1, 40)
     sites = np.column_stack([column.ravel() for column in np.meshgrid(axis, axis)])
@@ -133,7 +136,12 @@ def survey(tmp_path_factory):
 
 @pytest.mark.parametrize(
     "cluster",
-    [{"threads": 1}, {"workers": 2, "threads": 2}, {"memory": "610MB"}, {"processes": True, "workers": 2}],
+    [
+        pytest.param({"threads": 1}, marks=pytest.mark.slow),
+        {"workers": 2, "threads": 2},
+        pytest.param({"memory": "610MB"}, marks=pytest.mark.slow),
+        pytest.param({"processes": True, "workers": 2}, marks=pytest.mark.slow),
+    ],
     ids=str,
 )
 def test_any_cluster_gives_the_same_bits(survey, tmp_path, cluster):

@@ -45,6 +45,7 @@ def test_dropping_is_leaving_the_rows_out(tmp_path, crs):
     assert (found.score > 6).all()
 
 
+@pytest.mark.slow
 def test_the_verdicts_do_not_depend_on_how_the_work_is_cut(tmp_path, monkeypatch):
     frame, _ = spoilt(4000)
     whole, names = listed(Job(tmp_path / "a", frame, input=DROP))

@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from rbfpipe.rbf.warm import warm
 
 EVERYTHING = """
@@ -67,10 +69,12 @@ def test_after_warming_a_second_process_compiles_nothing():
     assert python(EVERYTHING) == "[]"
 
 
+@pytest.mark.slow
 def test_compiles_and_runs_with_no_writable_cache_folder():
     assert python(NO_CACHE) == "None True"
 
 
+@pytest.mark.slow
 def test_a_cache_that_is_full_or_cut_short_costs_only_a_compilation(tmp_path):
     cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
     *warnings, answer = python(FULL + KEYS, **cache).splitlines()
@@ -82,6 +86,7 @@ def test_a_cache_that_is_full_or_cut_short_costs_only_a_compilation(tmp_path):
     assert files and min(path.stat().st_size for path in files) > 40
 
 
+@pytest.mark.slow
 def test_two_processor_models_share_no_cache_file(tmp_path):
     python(KEYS, NUMBA_CACHE_DIR=str(tmp_path))
     first = len(list(tmp_path.rglob("*.nbi")))
@@ -89,6 +94,7 @@ def test_two_processor_models_share_no_cache_file(tmp_path):
     assert len(list(tmp_path.rglob("*.nbi"))) == 2 * first > 0
 
 
+@pytest.mark.slow
 def test_an_entry_awaits_compiling_until_a_process_has_cached_it(tmp_path):
     asking = """
 from rbfpipe.rbf.compiled.jit import awaits_compiling

@@ -34,6 +34,7 @@ def grained():
     return points, values, Interpolator(points[:KNOWN], values[:KNOWN], kernel="auto")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noise", "bound"), [(0.0, 1e-8), (0.05, 0.008)])
 def test_franke_at_66049_halton_points(noise, bound):
     points, targets = halton(66_049), grid(40)

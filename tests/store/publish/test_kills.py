@@ -77,7 +77,15 @@ def test_kills_on_disk(tmp_path, killed_run, job, exchange):
     assert set(seen) == ({0, 1} if exchange else {0, 1, 2})
 
 
-@pytest.mark.parametrize(("job", "zarr_format"), list(zip(JOBS, [2, 3, 3, 2], strict=True)))
+@pytest.mark.parametrize(
+    ("job", "zarr_format"),
+    [
+        pytest.param("replace", 2, marks=pytest.mark.slow),
+        ("append", 3),
+        pytest.param("late step", 3, marks=pytest.mark.slow),
+        pytest.param("changed step", 2, marks=pytest.mark.slow),
+    ],
+)
 def test_readers_of_a_bucket_never_see_half_a_step(s3, monkeypatch, job, zarr_format):
     new, keep, between = JOBS[job]
     url, seen = f"{s3.url}/a.zarr", []
@@ -98,6 +106,7 @@ def test_readers_of_a_bucket_never_see_half_a_step(s3, monkeypatch, job, zarr_fo
     assert [levels for levels, _ in itertools.groupby(seen)] == [OLD, *between, new]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("job", ["replace", "late step"])
 def test_next_run_repairs_a_kill_in_a_bucket(s3, killed_run, job):
     new, keep, between = JOBS[job]
@@ -114,7 +123,10 @@ def test_next_run_repairs_a_kill_in_a_bucket(s3, killed_run, job):
 
 @pytest.mark.parametrize(
     ("meddling", "error", "message"),
-    [(None, RunError, "were removed"), (b'{"attributes": {}}', InputError, "--overwrite")],
+    [
+        pytest.param(None, RunError, "were removed", marks=pytest.mark.slow),
+        (b'{"attributes": {}}', InputError, "--overwrite"),
+    ],
 )
 def test_repair_notices_that_the_output_was_meddled_with(s3, monkeypatch, meddling, error, message):
     def fail(*_):

@@ -47,7 +47,16 @@ def test_work_is_kept_only_for_the_same_fingerprint(place):
     assert scratch.names() == ["mine"]
 
 
-@pytest.mark.parametrize("harm", ["removed", "cut short"])
+@pytest.mark.parametrize(
+    ("place", "harm"),
+    [
+        ("disk", "removed"),
+        ("disk", "cut short"),
+        pytest.param("s3", "removed", marks=pytest.mark.slow),
+        ("s3", "cut short"),
+    ],
+    indirect=["place"],
+)
 def test_a_damaged_chunk_is_not_published_and_the_work_goes_on(place, harm):
     arguments = f"{place.url}/a.zarr", place.options, None, "f"
     run(*arguments[:2], {0: 1})
@@ -103,7 +112,18 @@ def test_partial_files_are_not_published(tmp_path):
     assert os.listdir(tmp_path / "a.zarr/v/c/0") == ["0"]
 
 
-@pytest.mark.parametrize("name", ["a.zarr", "a.zarr/notes.txt", "a.zarr/zarr.json"])
+@pytest.mark.parametrize(
+    ("place", "name"),
+    [
+        ("disk", "a.zarr"),
+        ("disk", "a.zarr/notes.txt"),
+        ("disk", "a.zarr/zarr.json"),
+        pytest.param("s3", "a.zarr", marks=pytest.mark.slow),
+        ("s3", "a.zarr/notes.txt"),
+        pytest.param("s3", "a.zarr/zarr.json", marks=pytest.mark.slow),
+    ],
+    indirect=["place"],
+)
 def test_foreign_path_needs_overwrite(place, name):
     url, top = f"{place.url}/a.zarr", Folder(place.url, place.options)
     top.write(name, b"precious")
