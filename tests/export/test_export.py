@@ -143,7 +143,8 @@ def test_damaged_store_leaves_the_old_file(tmp_path, name):
     assert (tmp_path / name).read_text() == "old" and len(os.listdir(tmp_path)) == 2
 
 
-@pytest.mark.parametrize("name", ["a.nc", pytest.param("a.tif", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["a.nc", "a.tif"])
 def test_failed_write_leaves_no_file(tmp_path, name):
     axis = np.arange(1024.0)
     axes = {"y": (("y",), axis, {}), "x": (("x",), axis, {})}

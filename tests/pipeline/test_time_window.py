@@ -80,6 +80,7 @@ def test_the_scale_is_tuned_and_reported_and_std_is_honest(job):
     assert abs(grid.z - exact).mean() < 0.4 * abs(binned.z - exact).mean()
 
 
+@pytest.mark.slow
 def test_an_append_computes_the_steps_whose_windows_changed(job):
     job.sections["output"]["mode"] = "append"
     job.run()
@@ -103,7 +104,6 @@ def test_an_append_computes_the_steps_whose_windows_changed(job):
     assert warned(job.run(), "points.parquet is gone")
 
 
-@pytest.mark.slow
 def test_an_append_keeps_the_tuned_scale(job):
     job.sections = job.config(method={"time_scale": None}, output={"mode": "append"})
     method = summary(job.run())["method"]
@@ -164,7 +164,7 @@ def test_a_blunder_is_listed_once_and_leaves_every_window(job, rule):
         {"input": {"reduce": {"spacing": 0.05}}},
         {"grid": {"sampling": "mean"}},
         {"input": {"crs": 4326}, "method": {"time_scale": 7000.0}},
-        {"method": {"axis_scale": "auto", "time_scale": None}},
+        pytest.param({"method": {"axis_scale": "auto", "time_scale": None}}, marks=pytest.mark.slow),
     ],
 )
 def test_with_other_keys(job, sections):

@@ -116,7 +116,9 @@ def test_points_on_a_line_or_in_a_plane(kernel, axes):
 
 
 @may_fall_back
-@pytest.mark.parametrize("kernel", ["thin_plate_spline", "linear", "auto"])
+@pytest.mark.parametrize(
+    "kernel", ["thin_plate_spline", "linear", pytest.param("auto", marks=pytest.mark.slow)]
+)
 def test_five_noisy_straight_tracks(kernel):
     random, targets = np.random.default_rng(0), grid(40)
     points = np.column_stack([np.tile(np.linspace(0, 1, 500), 5), np.repeat(np.linspace(0.1, 0.9, 5), 500)])

@@ -50,7 +50,9 @@ def contents(url, options=None):
     return {name: folder.read(name) for name in folder.files()}
 
 
-@pytest.mark.parametrize(("job", "exchange"), [("replace", False), ("late step", True)])
+@pytest.mark.parametrize(
+    ("job", "exchange"), [pytest.param("replace", False, marks=pytest.mark.slow), ("late step", True)]
+)
 def test_kills_on_disk(tmp_path, killed_run, job, exchange):
     # Some file systems have no exchange, and then fall back to two renames.
     exchange = exchange and swap.exchange(*(tempfile.mkdtemp(dir=tmp_path.parent) for _ in range(2)))
