@@ -1,5 +1,8 @@
 """What a patch fits, and the buffers in which it does so.
 
+A patch's points are of two kinds. The *pivots* are a few that determine the polynomial, and the others are
+*free*. `solve` explains the two, and defines the functions l_a and H_a that belong to pivot a.
+
 Matrices are packed in *strips* of LANES columns, so that one row of a strip is one vector. The strips follow
 one another in memory. `in_strips` gives an element's offset:
 
@@ -9,10 +12,14 @@ one another in memory. `in_strips` gives an element's offset:
     row 1    [  8  9 .. 15 ]      [ 32 33 .. 39 ]
     row 2    [ 16 17 .. 23 ]      [ 40 41 .. 47 ]
 
-    buffer         columns        rows (`depth` is the number of terms, padded; `solve` defines l and H)
-    low_rank       free points    l_a in row a, and H_a in row depth + a. One spare strip ends it
-    corner         pivots         K(a, b) in row b
-    coefficients   values         the free points', then the pivots', then the monomials'
+Three buffers are packed like that. Their `depth` is the number of polynomial terms, padded to whole vectors.
+
+    buffer         a column for each    rows
+    low_rank       free point           l_a is in row a, and H_a in row depth + a
+    pivot_kernel   pivot a              K(a, b) is in row b
+    coefficients   value column         those of the free points, then of the pivots, then of the monomials
+
+`low_rank` ends in one spare strip, which serves as scratch space.
 
 The Cholesky factor U is upper triangular, so each of its strips ends at the diagonal. `cholesky.in_factor`
 gives an element's offset:
@@ -26,11 +33,16 @@ gives an element's offset:
 part into their coefficients:
 
                   padded(points) columns       terms columns
-    before      [ monomial k at point i   |   identity                    ]
-    after       [ l_a at point i          |   l_a's factor on monomial k  ]    in row lagrange[a]
+    before      [ monomial k at point i   |   identity                    ]    in row k
+    after       [ l_a at point i          |   l_a's factor on monomial k  ]    in row lagrange_rows[a]
+
+Targets are evaluated a strip at a time, with one target in each lane. Each part of `basis` has these rows:
+
+    [ the kernel at each free point | the kernel at each pivot | each monomial ]
+
+They are in the order of the rows of `coefficients`, so a value is the sum of the products of the two.
 """
 
-import itertools
 import math
 from typing import NamedTuple
 
@@ -42,116 +54,176 @@ from rbfpipe.rbf.compiled.simd import fetch, flat
 from rbfpipe.rbf.fit.memory import factor_length
 from rbfpipe.rbf.fit.radial import Radial
 
-POSITION, LOCAL = range(2)  # the parts of `Patch.strip`
-WEIGHT, WEIGHT_SLOPE, CHAIN_FACTOR = range(3)  # the rows of `Patch.weights`
+# The parts of `Patch.strip`.
+POSITION = 0  # the targets' positions
+LOCAL = 1  # their local coordinates
+
+# The rows of `Patch.weights`. `blend._weigh` has the formulas.
+WEIGHT = 0  # w
+WEIGHT_SLOPE = 1  # s² at first, and W′(s) / s once the slopes are wanted
+CHAIN_FACTOR = 2  # turns W′(s) / s times the offset from the patch's centre into ∇w
+
+# The parts of `Patch.basis`.
+FUNCTIONS = 0  # the basis functions
+RADIAL_SLOPES = 1  # φ′(s) / s for each point, followed by the monomials
+DERIVATIVES = 2  # the derivatives of the basis functions along one local axis
+
+# The parts of `Patch.results`.
+VALUE = 0
+FIRST_SLOPE = 1  # the slope along local axis a is in part FIRST_SLOPE + a
 
 
 class Model(NamedTuple):
-    """What every patch fits."""
+    """The settings that all patches share, in the form that compiled code takes."""
 
     kernel: Radial
-    weight: Radial
+    weight: Radial  # the function by which patches are blended
     weight_reach: float  # the weight's radius, as a share of the patch's
-    grows: bool  # whether patches do so at gaps
+    grows: bool  # whether patches grow at gaps in the data
     epsilon: float
     smoothing: float
     noise: float  # the variance of a new measurement, which the smoothing multiplies
     metric: Floats  # (dim, dim): the anisotropy; on the sphere it acts on east, north, further axes, up
-    local_anisotropy: float  # see `local_anisotropy`; above 1, a fit takes one value column
+    local_anisotropy: float  # the ratio of the module of that name; above 1, a fit takes one value column
     sphere_radius: float  # 0 off the sphere
-    monomials: Ints  # (2, terms, 3): each is its PARENT times an AXIS; the second set is the tangent plane's
-    terms: tuple[int, int]  # the size of each set
+    # (2, terms, 3): two results of `polynomial.monomial_table`. The first is for all `dim` axes, and the
+    # second for the tangent plane of the sphere. Off the sphere they are the same.
+    monomials: Ints
+    terms: tuple[int, int]  # the number of monomials in each of the two
 
 
 class Patch(NamedTuple):
-    """Buffers that one patch after another uses. Points lie along the last axis, in strips of LANES."""
+    """Buffers that one patch after another uses. The shapes are given without their padding."""
 
-    frame: Floats  # (dim, dim): local = frame · (position − origin)
-    origin: Floats
-    raw: Floats  # (dim, points): positions, and then local coordinates, in the members' order
-    local: Floats  # the same in `order`
-    variances: Floats
+    # The points, in the order of the patch's members.
+    coordinates: Floats  # (dim, points): positions, until `frame.localise` makes them local coordinates
+    variances: Floats  # (points,)
     values: Floats  # (points, columns)
-    order: Ints  # the free points, then the pivots
+
+    # The local coordinates of a position are frame · (position − origin).
+    frame: Floats  # (dim, dim)
+    origin: Floats  # (dim,)
+
+    # The polynomial.
     table: Floats  # (terms, points + terms)
-    lagrange: Ints  # the row of `table` for each pivot, and then the unused rows
-    pivots: Ints
-    low_rank: Floats  # (strips + 1, 2, depth, LANES)
-    corner: Floats  # (strips of pivots, depth, LANES): the kernel among the pivots
-    factor: Floats  # the strips of the Cholesky factor
-    inverse: Floats  # 1 / its diagonal
-    offsets: Floats  # (columns,): taken off the values before the fit
-    scales: Floats  # (columns,): the field's variance in units of the kernel
+    pivots: Ints  # (terms,): which member each pivot is
+    lagrange_rows: Ints  # (terms,): the row of `table` that holds each pivot's Lagrange function
+    order: Ints  # (points,): the members that are free points, and then those that are pivots
+    ordered: Floats  # (dim, points): the local coordinates, in that order
+
+    # The linear system and its solution.
+    low_rank: Floats  # (strips of points + 1, 2, depth, LANES)
+    pivot_kernel: Floats  # (strips of pivots, depth, LANES): the kernel matrix among the pivots
+    factor: Floats  # the strips of the Cholesky factor U
+    reciprocals: Floats  # (points,): 1 / U(i, i)
+    offsets: Floats  # (columns,): the constant that is taken off each column's values before the fit
+    scales: Floats  # (columns,): the variance of each column's field, in units of the kernel
     coefficients: Floats  # (strips of columns, points + terms, LANES)
-    block: Floats  # (3, points + terms, LANES): room for the basis functions at a strip of targets
-    strip: Floats  # (2, dim, LANES): a strip of targets' positions and local coordinates
-    weights: Floats  # (3, LANES): see `blend`
-    results: Floats  # (1 + dim, columns, LANES): see `evaluate`
-    moments: Floats  # (dim + 1, dim): see `local_anisotropy`
-    solution: Floats  # the memory of those buffers above that values and slopes are computed from
+
+    # One strip of targets.
+    strip: Floats  # (2, dim, LANES)
+    weights: Floats  # (3, LANES)
+    basis: Floats  # (3, points + terms, LANES); the solver uses it as scratch space too
+    results: Floats  # (1 + dim, columns, LANES)
+
+    moments: Floats  # (dim + 1, dim): scratch space for `local_anisotropy`
+
+    # One flat array over the memory of `frame`, `origin`, `ordered`, `offsets` and `coefficients`. Values
+    # and slopes are computed from those alone, so a copy of it preserves a fit.
+    solution: Floats
 
 
-def _zeros(**shapes: tuple[int, ...]) -> tuple[Floats, dict[str, Floats]]:
-    """One piece of memory, and arrays in it. Each starts on a cache line, so that no vector straddles two."""
-    sizes = [math.prod(shape) for shape in shapes.values()]
-    *starts, total = itertools.accumulate((size + -size % LANES for size in sizes), initial=0)
-    memory = np.zeros(total + LANES)
-    memory = memory[-memory.ctypes.data // 8 % LANES :][:total]
-    return memory, {
-        name: memory[start : start + size].reshape(shape)
-        for (name, shape), start, size in zip(shapes.items(), starts, sizes, strict=True)
-    }
+def _aligned_zeros(**shapes: tuple[int, ...]) -> tuple[Floats, dict[str, Floats]]:
+    """Allocate one piece of memory, and return it with an array of each shape inside it.
+
+    Each array starts on a cache line, so that no vector straddles two lines.
+    """
+    places = {}
+    total = 0
+    for name, shape in shapes.items():
+        size = math.prod(shape)
+        places[name] = slice(total, total + size)
+        padding = -size % LANES
+        total += size + padding
+    unaligned = np.zeros(total + LANES)
+    to_next_line = -unaligned.ctypes.data // unaligned.itemsize % LANES
+    memory = unaligned[to_next_line : to_next_line + total]
+    return memory, {name: memory[places[name]].reshape(shape) for name, shape in shapes.items()}
+
+
+def _next_multiple(count: int) -> int:
+    """The least multiple of LANES that is greater than `count`."""
+    return count + LANES - count % LANES
 
 
 def new_patch(points: int, terms: int, dim: int, columns: int) -> Patch:
-    n, q, v = (size + LANES - size % LANES for size in (points, terms, columns - 1))
-    solution, solved = _zeros(
+    """Allocate the buffers for patches of up to this many points, polynomial terms and value columns."""
+    point_room = _next_multiple(points)
+    depth = _next_multiple(terms)
+    column_room = _next_multiple(columns - 1)
+    solution, solution_buffers = _aligned_zeros(
         frame=(dim, dim),
         origin=(dim,),
-        local=(dim, n + LANES),
-        offsets=(v,),
-        coefficients=(v // LANES, n + q, LANES),
+        ordered=(dim, point_room + LANES),
+        offsets=(column_room,),
+        coefficients=(column_room // LANES, point_room + depth, LANES),
     )
-    _, others = _zeros(
-        raw=(dim, n),
-        variances=(n,),
-        values=(n, v),
-        table=(q, n + q),
-        low_rank=(n // LANES + 1, 2, q, LANES),
-        corner=(q // LANES, q, LANES),
-        factor=(factor_length(n),),
-        inverse=(n + LANES,),
-        scales=(v,),
-        block=(3, n + q, LANES),
+    _, other_buffers = _aligned_zeros(
+        coordinates=(dim, point_room),
+        variances=(point_room,),
+        values=(point_room, column_room),
+        table=(depth, point_room + depth),
+        low_rank=(point_room // LANES + 1, 2, depth, LANES),
+        pivot_kernel=(depth // LANES, depth, LANES),
+        factor=(factor_length(point_room),),
+        reciprocals=(point_room + LANES,),
+        scales=(column_room,),
+        basis=(3, point_room + depth, LANES),
         strip=(2, dim, LANES),
         weights=(3, LANES),
-        results=(1 + dim, v, LANES),
+        results=(FIRST_SLOPE + dim, column_room, LANES),
         moments=(dim + 1, dim),
     )
-    order, lagrange, pivots = (np.zeros(size, np.int64) for size in (n, q, q))
-    return Patch(order=order, lagrange=lagrange, pivots=pivots, solution=solution, **solved, **others)
+    return Patch(
+        order=np.zeros(point_room, np.int64),
+        lagrange_rows=np.zeros(depth, np.int64),
+        pivots=np.zeros(depth, np.int64),
+        solution=solution,
+        **solution_buffers,
+        **other_buffers,
+    )
 
 
 @inline
 def padded(count: int) -> int:
+    """Round `count` up to a multiple of LANES."""
     return (count + LANES - 1) & -LANES
 
 
 @inline
 def in_strips(row: int, column: int, rows: int) -> int:
     """The offset of an element in a matrix of `rows` rows that is packed in strips."""
-    return (column & -LANES) * rows + row * LANES + (column & (LANES - 1))
+    first_column = column & -LANES  # LANES is a power of two, so this rounds down to a multiple of it
+    column_in_strip = column & (LANES - 1)
+    return first_column * rows + row * LANES + column_in_strip
 
 
 @inner
 def gather(patch: Patch, rows: Floats, summaries: Floats, members: Ints, columns: Ints) -> None:
-    """Copy the members' positions, variances and values."""
-    dim, width = len(patch.origin), rows.shape[1]
+    """Copy the members' positions and variances into the patch, and their data with the numbers `columns`.
+
+    A member is a row of `rows`. If it is negative, it is an anchor: −1 − k is row k of the flat `summaries`.
+    Both hold rows as `rbf.columns` draws them.
+    """
+    dim = len(patch.origin)
+    width = rows.shape[1]
+    variance_column = dim
+    first_data_column = dim + 1
     for i in range(len(members)):
         member = members[i]
         row = flat(rows, member * width) if member >= 0 else flat(summaries, (-1 - member) * width)
         for axis in range(dim):
-            patch.raw[axis, i] = fetch(row, axis)
-        patch.variances[i] = fetch(row, dim)
+            patch.coordinates[axis, i] = fetch(row, axis)
+        patch.variances[i] = fetch(row, variance_column)
         for k in range(len(columns)):
-            patch.values[i, k] = fetch(row, dim + 1 + columns[k])
+            patch.values[i, k] = fetch(row, first_data_column + columns[k])
