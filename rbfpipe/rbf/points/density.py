@@ -1,21 +1,28 @@
-"""What is typical of the points, estimated from the top of their tree."""
+"""The typical spacing and variance of the points, estimated from the top levels of their tree."""
 
 import functools
 from collections.abc import Callable
 
 import numpy as np
 
+from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Ints
 from rbfpipe.rbf.points.index import Index, cut
-from rbfpipe.rbf.points.tree import COUNT, MEAN
+from rbfpipe.rbf.points.tree import COUNT, HIGH, LOW, MEAN
+
+_COARSE_NODES = 256  # a node is opened if it holds more than one in this many of the points
+_LEAST_OPENED = 4096  # and more than this many points, so that no node is opened that could be a block
+_THINNEST = 1e-12  # the least side of a node's box, as a share of the lattice's, so that it has a logarithm
+_STEPS_PER_OCTAVE = 16  # the spacing is rounded to these steps, so that rounding errors cannot change it
 
 
 def _once_for_each_index(function: Callable[..., float]) -> Callable[..., float]:
-    """A call with few targets would otherwise spend much of its time here."""
+    """Remember a function's results in the index. A call with few targets would otherwise be much slower."""
 
     @functools.wraps(function)
     def remembered(index: Index, *arguments: int) -> float:
-        if (key := (function.__name__, *arguments)) not in index.typical:
+        key = (function.__name__, *arguments)
+        if key not in index.typical:
             index.typical[key] = function(index, *arguments)
         return index.typical[key]
 
@@ -23,28 +30,42 @@ def _once_for_each_index(function: Callable[..., float]) -> Callable[..., float]
 
 
 def coarse_nodes(index: Index) -> Ints:
-    """Some hundreds of nodes above the blocks. They need no loading, and are the same for any block size."""
-    return cut(index.top, lambda nodes: index.top.nodes[nodes, COUNT] > max(4096, index.count // 256))
+    """Up to some hundreds of nodes that together hold all the points.
+
+    They lie above the blocks, so they need no loading, and are the same for any size of block.
+    """
+    most = max(_LEAST_OPENED, index.count // _COARSE_NODES)
+    return cut(index.top, lambda nodes: index.top.nodes[nodes, COUNT] > most)
 
 
 @_once_for_each_index
 def typical_spacing(index: Index, dim: int) -> float:
-    """The side of a `dim`-cube that holds one point where most points are.
+    """The side of a cube in `dim` dimensions that holds one point, in the places where most points are.
 
-    It is rounded to sixteenths of an octave, so that rounding errors cannot change it.
+    Each coarse node has the spacing (volume / count)^(1 / dim). The result is the median of those spacings,
+    weighted by the counts. On the sphere, `dim` is one less than the points have.
     """
-    top, nodes = index.top, coarse_nodes(index)
-    counts = top.nodes[nodes, COUNT]
-    sides = np.sort(top.boxes[nodes, 1] - top.boxes[nodes, 0], axis=1)[:, ::-1][:, :dim] / index.lattice.side
-    sides = np.maximum(sides, np.maximum(sides[:, :1] / counts[:, None], 1e-12))
-    steps = np.round(8 * (np.log2(sides).sum(axis=1) - np.log2(counts)) / dim * 2)
+    nodes = coarse_nodes(index)
+    counts = index.top.nodes[nodes, COUNT]
+    extents = index.top.boxes[nodes, HIGH] - index.top.boxes[nodes, LOW]
+    longest_first = np.sort(extents, axis=1)[:, ::-1]
+    sides = longest_first[:, :dim] / index.lattice.side
+    # Points along a line have a box with no volume. So no side counts as less than their spacing along it.
+    spacing_along_longest = sides[:, :1] / counts[:, None]
+    sides = np.maximum(sides, np.maximum(spacing_along_longest, _THINNEST))
+
+    log_volume_per_point = np.log2(sides).sum(axis=1) - np.log2(counts)
+    steps = np.round(_STEPS_PER_OCTAVE * log_volume_per_point / dim)
     order = np.argsort(steps, kind="stable")
-    median = steps[order][np.searchsorted(np.cumsum(counts[order]), index.count / 2)]
-    return float(index.lattice.side * 2 ** (median / 16))
+    middle = np.searchsorted(np.cumsum(counts[order]), index.count / 2)
+    median_steps = steps[order][middle]
+    return float(index.lattice.side * 2 ** (median_steps / _STEPS_PER_OCTAVE))
 
 
 @_once_for_each_index
 def typical_variance(index: Index) -> float:
-    """The variance of one point: that of a node's mean point, times the node's count."""
-    top, nodes = index.top, coarse_nodes(index)
-    return float(np.median(top.summaries[nodes, MEAN, index.lattice.dim] * top.nodes[nodes, COUNT]))
+    """The median, over the coarse nodes, of the mean variance of a node's points."""
+    nodes = coarse_nodes(index)
+    variances_of_means = Columns(index.lattice.dim).variances(index.top.summaries[nodes, MEAN])
+    # The variance of the mean of n points is their mean variance divided by n.
+    return float(np.median(variances_of_means * index.top.nodes[nodes, COUNT]))
