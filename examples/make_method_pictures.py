@@ -8,11 +8,10 @@ from matplotlib.patches import Circle
 from rbfpipe.rbf.cover.cells import OWN, START, STOP
 from rbfpipe.rbf.cover.find import anchor_patches, find_patches
 from rbfpipe.rbf.cover.rules import cover_rule
+from rbfpipe.rbf.evaluation import order_targets
 from rbfpipe.rbf.points.index import index_in_memory
-from rbfpipe.rbf.points.tree import build_tree
-from rbfpipe.rbf.surface import order_targets
 from rbfpipe.rbf.tuning.choose import untuned_method
-from rbfpipe.rbf.tuning.holes import draw_holes
+from rbfpipe.rbf.tuning.holes import Targets, draw_holes
 
 survey = pd.read_csv("examples/data/terrain-tracks.csv", comment="#")
 points = np.column_stack([survey.lon * np.cos(np.radians(survey.lat.mean())), survey.lat]) * 111.2
@@ -36,8 +35,8 @@ def show_points(axis, middle, half_width):
 
 def draw_cover():
     cover, no_holes = untuned_method({"kernel": "linear"}, 2, index.count).cover, np.empty((0, 3))
-    rule, (order, keys) = cover_rule(cover, index, 0.0), order_targets(targets)
-    patches = find_patches(index, rule, build_tree(targets[order], keys, 2, False), no_holes, False)
+    rule, (ordered, _) = cover_rule(cover, index, 0.0), order_targets(targets)
+    patches = find_patches(index, rule, ordered.tree(), no_holes, False)
     anchor_patches(index, cover, rule, patches, no_holes, False)
     figure, (whole, one) = panels(
         "Cells split until their patches hold few points", "One patch and its anchors"
@@ -62,7 +61,7 @@ def draw_cover():
 
 def draw_validation():
     figure, (where, widths) = panels("Sixty of the holes", "Distance to the nearest point used")
-    holes, hidden = draw_holes(index, targets, np.inf, 2400, False)
+    holes, hidden = draw_holes(index, 0.0, Targets(targets), 2400)
     show_points(where, points.max(axis=0) / 2, points.max(axis=0).min() / 2)
     for x, y, radius in holes[:60]:
         where.add_patch(Circle((x, y), radius, color="C1", alpha=0.6))

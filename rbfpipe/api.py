@@ -119,9 +119,12 @@ def to_grid(
     --------
     >>> grid = to_grid(frame, coords=["x", "y"], values=["z"], spacing=10, layers=["std"])
     """
-    sections = _sections(settings)
+    method = dict(method or {})
+    # An Interpolator's `method` may also say how its points were cleaned, which here is part of the input.
+    cleaning = {key: method.pop(key) for key in ("outliers", "merge_distance") if key in method}
+    sections = _sections(cleaning | settings)
     sections["input"] |= {"path": "memory://data", "coords": coords, "values": values}
-    sections["method"] = {**(method or {}), **sections["method"]}
+    sections["method"] = method | sections["method"]
     with tempfile.TemporaryDirectory(prefix="rbfpipe-") as folder:
         sections["output"]["path"] = os.path.join(folder, "grid.zarr")
         config = load({**sections, "cluster": {"kind": "local"}}).config

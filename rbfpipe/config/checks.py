@@ -5,11 +5,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from rbfpipe.config.messages import check_length, validate
-from rbfpipe.config.method import check_method
+from rbfpipe.config.method import check_can_be_shifted, check_method
 from rbfpipe.config.schema import ClusterConfig, Config, GridConfig, InputConfig
 from rbfpipe.errors import InputError, suggest
-from rbfpipe.rbf.kernels import MOST_BARRIER_DIMENSIONS, MOST_COVARIATES, NEAREST
-from rbfpipe.rbf.transforms import ANGLE
+from rbfpipe.rbf.kernels import MOST_BARRIER_DIMENSIONS, MOST_COVARIATES
 
 # Readers act on these, so a user's own would change or hide the stored numbers.
 RESERVED_ATTRS = ("scale_factor", "add_offset", "missing_value", "grid_mapping", "coordinates", "dtype")
@@ -46,14 +45,10 @@ def _check_kinds_of_value(config: Config) -> None:
     """Classes and angles cannot be added or averaged as plain numbers can."""
     for name in config.input.values:
         method = config.method.for_value(name)
-        is_class = method.kernel == NEAREST
-        for key, act in ("line", "level"), ("covariates", "take a trend off"):
-            if getattr(config.input, key) and (is_class or method.transformer is ANGLE):
-                what = "has kernel: nearest" if is_class else "is an angle"
-                raise InputError(
-                    f'cannot {act} "{name}", which {what}. Grid it in a job of its own', f"input.{key}"
-                )
-        if config.grid.sampling == "mean" and is_class:
+        check_can_be_shifted(
+            method, f'"{name}"', bool(config.input.line), bool(config.input.covariates), prefix="input."
+        )
+        if config.grid.sampling == "mean" and not method.kind.has_mean:
             raise InputError(
                 f'"{name}" has kernel: nearest, and a mean of classes is no class. Use input.reduce, '
                 "which takes the commonest class of each block",

@@ -22,23 +22,20 @@ from rbfpipe.config.messages import check_length, validate
 from rbfpipe.errors import InputError
 from rbfpipe.rbf import kernels
 from rbfpipe.rbf.kernels import KERNELS, NEAREST, WEIGHTS, least_degree
-from rbfpipe.rbf.transforms import PLAIN, TRANSFORMS, Transform
+from rbfpipe.rbf.kinds import ANGLES, CLASSES, NUMBERS, Kind
 
 FEWEST_PATCH_POINTS = 4
 MAX_DEGREE = 10  # beyond this a patch's polynomial basis is singular in float64
 MAX_POLYHARMONIC_POWER = 15  # and beyond this its kernel matrix is
 MAX_EXPONENTIAL_POWER = 2  # exp(−r^α) is positive definite only up to the Gaussian
 _OUTSIDE_THE_FIT = ("clip", "transform", "barriers", "axis_scale", "time_scale", "per_value")
-_NO_FIT = {"degree": 0, "smoothing": 0.0, "anisotropy": None, "local_anisotropy": 1.0}
 
 if TYPE_CHECKING:
     KernelName = str
     WeightName = str
-    TransformName = str
 else:
     KernelName = Literal[("auto", *KERNELS, NEAREST)]
     WeightName = Literal[WEIGHTS]
-    TransformName = Literal[tuple(TRANSFORMS)]
 
 
 class Anisotropy(Section):
@@ -105,7 +102,7 @@ class ValueMethod(Section):
         default=None,
         description="The most by which a patch's radius grows at a gap. 1 is faster, and leaves rings there.",
     )
-    transform: TransformName | None = Field(
+    transform: Literal["none", "log", "sqrt", "angle"] | None = Field(
         default=None,
         description="Fits the values' `log` or `sqrt`, or takes them for an `angle` in degrees. The grid "
         "is in the input's units.",
@@ -146,8 +143,11 @@ class MethodConfig(ValueMethod):
         return self.model_copy(update={**changes, "per_value": {}})
 
     @property
-    def transformer(self) -> Transform:
-        return TRANSFORMS[self.transform or "none"]
+    def kind(self) -> Kind:
+        """The kind of value that these settings are for."""
+        if self.kernel == NEAREST:
+            return CLASSES
+        return ANGLES if self.transform == "angle" else NUMBERS
 
     def stated_scale(self, dim: int) -> list[float]:
         """`axis_scale`, or ones while it is left out or not yet tuned."""
@@ -156,7 +156,7 @@ class MethodConfig(ValueMethod):
     def fixed(self, has_sigma: bool = False) -> dict[str, Any]:
         """The settings of the fit that are not to be tuned, with the defaults that a named kernel brings."""
         if self.kernel == NEAREST:
-            return {"kernel": NEAREST, **_NO_FIT}
+            return {"kernel": NEAREST}
         given = {key: setting for key, setting in self if setting is not None and key not in _OUTSIDE_THE_FIT}
         defaults: dict[str, Any] = {}
         if self.kernel and self.kernel != "auto":
@@ -187,8 +187,24 @@ def check_method(method: MethodConfig, dim: int, fit_dim: int | None = None, pre
         _check_power(case, fit_dim or dim, f"{key}power")
         _check_degree(case, f"{key}degree")
         _check_anisotropy(case, dim, f"{key}anisotropy")
-        if case.kernel == NEAREST and case.transformer is not PLAIN:
+        if case.kind == CLASSES and case.transform not in (None, "none"):
             raise InputError("kernel nearest copies values as they are. Set it to none", f"{key}transform")
+
+
+def check_can_be_shifted(method: MethodConfig, name: str, lines: bool, covariates: bool, prefix: str) -> None:
+    """Refuse to take lines' offsets, or a trend in covariates, off classes or angles.
+
+    `name` says in the message which value is meant, and `prefix` goes before the key that is blamed.
+    """
+    if method.kind.can_be_shifted:
+        return
+    for is_asked, key, action in (lines, "line", "level"), (covariates, "covariates", "take a trend off"):
+        if is_asked:
+            raise InputError(
+                f"cannot {action} classes or angles, and {name} holds {method.kind.name}. "
+                "Remove this, and grid any other values separately",
+                f"{prefix}{key}",
+            )
 
 
 def _check_power(method: MethodConfig, dim: int, key: str) -> None:

@@ -22,7 +22,6 @@ from rbfpipe.config.fields import (
 from rbfpipe.config.method import MethodConfig
 from rbfpipe.config.secrets import PRIVATE_KEYS, redact_all
 from rbfpipe.config.units import parse_duration
-from rbfpipe.rbf.transforms import Transform
 
 Kept = Several[StrictBool | StrictInt | StrictFloat | str]
 ZarrFormat = Annotated[Literal[3, 2], BeforeValidator(lambda v: int(v) if v in ("2", "3") else v)]
@@ -305,11 +304,6 @@ class Config(Section):
     method: MethodConfig = Field(default_factory=MethodConfig, description="How the surface is fitted.")
     output: OutputConfig = Field(description="The store to write.")
     cluster: ClusterConfig = Field(default_factory=ClusterConfig, description="Where the work runs.")
-
-    @property
-    def transforms(self) -> list[Transform]:
-        """By value."""
-        return [self.method.for_value(name).transformer for name in self.input.values]
 
     def public(self) -> dict[str, Any]:
         """The settings as JSON-ready data that is safe to publish.

@@ -18,6 +18,7 @@ from rbfpipe.init.values import guess_kinds
 from rbfpipe.pipeline.inputs import FileInput
 from rbfpipe.pipeline.job import prepare
 from rbfpipe.pipeline.output import make_layout
+from rbfpipe.pipeline.warning_log import WarningLog
 from rbfpipe.space import Extent
 
 LINE_POINTS = 10  # on average, for a column to name lines
@@ -64,10 +65,11 @@ def draft_job(path: str, coords: list[str], values: list[str], crs: str | None) 
 def _rehearse(trial: Trial) -> None:
     """Raise whatever a run would, as far as the files' headers and the sample show."""
     config = parse_config({name: trial.draft.section(name) for name in ("input", "grid", "method", "output")})
-    job, sample = prepare(config, FileInput(config, trial.files)), trial.sample()
+    warn = WarningLog().warn
+    job, sample = prepare(config, FileInput(config, trial.files), warn), trial.sample()
     extent = Extent.of(job.space.to_grid(list(sample.coords.T)), job.space.sphere)
     step = config.input.time_step_ns or 1
-    make_layout(job, job.targets_over(extent), np.unique(sample.time // step * step).tolist())
+    make_layout(job, job.targets_over(extent, warn), np.unique(sample.time // step * step).tolist())
 
 
 def _first_sample(job: Trial) -> Sample:

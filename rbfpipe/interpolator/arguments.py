@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -12,23 +13,18 @@ from rbfpipe.config.method import FEWEST_PATCH_POINTS, MethodConfig, parse_metho
 from rbfpipe.config.units import show_bytes
 from rbfpipe.errors import InputError, RbfpipeWarning
 from rbfpipe.machine import usable_memory
-from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
+from rbfpipe.model.settings import ValueSettings
+from rbfpipe.rbf.compiled.arrays import Flags, Floats
+from rbfpipe.rbf.finite import finite_rows
 from rbfpipe.rbf.fit.memory import patch_cost
 from rbfpipe.rbf.kernels import (
     MOST_COVARIATES,
     MOST_DIMENSIONS,
     MOST_TESTED_DIMENSIONS,
-    NEAREST,
     monomial_count,
 )
 from rbfpipe.rbf.method import default_patch_points
-from rbfpipe.rbf.transforms import ANGLE, PLAIN
 from rbfpipe.rbf.tuning.choose import open_settings
-
-
-def finite_rows(*tables: Floats) -> Flags:
-    """Column by column is several times faster than `all(axis=1)`."""
-    return np.logical_and.reduce([np.isfinite(column) for table in tables for column in table.T])
 
 
 def as_numbers(given: Any, name: str) -> NDArray[Any]:
@@ -83,15 +79,14 @@ def _as_covariates(given: ArrayLike, count: int) -> Floats:
     return table
 
 
-def covariate_table(given: ArrayLike | None, count: int, config: MethodConfig) -> Floats:
-    if given is not None and (config.kernel == NEAREST or config.transformer is ANGLE):
-        raise InputError("cannot take a trend off classes or angles. Remove it", "covariates")
+def covariate_table(given: ArrayLike | None, count: int) -> Floats:
+    """(count, covariates), with no columns if none are given."""
     return np.empty((count, 0)) if given is None else _as_covariates(given, count)
 
 
 def covariates_at(given: ArrayLike | None, count: int, fitted: int) -> Floats:
     """At so many targets of a surface that was `fitted` with so many."""
-    table = np.empty((count, 0)) if given is None else _as_covariates(given, count)
+    table = covariate_table(given, count)
     if table.shape[1] != fitted:
         raise InputError(
             f"the surface has {fitted}, so give as many at each target, not {table.shape[1]}", "covariates"
@@ -108,9 +103,9 @@ def usable_values(positions: Floats, covariates: Floats, table: Floats) -> Flags
         raise InputError(
             f"column {np.argmin(usable)} of values has 0 usable points: none is finite at a finite position"
         )
-    given = "positions" + " or covariates" * bool(covariates.size)
+    given = "positions or covariates" if covariates.size else "positions"
     message = f"{np.count_nonzero(~present):,} values are left out: they or their {given} are not finite"
-    warnings.warn(message, RbfpipeWarning, stacklevel=3)
+    warnings.warn(message, RbfpipeWarning, stacklevel=4)
     return present
 
 
@@ -153,21 +148,16 @@ def check_size(fixed: dict[str, Any], count: int, dim: int) -> None:
         raise InputError(f"one patch {what} takes {cost}, more than this machine has. {remedy}", key)
 
 
-def fitted_columns(table: Floats, config: MethodConfig, is_complex: bool) -> Floats:
-    """The table on the scale of the fit."""
-    transform = config.transformer
-    if is_complex and config.clip:
+def column_settings(table: Floats, config: MethodConfig, is_complex: bool) -> tuple[ValueSettings, ...]:
+    """The settings of each column of the values. Refuses values that those cannot take."""
+    common = ValueSettings.of("", config)
+    if is_complex and common.clip:
         raise InputError("cannot bound complex values. Remove it", "clip")
-    if is_complex and transform is not PLAIN:
+    if is_complex and common.transform:
         raise InputError("cannot take complex values. Remove it", "transform")
-    if (refused := transform.refuses(table) & np.isfinite(table)).any():
-        row, column = np.argwhere(refused)[0]
-        raise InputError(
-            f"row {row} of values holds {table[row, column]:g}, but {transform.name} needs {transform.needs}",
-            "transform",
-        )
-    with np.errstate(invalid="ignore"):  # infinite values are left out
-        return np.stack(transform.forward(table), axis=2).reshape(len(table), -1)
+    for column in table.T:
+        common.check(column, lambda row: f"row {row} of values", "transform")
+    return tuple(replace(common, name=str(number)) for number in range(table.shape[1]))
 
 
 def outlier_rule(outliers: object, config: MethodConfig, dim: int) -> str:
@@ -176,18 +166,14 @@ def outlier_rule(outliers: object, config: MethodConfig, dim: int) -> str:
         raise InputError(f'must be "warn", "drop" or "keep", not {outliers!r}', "outliers")
     if outliers == "drop" and dim > MOST_TESTED_DIMENSIONS:
         raise InputError(f"takes at most {MOST_TESTED_DIMENSIONS} coordinates, not {dim}", "outliers")
-    if config.kernel == NEAREST:
-        return "keep"
     return str(outliers or ("warn" if open_settings(config.fixed()) else "keep"))
 
 
-def line_numbers(line: ArrayLike, count: int, config: MethodConfig) -> tuple[Ints, list[Any]]:
-    """Each point's place among the lines' names, or −1 if it has none; and those names."""
+def line_numbers(line: ArrayLike, count: int) -> tuple[Floats, list[Any]]:
+    """Each point's line as a number from 1, or 0 if it is on none; and the names of the lines."""
     import pandas
 
     if np.shape(line) != (count,):
         raise InputError(f"must have one name for each of {count} points, not shape {np.shape(line)}", "line")
-    if config.kernel == NEAREST or config.transformer is ANGLE:
-        raise InputError("cannot level classes or angles. Remove it", "line")
-    numbers, names = pandas.factorize(np.asarray(line), sort=True)
-    return numbers, names.tolist()
+    places, names = pandas.factorize(np.asarray(line), sort=True)  # a missing name gets −1
+    return places + 1.0, names.tolist()

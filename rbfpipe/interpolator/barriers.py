@@ -11,9 +11,7 @@ import shapely
 from rbfpipe import sources
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError, RbfpipeWarning
-from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.rbf.kernels import MOST_BARRIER_DIMENSIONS
-from rbfpipe.rbf.points.barriers import Barriers
 from rbfpipe.space.shapes import Outlines, simple_parts
 
 
@@ -50,6 +48,9 @@ def _shapes(given: Any) -> list[Any]:
     return [shape for item in given for shape in _shapes(item)]
 
 
-def scaled_barriers(lines: bytes, scale: Floats) -> Barriers:
-    vertices, numbers = Outlines.of(shapely.get_parts(shapely.from_wkb(lines)))
-    return Barriers(vertices * scale[:2], numbers, 0.0)
+def outlines_of(lines: bytes) -> Outlines:
+    return Outlines.of(shapely.get_parts(as_shape(lines)))
+
+
+def as_shape(lines: bytes) -> shapely.Geometry:
+    return shapely.from_wkb(lines)

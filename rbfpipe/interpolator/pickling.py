@@ -3,76 +3,115 @@
 The tree is not saved. It is built again from the points, so its layout may change between releases.
 """
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import astuple, replace
+from typing import Any
 
 import numpy as np
 
-from rbfpipe.config.method import MethodConfig
+from rbfpipe.config.method import MethodConfig, parse_method
 from rbfpipe.errors import InputError
-from rbfpipe.interpolator.columns import ColumnGroup
-from rbfpipe.rbf.kernels import Anisotropy
-from rbfpipe.rbf.method import Method
+from rbfpipe.interpolator import old_pickles
+from rbfpipe.interpolator.groups import ColumnGroup
+from rbfpipe.interpolator.state import State, geometry_of
+from rbfpipe.model.fields import Census, Field, Label
+from rbfpipe.model.fitted import FittedField
+from rbfpipe.model.geometry import Geometry
+from rbfpipe.model.in_memory import PointsInMemory
+from rbfpipe.model.saved import SavedModel
+from rbfpipe.model.settings import ValueSettings
+from rbfpipe.model.steps.trend import Trend
+from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.points.lattice import Lattice
 from rbfpipe.rbf.points.tree import build_tree
-from rbfpipe.rbf.trend import Trend
+from rbfpipe.rbf.tuning.choose import untuned_estimator
 from rbfpipe.version import __version__
 
-if TYPE_CHECKING:
-    from rbfpipe.rbf.points.barriers import Barriers
-
-PICKLE_VERSION = 2
+PICKLE_VERSION = 3
 
 
-def check_version(version: int) -> None:
-    if version > PICKLE_VERSION:
-        raise InputError(
-            f"this Interpolator was pickled in format {version}, and rbfpipe {__version__} reads up to "
-            f"{PICKLE_VERSION}. Upgrade rbfpipe"
-        )
-
-
-def save_group(group: ColumnGroup) -> dict[str, Any]:
+def save(state: State, attributes: dict[str, Any]) -> dict[str, Any]:
+    """`attributes` are those that a subclass or the user has added to the Interpolator."""
+    fields = {str(fitted.field.label.value): fitted for group in state.groups for fitted in group.fields}
+    model = SavedModel(
+        methods={name: fitted.estimator.settings() for name, fitted in fields.items()},
+        std_factors={name: one.std_factor for name, one in fields.items() if one.std_factor is not None},
+    )
     return {
-        "rows": group.index.top.rows,  # merged, and in lattice order
-        "corner": group.index.lattice.corner,
-        "side": group.index.lattice.side,
-        "columns": group.columns,
-        "merged": group.merged,
-        "dropped": group.dropped,
-        "methods": [save_method(method) for method in group.methods],
-        "std_factors": group.std_factors,
-        "trends": [tuple(trend) for trend in group.trends],
-        "format_1": group.format_1,
+        "version": PICKLE_VERSION,
+        "shape": state.shape,
+        "complex": state.is_complex,
+        "settings": state.config.model_dump(exclude_none=True),
+        "barriers": state.barriers,
+        "cleaning": state.cleaning,
+        "offsets": state.offsets,
+        "merged": state.merged,
+        "dropped": state.dropped,
+        "model": model.to_json(),
+        "groups": [_save_group(group) for group in state.groups],
+        "attributes": attributes,
     }
 
 
-def save_method(method: Method) -> dict[str, Any]:
-    return vars(method) | {"anisotropy": method.anisotropy and tuple(method.anisotropy)}
+def load(saved: dict[str, Any]) -> tuple[State, dict[str, Any]]:
+    """The state, and the further attributes, from a pickle of this format or any earlier one."""
+    saved = old_pickles.upgraded(saved)
+    if saved["version"] > PICKLE_VERSION:
+        raise InputError(
+            f"this Interpolator was pickled in format {saved['version']}, and rbfpipe {__version__} reads up "
+            f"to {PICKLE_VERSION}. Upgrade rbfpipe"
+        )
+    dim = len(saved["groups"][0]["corner"])
+    config, model = parse_method(saved["settings"], dim), SavedModel.from_json(saved["model"])
+    geometry = geometry_of(config, dim, saved["barriers"])
+    state = State(
+        shape=saved["shape"],
+        is_complex=saved["complex"],
+        config=config,
+        barriers=saved["barriers"],
+        cleaning=saved["cleaning"],
+        groups=[_load_group(group, config, model, geometry) for group in saved["groups"]],
+        offsets=saved["offsets"],
+        merged=saved["merged"],
+        dropped=saved["dropped"],
+    )
+    return state, saved["attributes"]
 
 
-def load_group(saved: dict[str, Any], config: MethodConfig, barriers: "Barriers | None") -> ColumnGroup:
-    # Compiled code takes a read-only array for another type.
-    rows = np.require(saved["rows"], float, ["C", "W"])
+def _save_group(group: ColumnGroup) -> dict[str, Any]:
+    point_set = group.point_set
+    return {
+        "rows": point_set.top.rows,  # merged, in lattice order, and with every step applied
+        "corner": point_set.lattice.corner,
+        "side": point_set.lattice.side,
+        "covariates": point_set.columns.covariate_count,
+        "fields": [
+            {"column": field.label.value, "first": field.first, "trend": field.trend and astuple(field.trend)}
+            for field in point_set.fields
+        ],
+        "format_1": isinstance(group, old_pickles.Format1Group),
+    }
+
+
+def _load_group(
+    saved: dict[str, Any], config: MethodConfig, model: SavedModel, geometry: Geometry
+) -> ColumnGroup:
+    rows = np.require(
+        saved["rows"], float, ["C", "W"]
+    )  # compiled code takes a read-only array for another type
     lattice = Lattice(np.array(saved["corner"], float), saved["side"])
-    index = Index(
-        build_tree(rows, lattice.keys(rows), lattice.dim),
-        lattice,
-        basins=barriers.basins_of(rows) if barriers else None,
-    )
-    methods = [
-        Method(**method | {"anisotropy": method["anisotropy"] and Anisotropy(*method["anisotropy"])})
-        for method in saved["methods"]
-    ]
-    trends = [Trend(*trend) for trend in saved.get("trends", ())]
-    return ColumnGroup(
-        index,
-        saved["columns"],
-        saved["merged"],
-        saved["dropped"],
-        config,
-        methods,
-        saved["std_factors"],
-        trends,
-        saved.get("format_1", False),
-    )
+    basins = geometry.barriers.basins_of(rows) if geometry.barriers else None
+    index = Index(build_tree(rows, lattice.keys(rows), lattice.dim), lattice, basins=basins)
+    fitted = []
+    for saved_field in saved["fields"]:
+        settings = ValueSettings.of(str(saved_field["column"]), config)
+        field = Field.as_read(Label(0, saved_field["column"]), settings, Census())
+        field = replace(field, first=saved_field["first"])
+        if saved_field["trend"]:
+            field = field.after(Trend(*saved_field["trend"]))
+        estimator = untuned_estimator(model.fixed(settings.name, lattice.dim), lattice.dim, index.count)
+        fitted.append(FittedField(field, estimator, settings.clip, model.std_factors.get(settings.name)))
+    columns = Columns(lattice.dim, saved["covariates"])
+    point_set = PointsInMemory.of(index, [one.field for one in fitted], columns, geometry)
+    group_class = old_pickles.Format1Group if saved["format_1"] else ColumnGroup
+    return group_class(point_set, fitted)

@@ -1,186 +1,158 @@
-"""The stages in order: scan → index → outliers → tune → check → tiles."""
+"""The work of a run, in order: scan the input, fit it, and write the tiles."""
 
+import functools
 import json
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rbfpipe.errors import InputError, RunError
-from rbfpipe.pipeline import summary as account
+from rbfpipe.model.fit import Fit, fit
+from rbfpipe.model.geometry import Geometry
+from rbfpipe.model.saved import SavedModel
+from rbfpipe.model.settings import FitSettings, Scrutiny
+from rbfpipe.pipeline.append import Base, map_stamps, recipe, scan_changes, stored_history
 from rbfpipe.pipeline.clock import Clock
-from rbfpipe.pipeline.findings.misreads import pooled_repeats, warn_of_degrees
+from rbfpipe.pipeline.files import input_files
+from rbfpipe.pipeline.findings.misreads import warn_of_degrees
 from rbfpipe.pipeline.findings.settings import warn_of_idle_barriers, warn_of_unlike_axes
-from rbfpipe.pipeline.findings.steps import enforce_max_rmse
+from rbfpipe.pipeline.findings.steps import enforce_max_rmse, warn_of_empty_steps
 from rbfpipe.pipeline.findings.suspect_list import read_suspect_list, write_suspect_list
-from rbfpipe.pipeline.job import Job, input_files
+from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.journal import Journal
-from rbfpipe.pipeline.ledger import Ledger, map_stamps, recipe, scan_changes
+from rbfpipe.pipeline.ledger import Ledger
 from rbfpipe.pipeline.output import make_layout, steps_over
-from rbfpipe.pipeline.stages.cell_means import average_blocks, measure_aliasing
-from rbfpipe.pipeline.stages.check import check_steps
+from rbfpipe.pipeline.report_samples import report_samples
+from rbfpipe.pipeline.stages.aliasing import Aliasing, measure_aliasing
+from rbfpipe.pipeline.stages.block_means import average_blocks
 from rbfpipe.pipeline.stages.compiling import compile_kernels
-from rbfpipe.pipeline.stages.index.build import build_indexes
-from rbfpipe.pipeline.stages.level import level, line_names
-from rbfpipe.pipeline.stages.outliers import screen_points
 from rbfpipe.pipeline.stages.runs import runs_of_steps
-from rbfpipe.pipeline.stages.scale import tuned_scale, tuned_time_scale
-from rbfpipe.pipeline.stages.scan import Scanned, extent_of, scan
-from rbfpipe.pipeline.stages.tiles import Fitted, grid_tiles
-from rbfpipe.pipeline.stages.trend import take_trends_off
-from rbfpipe.pipeline.stages.tune import Sampler, fixed_settings, tune
-from rbfpipe.rbf.tuning.choose import Choice
+from rbfpipe.pipeline.stages.scan import Scanned, extent_of, line_names, row_counts, scan
+from rbfpipe.pipeline.stages.scanned_points import ScannedPoints
+from rbfpipe.pipeline.stages.target_sample import sample_targets
+from rbfpipe.pipeline.stages.tile import Tally, Wanted
+from rbfpipe.pipeline.stages.tiles import grid_tiles
+from rbfpipe.pipeline.stages.usable_rows import RowFilter, require_points
+from rbfpipe.pipeline.summary import Summariser
+from rbfpipe.pipeline.warning_log import Warn, WarningLog
 from rbfpipe.sources import SourceFile
-from rbfpipe.space import Extent, Targets, check_overlap
-from rbfpipe.space.targets import RegularGrid
-from rbfpipe.store import Layout, Published, Receipts, Workspace, check_appendable
+from rbfpipe.space import Extent, RegularGrid, Space, Targets
+from rbfpipe.store import Layout, Receipts, Workspace, Writer, check_appendable
 
 
 class Outcome(NamedTuple):
     """What is published with the staged store."""
 
     summary: dict[str, Any]
-    notes: dict[str, Any]  # the ledger, and samples for the report
+    notes: dict[str, Any]  # the ledger, the model, and samples for the report
     chunks: Receipts  # of the staged chunks, which have been read back
     computed: bool = True  # False if an append found nothing new
 
 
+class _Reading(NamedTuple):
+    """What the scan gave."""
+
+    scanned: list[Scanned]
+    space: Space  # in which it has placed the points
+    steps: set[int]  # the times of those to compute
+    extent: Extent  # of the data that places the grid. For an append, that is the first run's
+
+
 def grid(
-    job: Job, journal: Journal, workspace: Workspace, files: Sequence[SourceFile], earlier: Ledger | None
-) -> Outcome:
-    """Fill the staged store. `earlier` is the ledger of the published store, if the job appends to it."""
-    config, base, ledger = job.config, workspace.published if earlier else None, earlier or Ledger()
-    read_suspect_list(config)  # refuses a file that is not one, before any work is done
-    _scale_axes(job, journal, ledger)
-    if base:
-        scanned, times = scan_changes(job, journal, ledger, files, base)
-    else:
-        scanned, times = _scan_first(job, journal, ledger, files)
-    _require_unchanged(job, files)
-    assert ledger.extent is not None  # there are points
-    targets = _targets(job, ledger.extent)
-    layout, kept = _lay_out(job, targets, times, base)
-    if base and not times:  # publishing the ledger alone spares the next run this scan
-        workspace.stage(layout, kept)
-        notes = (base.ledger() or {}) | {"sources": ledger.to_json()}
-        return Outcome(json.loads(base.attrs["rbfpipe_summary"]), notes, {}, computed=False)
-
-    settings = earlier.settings(config) if earlier else fixed_settings(job)
-    analysis = _analyse(job, journal, scanned, times, ledger, targets, settings)
-    indexes, fitted = analysis.indexes, _adopt(job, analysis.choices, ledger)
-    summary = account.summarise_values(job, analysis, ledger.methods)
-    if config.output.outliers:  # also if nothing is published, since it may show why
-        write_suspect_list(job, journal.points, ledger.extent, analysis.tested, kept)
-    enforce_max_rmse(config, summary)
-
-    if config.grid.sampling == "mean" and isinstance(targets, RegularGrid):
-        indexes = average_blocks(job, journal, indexes, targets)
-    writer = workspace.stage(layout, kept if base else None)
-    tallies, chunks = grid_tiles(job, journal, indexes, targets, fitted, layout, writer)
-    account.add_tallies(job, summary, analysis, tallies, targets.size)
-    if layout.times is not None:
-        account.warn_of_empty_steps(job, indexes, sorted(set(layout.times.tolist()) - set(kept)))
-        summary["steps"] = {"total": len(layout.times), "computed": len(times), "kept": len(kept)}
-    summary |= {"grid": targets.describe(), "warnings": job.warnings, "seconds": journal.seconds}
-    samples = account.report_samples(job, analysis, ledger.std_factors)
-    return Outcome(summary, {"sources": ledger.to_json(), "samples": samples}, chunks)
-
-
-def validate(job: Job, journal: Journal) -> dict[str, Any]:
-    """Everything up to the tiles. Returns the summary so far, with every candidate."""
-    _scale_axes(job, journal, ledger := Ledger())
-    scanned, times = _scan_first(job, journal, ledger, ())
-    assert ledger.extent is not None  # there are points
-    targets = _targets(job, ledger.extent)
-    analysis = _analyse(job, journal, scanned, times, ledger, targets, fixed_settings(job), thorough=True)
-    _adopt(job, analysis.choices, ledger)
-    summary = account.summarise_values(job, analysis, ledger.methods)
-    return summary | {"grid": targets.describe(), "warnings": job.warnings, "seconds": journal.seconds}
-
-
-def _analyse(
     job: Job,
     journal: Journal,
-    scanned: Sequence[Scanned],
-    times: set[int],
-    ledger: Ledger,
-    targets: Targets,
-    settings: Sequence[dict[str, Any]],
-    thorough: bool = False,
-) -> account.Analysis:
-    """The stages between the scan and the tiles, for the steps at these times."""
-    extent = ledger.extent
-    assert extent is not None  # there are points
-    warn_of_unlike_axes(job, extent)
-    warn_of_degrees(job, extent)
-    compile_kernels(job, journal)  # after the scan, so that bad input is refused at once
-    runs = runs_of_steps(Clock.of(job.config.input), (run for piece in scanned for run in piece.runs), times)
-    if job.space.time_scale == 0:  # an append keeps the first run's
-        ledger.time_scale = ledger.time_scale or tuned_time_scale(job, journal, runs, targets)
-        job.space = replace(job.space, time_scale=ledger.time_scale)
-    job.place_barriers()
-    runs, levelled = level(job, journal, runs) if line_names(job, scanned) else (runs, [])
-    repeats = pooled_repeats(job, indexes := build_indexes(job, journal, runs))
-    indexes, tested = screen_points(job, journal, take_trends_off(job, journal, indexes))
-    warn_of_idle_barriers(job, indexes)
-    sampler = Sampler.of(job, indexes, targets)
-    choices = tune(job, journal, sampler, runs, settings, thorough)
-    errors, aliasing = check_steps(job, journal, sampler, choices), {}
-    if job.config.grid.sampling == "point" and isinstance(targets, RegularGrid):
-        aliasing = measure_aliasing(job, journal, indexes, targets, choices)
-    return account.Analysis(
-        scanned, runs, extent, levelled, indexes, tested, choices, errors, aliasing, repeats
-    )
+    workspace: Workspace,
+    files: Sequence[SourceFile],
+    base: Base | None,
+    warnings: WarningLog,
+) -> Outcome:
+    """Fill the staged store. If the job appends, the ledger of its `base` is brought up to date in place."""
+    config, warn = job.config, warnings.warn
+    read_suspect_list(config.output)  # refuses a file that is no such list, before any work is done
+    if base:
+        reading, ledger = _read_changes(job, journal, files, base, warn), base.ledger
+    else:
+        reading = _read_everything(job, journal)
+        ledger = _new_ledger(job, files, reading)
+    _require_unchanged(job, files)
+    targets = job.targets_over(reading.extent, warn)
+    layout, kept_steps = _lay_out(job, targets, reading.steps, base)
+    if base and not reading.steps:  # publishing the ledger alone spares the next run this scan
+        workspace.stage(layout, kept_steps)
+        notes = (base.store.ledger() or {}) | stored_history(ledger, base.model)
+        return Outcome(json.loads(base.store.attrs["rbfpipe_summary"]), notes, {}, computed=False)
+
+    points = _points_to_fit(job, journal, reading)
+    scrutiny = Scrutiny.CLOSE if "std" in config.output.layers else Scrutiny.BRIEF
+    fitted, summariser = _fit(job, points, reading, targets, scrutiny, base.model if base else None, warn)
+    summary = summariser.of_fit(_aliasing(job, journal, fitted, targets))
+    if config.output.outliers:  # before the error is judged, since the list may show why it is too large
+        write_suspect_list(config, fitted.geometry.space, reading.extent, fitted.screening, kept_steps)
+    enforce_max_rmse(config, summary)
+
+    writer = workspace.stage(layout, kept_steps if base else None)
+    tallies, chunks = _write_tiles(job, points, fitted, targets, layout, writer)
+    summariser.add_tallies(summary, tallies, targets.size)
+    if layout.times is not None:
+        new_steps = sorted(set(layout.times.tolist()) - set(kept_steps))
+        warn_of_empty_steps(config.input.values, fitted.point_sets, new_steps, warn)
+        summary["steps"] = {
+            "total": len(layout.times),
+            "computed": len(reading.steps),
+            "kept": len(kept_steps),
+        }
+    summary |= {"grid": targets.describe(), "warnings": warnings.messages, "seconds": journal.seconds}
+    samples = report_samples(config.input.values, reading.scanned, fitted)
+    return Outcome(summary, stored_history(ledger, fitted.saved) | {"samples": samples}, chunks)
 
 
-def _scale_axes(job: Job, journal: Journal, ledger: Ledger) -> None:
-    """Settle `axis_scale: auto`. An append keeps the first run's."""
-    if job.config.method.axis_scale == "auto":
-        ledger.axis_scale = ledger.axis_scale or tuned_scale(job, journal)
-        job.space = replace(job.space, axis_scale=tuple(ledger.axis_scale))
+def validate(job: Job, journal: Journal, warnings: WarningLog) -> dict[str, Any]:
+    """Everything up to the tiles. Returns the summary so far, with every candidate."""
+    reading = _read_everything(job, journal)
+    targets = job.targets_over(reading.extent, warnings.warn)
+    points = _points_to_fit(job, journal, reading)
+    fitted, summariser = _fit(job, points, reading, targets, Scrutiny.CLOSE, None, warnings.warn)
+    summary = summariser.of_fit(_aliasing(job, journal, fitted, targets))
+    return summary | {"grid": targets.describe(), "warnings": warnings.messages, "seconds": journal.seconds}
 
 
-def _scan_first(
-    job: Job, journal: Journal, ledger: Ledger, files: Sequence[SourceFile]
-) -> tuple[list[Scanned], set[int]]:
-    """Scan everything and start the ledger. Returns the steps too."""
-    scanned = scan(job, journal, range(len(job.source.names)))
-    account.require_points(job, scanned)
-    ledger.extent = extent_of(scanned)
-    if job.config.input.time and files:
-        ledger.recipe, ledger.maps = recipe(job.config), map_stamps(job.config)
-        ledger.record(files, scanned)
+def _read_everything(job: Job, journal: Journal) -> _Reading:
+    config = job.config.input
+    row_filter = RowFilter(config, job.values, job.space, job.covariates)
+    scanned = scan(job.source, row_filter, journal, range(len(job.source.names)))
+    require_points(config, job.source.names, row_counts(scanned))
     slices = {run.time for piece in scanned for run in piece.runs}
-    if not (times := Clock.of(job.config.input).within_window(steps_over(job, slices), slices)):
+    steps = Clock.of(config).within_window(steps_over(config, slices), slices)
+    if not steps:
         raise InputError("no point is this near to a step. Widen it to input.time_step", "input.time_window")
-    return scanned, times
+    return _Reading(scanned, job.space, steps, extent_of(scanned))
 
 
-def _lay_out(job: Job, targets: Targets, times: set[int], base: Published | None) -> tuple[Layout, list[int]]:
-    """The new store's layout, and the times that it takes over from `base`."""
-    if base is None:
-        return make_layout(job, targets, times), []
-    before = base.layout()
-    kept = [] if before.times is None else sorted(set(before.times.tolist()) - times)
-    layout = make_layout(job, targets, [*times, *kept], before)
-    check_appendable(base, layout)
-    return layout, kept
+def _read_changes(
+    job: Job, journal: Journal, files: Sequence[SourceFile], base: Base, warn: Warn
+) -> _Reading:
+    ledger = base.ledger
+    space = replace(job.space, axis_scale=tuple(ledger.scan_scale)) if ledger.scan_scale else job.space
+    row_filter = RowFilter(job.config.input, job.values, space, job.covariates)
+
+    def scan_files(names: set[str], stage: str) -> list[Scanned]:
+        pieces = [piece for piece, name in enumerate(job.source.names) if name in names]
+        return scan(job.source, row_filter, journal, pieces, stage)
+
+    stored_steps = set(np.asarray(base.store.layout().times).tolist())
+    scanned, steps = scan_changes(job.config.input, ledger, stored_steps, files, scan_files, warn)
+    return _Reading(scanned, space, steps, ledger.extent)
 
 
-def _adopt(job: Job, choices: dict[int, Choice], ledger: Ledger) -> dict[int, Fitted]:
-    """Put the choices in the ledger, where those of the first run stand."""
-    fitted = {}
-    for value, choice in choices.items():
-        name = job.config.input.values[value]
-        ledger.methods.setdefault(name, choice.method.settings())
-        std_factor = ledger.std_factors.setdefault(name, choice.validation.std_factor)
-        fitted[value] = Fitted(choice.method, job.config.transforms[value], std_factor)
-    return fitted
-
-
-def _targets(job: Job, extent: Extent) -> Targets:
-    targets = job.targets_over(extent)
-    check_overlap(targets, extent, job.space, "grid.like" if job.config.grid.like else "grid.bounds")
-    return targets
+def _new_ledger(job: Job, files: Sequence[SourceFile], reading: _Reading) -> Ledger:
+    """Only a store with a time axis can take appends, so only that needs a record of its files."""
+    if not job.config.input.time or not files:
+        return Ledger(reading.extent)
+    ledger = Ledger(reading.extent, recipe=recipe(job.config), maps=map_stamps(job.config))
+    ledger.record(files, reading.scanned)
+    return ledger
 
 
 def _require_unchanged(job: Job, files: Sequence[SourceFile]) -> None:
@@ -191,3 +163,81 @@ def _require_unchanged(job: Job, files: Sequence[SourceFile]) -> None:
             raise RunError(
                 f"{file.name} changed while it was being read. Run again once it is complete", "input.path"
             )
+
+
+def _lay_out(job: Job, targets: Targets, steps: set[int], base: Base | None) -> tuple[Layout, list[int]]:
+    """The new store's layout, and the steps that it takes over from `base`."""
+    if base is None:
+        return make_layout(job, targets, steps), []
+    before = base.store.layout()
+    kept_steps = [] if before.times is None else sorted(set(before.times.tolist()) - steps)
+    layout = make_layout(job, targets, [*steps, *kept_steps], before)
+    check_appendable(base.store, layout)
+    return layout, kept_steps
+
+
+def _points_to_fit(job: Job, journal: Journal, reading: _Reading) -> ScannedPoints:
+    config = job.config
+    runs = (run for piece in reading.scanned for run in piece.runs)
+    return ScannedPoints(
+        journal,
+        runs_of_steps(Clock.of(config.input), runs, reading.steps),
+        config.input,
+        job.values,
+        reading.space,
+        wants_hull=config.grid.hull,
+        wants_distances=bool(config.grid.max_distance) or "distance" in config.output.layers,
+    )
+
+
+def _fit(
+    job: Job,
+    points: ScannedPoints,
+    reading: _Reading,
+    targets: Targets,
+    scrutiny: Scrutiny,
+    earlier: SavedModel | None,
+    warn: Warn,
+) -> tuple[Fit, Summariser]:
+    config, journal = job.config, points.journal
+    names_of_lines = line_names(reading.scanned, config.input.line)
+    warn_of_unlike_axes(config.method, job.space, reading.extent, warn)
+    warn_of_degrees(config.input, job.source.attrs, job.space, reading.extent, warn)
+    # Only now, so that bad input is refused without waiting for the compiler.
+    compile_kernels(journal, outlier_test=config.input.outliers != "keep")
+    settings = FitSettings(
+        job.values,
+        tunes_axis_scale=config.method.axis_scale == "auto",
+        outliers=config.input.outliers,
+        scrutiny=scrutiny,
+        lists_suspects=bool(config.output.outliers),
+    )
+    sample = functools.partial(
+        sample_targets,
+        targets=targets,
+        mask=job.mask,
+        max_distance=config.grid.max_distance,
+        has_gradient="gradient" in config.output.layers,
+    )
+    fitted = fit(points, Geometry(job.space, job.outlines), settings, sample, journal, earlier)
+    warn_of_idle_barriers(fitted.geometry, fitted.point_sets, warn)
+    return fitted, Summariser(job, reading.scanned, names_of_lines, reading.extent, fitted, warn)
+
+
+def _aliasing(job: Job, journal: Journal, fitted: Fit, targets: Targets) -> dict[int, Aliasing]:
+    if job.config.grid.sampling == "point" and isinstance(targets, RegularGrid):
+        return measure_aliasing(journal, fitted.point_sets, fitted.values, targets)
+    return {}
+
+
+def _write_tiles(
+    job: Job, points: ScannedPoints, fitted: Fit, targets: Targets, layout: Layout, writer: Writer
+) -> tuple[dict[int, Tally], Receipts]:
+    config, journal, point_sets = job.config, points.journal, fitted.point_sets
+    cells = targets if config.grid.sampling == "mean" and isinstance(targets, RegularGrid) else None
+    if cells:
+        builder = points.builder(fitted.geometry)
+        point_sets = average_blocks(journal, builder, point_sets, job.values, fitted.values, cells)
+    names = [job.names[name] for name in config.input.values]
+    wanted = Wanted(names, config.output.layers, config.grid.max_distance, job.mask, cells)
+    return grid_tiles(journal, point_sets, fitted.values, targets, job.covariates, wanted, layout, writer)

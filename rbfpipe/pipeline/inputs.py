@@ -8,27 +8,32 @@ from rbfpipe.config.schema import Config, InputConfig
 from rbfpipe.sources import Batch, SourceFile
 
 
-def _with_own_covariates(config: Config, look: Callable[[InputConfig], object]) -> InputConfig:
-    """Less the covariates that the input lacks and a raster has. `look` raises for a missing column."""
-    own = list(config.input.covariates or ())
+def _columns_to_read(config: Config, try_reading: Callable[[InputConfig], object]) -> InputConfig:
+    """The `input` section, less the covariates that the input has no column for but that a raster gives.
+
+    `try_reading` raises `NoColumn` if the section that it is given names a column that the input lacks.
+    """
+    covariates = list(config.input.covariates or ())
     for name in config.grid.covariates or ():
         try:
-            look(config.input.model_copy(update={"covariates": [name]}))
+            try_reading(config.input.model_copy(update={"covariates": [name]}))
         except sources.NoColumn as error:
             if error.key != "input.covariates":
                 raise
-            own.remove(name)
-    return config.input.model_copy(update={"covariates": own})
+            covariates.remove(name)
+    return config.input.model_copy(update={"covariates": covariates})
 
 
 class FileInput:
     def __init__(self, config: Config, files: Sequence[SourceFile]) -> None:
-        self._config = _with_own_covariates(config, lambda own: sources.survey(own, files[:1]))
+        self._config = _columns_to_read(config, lambda section: sources.survey(section, files[:1]))
         survey = sources.survey(self._config, files)
         self._pieces = survey.pieces
-        self.crs, self.attrs = survey.crs, survey.attrs
+        self.crs = survey.crs
+        self.attrs = survey.attrs
         self.short_names = survey.short_names
-        self.rows, self.warnings = survey.rows, survey.warnings
+        self.rows = survey.rows  # an estimate
+        self.warnings = survey.warnings
         self.names = [piece.file.name for piece in survey.pieces]  # of each piece's file
 
     def read(self, piece: int) -> Iterator[Batch]:
@@ -39,11 +44,13 @@ class MemoryInput:
     """A DataFrame or a Dataset, as one piece."""
 
     def __init__(self, config: Config, data: Any) -> None:
-        self._config, self._data = _with_own_covariates(config, lambda own: sources.describe(data, own)), data
+        self._config = _columns_to_read(config, lambda section: sources.describe(data, section))
+        self._data = data
         self.crs, self.attrs = sources.describe(data, self._config)
-        self.rows, self.names = 0, [f"the {type(data).__name__}"]
-        self.warnings: list[str] = []
         self.short_names: dict[str, str] = {}
+        self.rows = 0  # it is not estimated
+        self.warnings: list[str] = []
+        self.names = [f"the {type(data).__name__}"]
 
     def read(self, piece: int) -> Iterator[Batch]:
         return sources.batches_of(self._data, self._config)

@@ -146,6 +146,10 @@ class Journal:
         self._finished_files.append((folder, files))
         return [decode(entry.result) for entry in entries], files
 
+    def threads_for(self, tasks: int) -> int:
+        """On a cluster of threads, those that get no task can help the others."""
+        return max(self.runner.slots // max(tasks, 1), 1) if self.runner.in_process else 1
+
     def report(self, stage: str, done: int, total: int) -> None:
         """Tell the progress callback, if there is one, how many of a stage's tasks are done."""
         if self._progress:

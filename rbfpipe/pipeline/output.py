@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from rbfpipe.config.schema import Config, InputConfig
 from rbfpipe.errors import InputError
 from rbfpipe.pipeline.budget import TILE_NODES, check_memory, check_shard
 from rbfpipe.pipeline.clock import Clock
@@ -19,28 +20,35 @@ from rbfpipe.store import Layout
 Region = tuple[slice, ...]
 
 MOST_STEPS = 1_000_000  # each is a folder of chunks in the store
-_MOST_THIN_STEPS = 20_000  # of a few rows each
+_MOST_THIN_STEPS = 20_000  # more steps than this must have more than a few rows each
+_FEW_ROWS = 4
 _FEWEST_NODES = 4096  # in a tile, so that its work outweighs its overhead
+_FEWEST_TILES = 4  # of a grid with no time axis, so that several threads have work
 _MOST_CHUNKS = 1 << 20  # for each step; past that, automatic chunks grow
-_SHARD_BYTES = 64 << 20  # before compression; twice this fits the memory of any task
+_SHARD_BYTES = 64 << 20  # before compression; twice this fits in the memory of any task
 _POINTS_PER_TILE = 2_000_000  # a coarse grid over many points is still cut up, to share the reading
 
 
-def _auto_chunks(shape: Sequence[int], step_rows: float, has_time: bool) -> tuple[int, ...]:
-    """They depend on neither the workers nor the memory."""
+def _auto_chunks(shape: Sequence[int], rows_per_step: float, has_time: bool) -> tuple[int, ...]:
+    """The chunks for `output.chunks: auto`. They depend on neither the workers nor the memory."""
     size = math.prod(shape)
-    nodes = min(size / max(1 if has_time else 4, step_rows / _POINTS_PER_TILE), TILE_NODES)
+    tiles = max(1 if has_time else _FEWEST_TILES, rows_per_step / _POINTS_PER_TILE)
+    nodes = min(size / tiles, TILE_NODES)
     return _even_blocks(shape, max(nodes, 4 * _FEWEST_NODES, size / _MOST_CHUNKS))
 
 
 def _even_blocks(shape: Sequence[int], nodes: float) -> tuple[int, ...]:
-    """A block of about that many nodes: nearly square, and dividing the axes evenly."""
-    chunks = list(shape)
-    for left, axis in zip(range(len(shape), 0, -1), np.argsort(shape, kind="stable"), strict=True):
-        pieces = max(math.ceil(shape[axis] / nodes ** (1 / left) - 0.1), 1)
-        chunks[axis] = math.ceil(shape[axis] / pieces)
-        nodes /= chunks[axis]
-    return tuple(chunks)
+    """The shape of a block of about that many nodes, which is nearly square and divides the axes evenly.
+
+    The shortest axis is settled first, so that what it cannot take of the nodes goes to the longer ones.
+    """
+    block = list(shape)
+    for settled, axis in enumerate(np.argsort(shape, kind="stable")):
+        side = nodes ** (1 / (len(shape) - settled))
+        pieces = max(math.ceil(shape[axis] / side - 0.1), 1)  # a tenth of a side is not worth another piece
+        block[axis] = math.ceil(shape[axis] / pieces)
+        nodes /= block[axis]
+    return tuple(block)
 
 
 def _chunk_shape(job: Job, targets: Targets, steps: int) -> tuple[int, ...]:
@@ -50,25 +58,29 @@ def _chunk_shape(job: Job, targets: Targets, steps: int) -> tuple[int, ...]:
     return tuple(map(min, chunks[::-1], targets.shape))
 
 
-def _shard_shape(job: Job, shape: Sequence[int], chunks: Sequence[int]) -> tuple[int, ...] | None:
-    output = job.config.output
+def _shard_shape(config: Config, shape: Sequence[int], chunks: Sequence[int]) -> tuple[int, ...] | None:
+    """A whole number of chunks along each axis, or None for a store with no shards."""
+    output = config.output
     if output.shards is None:
         return None
     chunk_bytes = math.prod(chunks) * np.dtype(output.dtype).itemsize
     sizes = shape if output.shards == "auto" else map(min, output.shards[::-1], shape)
-    counts = tuple(-(-size // chunk) for size, chunk in zip(sizes, chunks, strict=True))
+    counts = tuple(math.ceil(size / chunk) for size, chunk in zip(sizes, chunks, strict=True))
     if output.shards == "auto":
         counts = _even_blocks(counts, max(_SHARD_BYTES / chunk_bytes, 1))
     else:
-        check_shard(job.config, math.prod(counts) * chunk_bytes)
+        check_shard(config, math.prod(counts) * chunk_bytes)
     return tuple(count * chunk for count, chunk in zip(counts, chunks, strict=True))
 
 
 def tile_shape(shape: Sequence[int], chunks: Sequence[int]) -> list[int]:
-    """One chunk, or several small ones."""
+    """One chunk. A small one is doubled along its shortest side until the tile is worth a task."""
     tile = list(chunks)
-    while math.prod(tile) < _FEWEST_NODES and (short := [a for a in range(len(tile)) if tile[a] < shape[a]]):
-        tile[min(short, key=tile.__getitem__)] *= 2
+    while math.prod(tile) < _FEWEST_NODES:
+        can_grow = [axis for axis in range(len(tile)) if tile[axis] < shape[axis]]
+        if not can_grow:
+            break
+        tile[min(can_grow, key=lambda axis: tile[axis])] *= 2
     return tile
 
 
@@ -80,11 +92,11 @@ def tile_regions(shape: Sequence[int], tile: Sequence[int]) -> list[Region]:
     return list(itertools.product(*spans))
 
 
-def _time_axis(job: Job, times: Iterable[int]) -> Ints | None:
+def _time_axis(config: InputConfig, times: Iterable[int]) -> Ints | None:
     """Every distinct time; with `time_step`, every step from the first to the last."""
-    if job.config.input.time is None:
+    if config.time is None:
         return None
-    axis, step = np.array(sorted(set(times)), np.int64), job.config.input.time_step_ns
+    axis, step = np.array(sorted(set(times)), np.int64), config.time_step_ns
     count = (int(axis[-1]) - int(axis[0])) // step + 1 if step else len(axis)
     if count > MOST_STEPS:
         raise InputError(
@@ -95,16 +107,16 @@ def _time_axis(job: Job, times: Iterable[int]) -> Ints | None:
     return axis[0] + step * np.arange(count) if step else axis
 
 
-def steps_over(job: Job, slices: Iterable[int], earlier: Iterable[int] = ()) -> set[int]:
-    """The times of a store that holds these slices and the `earlier` steps, with points or not."""
-    bins = Clock.of(job.config.input).step_of(np.array(list(slices), np.int64))
-    axis = _time_axis(job, [*bins.tolist(), *earlier])
+def steps_over(config: InputConfig, slices: Iterable[int], earlier: Iterable[int] = ()) -> set[int]:
+    """All the steps of a store that holds these slices of time and the `earlier` steps, even empty ones."""
+    bins = Clock.of(config).step_of(np.array(list(slices), np.int64))
+    axis = _time_axis(config, [*bins.tolist(), *earlier])
     return {0} if axis is None else set(axis.tolist())
 
 
 def are_stamps(times: int, rows: int) -> bool:
-    """Whether so many different times are time stamps, and not steps."""
-    return times > max(_MOST_THIN_STEPS, rows / 4)
+    """Whether so many different times in so many rows are the time stamps of single rows, and not steps."""
+    return times > max(_MOST_THIN_STEPS, rows / _FEW_ROWS)
 
 
 def show_time(time: int) -> str:
@@ -112,7 +124,7 @@ def show_time(time: int) -> str:
 
 
 def _axis_units(space: Space) -> list[str | None]:
-    """Of distances along each axis, where they are known."""
+    """The unit of a distance along each axis, where that is known."""
     horizontal = "m" if space.sphere else space.axis_attrs()[space.axis_names[0]].get("units")
     return [horizontal if axis < 2 else None for axis in range(space.dim)]
 
@@ -128,10 +140,12 @@ def _column_attrs(job: Job, column: str) -> dict[str, Any]:
 
 def _value_variables(job: Job, column: str) -> dict[str, dict[str, Any]]:
     """The attributes of one value's variable and of its layers."""
-    name, layers, lengths = job.names[column], job.config.output.layers, _axis_units(job.space)
+    name, layers = job.names[column], job.config.output.layers
+    lengths = _axis_units(job.space)
     given: dict[str, Any] = _column_attrs(job, column) | job.config.output.attrs.get(column, {})
     attrs = {key: text for key, text in given.items() if text is not None}
-    label, units, found = attrs.get("long_name", name), attrs.get("units"), {name: attrs}
+    label, units = attrs.get("long_name", name), attrs.get("units")
+    found = {name: attrs}
     if "std" in layers:
         found[f"{name}_std"] = _described(f"standard error of {label}", units)
     if "distance" in layers:
@@ -146,13 +160,13 @@ def _value_variables(job: Job, column: str) -> dict[str, dict[str, Any]]:
 def _variables(job: Job) -> dict[str, dict[str, Any]]:
     variables: dict[str, dict[str, Any]] = {}
     for name in job.config.input.values:
-        mine = _value_variables(job, name)
-        if clashes := mine.keys() & variables.keys():
+        own = _value_variables(job, name)
+        if clashes := own.keys() & variables.keys():
             raise InputError(
                 f'"{min(clashes)}" would name both a value and a layer. Rename the column, or drop the layer',
                 "output.layers",
             )
-        variables |= mine
+        variables |= own
     return variables
 
 
@@ -175,9 +189,9 @@ def make_layout(job: Job, targets: Targets, times: Collection[int], base: Layout
         chunks,
         _coordinates(job, targets),
         _variables(job),
-        _time_axis(job, times),
+        _time_axis(job.config.input, times),
         job.config.output.dtype,
         job.config.output.zarr_format,
         job.space.grid_mapping_attrs() or None,
-        base.shards if base else _shard_shape(job, targets.shape, chunks),
+        base.shards if base else _shard_shape(job.config, targets.shape, chunks),
     )

@@ -1,4 +1,4 @@
-"""A run from end to end: lock the output, grid (scan → index → tune → tiles), and publish."""
+"""A run from end to end: lock the output, grid the input on a cluster, and publish the store."""
 
 import copy
 import functools
@@ -14,14 +14,19 @@ from rbfpipe.config.secrets import redact
 from rbfpipe.errors import InputError, QualityError, RunError
 from rbfpipe.pipeline.attempts import on_cluster
 from rbfpipe.pipeline.budget import fit_resources
+from rbfpipe.pipeline.files import fingerprint, input_files, other_files, scratch_url
 from rbfpipe.pipeline.inputs import FileInput, Input
-from rbfpipe.pipeline.job import fingerprint, input_files, other_files, prepare, scratch_url
+from rbfpipe.pipeline.job import prepare
 from rbfpipe.pipeline.journal import Journal, Progress
+from rbfpipe.pipeline.warning_log import WarningLog
 from rbfpipe.store import Published, Workspace, read_published
 from rbfpipe.waiting import waiting_for
 
 if TYPE_CHECKING:
     from rbfpipe.pipeline.gridding import Outcome
+
+# A refusal that blames one of these can be mended without changing the job, which can then resume.
+_OUTSIDE_THE_JOB = ("input.path", "cluster")
 
 log = logging.getLogger("rbfpipe")
 
@@ -38,7 +43,7 @@ def run_job(
     `source` replaces the input files. The summary's `up_to_date` says whether there was nothing to do.
     """
     started, output = time.perf_counter(), config.output
-    fit_resources(config)
+    fit_resources(config)  # refuses at once a job that cannot fit in memory
     files = [] if source else input_files(config)
     all_files = files + other_files(config)
     identity = fingerprint(config, all_files)
@@ -47,58 +52,65 @@ def run_job(
         if published and published.fingerprint == identity:
             return _up_to_date(published)
 
-        from rbfpipe.pipeline import gridding, ledger  # these load the compiled code, which takes a second
+        from rbfpipe.pipeline import append, gridding  # these load the compiled code, which takes a second
 
-        urls, require_sources = (
-            [file.url for file in all_files],
-            functools.partial(ledger.require_sources, config, files),
-        )
-        places = output.path, output.storage_options, scratch_url(config)
-        with Workspace(*places, identity, overwrite, urls, require_sources) as workspace:
+        urls = [file.url for file in all_files]
+        require_sources = functools.partial(append.require_sources, config, files)
+        with Workspace(
+            output.path,
+            output.storage_options,
+            scratch_url(config),
+            identity,
+            overwrite,
+            urls,
+            require_sources,
+        ) as workspace:
             published = workspace.published  # as it is under the lock, and after any repair
-            earlier = ledger.ledger_to_append_to(config, published)
-            if published and (published.fingerprint == identity or (earlier and not earlier.changed(files))):
+            base = append.find_base(config, published)
+            has_nothing_to_append = base is not None and not base.ledger.changed(files)
+            if published and (published.fingerprint == identity or has_nothing_to_append):
                 return _up_to_date(published)
+            warnings = WarningLog()
             with waiting_for("the input files to open"):
-                job = prepare(config, source or FileInput(config, files))
+                job = prepare(config, source or FileInput(config, files), warnings.warn)
             if workspace.resumed:
                 log.info("Resuming the work of an earlier run")
 
             def stages(journal: Journal) -> "Outcome":
-                return gridding.grid(job.copy(), journal, workspace, files, copy.deepcopy(earlier))
+                """This runs again if work files are lost, so it changes only copies."""
+                own_base = base._replace(ledger=copy.deepcopy(base.ledger)) if base else None
+                return gridding.grid(job, journal, workspace, files, own_base, WarningLog(warnings.messages))
 
-            with _tidy_refusal(workspace):
+            with _discarding_if_refused(workspace):
                 outcome = on_cluster(config, workspace.scratch, client, progress, stages)
             return _publish(config, workspace, outcome, started)
 
 
 def _publish(config: Config, workspace: Workspace, outcome: "Outcome", started: float) -> dict[str, Any]:
-    summary, begun = outcome.summary, time.perf_counter()
+    summary, publishing_started = outcome.summary, time.perf_counter()
 
-    def timed_summary() -> dict[str, str]:
+    def summary_with_times() -> dict[str, str]:
         if outcome.computed:
             now = time.perf_counter()
-            summary["seconds"] |= {"publish": round(now - begun, 3), "total": round(now - started, 3)}
+            summary["seconds"]["publish"] = round(now - publishing_started, 3)
+            summary["seconds"]["total"] = round(now - started, 3)
         return {"rbfpipe_summary": json.dumps(summary)}
 
     with waiting_for(f"the storage, to publish {redact(config.output.path)}"):
-        attrs = {"rbfpipe_config": json.dumps(config.public()), **timed_summary()}
+        attrs = {"rbfpipe_config": json.dumps(config.public()), **summary_with_times()}
         workspace.publish(outcome.chunks, attrs, outcome.notes)
-        with suppress(RunError):  # only the times are at stake
-            workspace.amend(timed_summary())
+        with suppress(RunError):  # the store is complete, and only the time that publishing took is at stake
+            workspace.amend(summary_with_times())
     return summary | {"up_to_date": not outcome.computed}
 
 
 @contextmanager
-def _tidy_refusal(workspace: Workspace) -> Iterator[None]:
+def _discarding_if_refused(workspace: Workspace) -> Iterator[None]:
     """A job that must be changed before it can succeed will not resume, so its work would only take room."""
     try:
         yield
     except (InputError, QualityError) as error:
-        if not workspace.resumed and error.key not in (
-            "input.path",
-            "cluster",
-        ):  # those leave the job as it is
+        if not workspace.resumed and error.key not in _OUTSIDE_THE_JOB:
             with suppress(RunError):
                 workspace.discard()
         raise

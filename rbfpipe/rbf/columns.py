@@ -67,8 +67,8 @@ class Columns(NamedTuple):
         return self._value_count(rows) + np.arange(self.covariate_count)
 
     def table(self, positions: Floats, variances: Floats, *data: Floats) -> Floats:
-        """A new table from its parts."""
-        return np.ascontiguousarray(np.column_stack([positions, variances, *data]))
+        """A new table from its parts. The positions are copied column by column, which is faster."""
+        return np.ascontiguousarray(np.column_stack([*positions.T, variances, *data]))
 
     def with_data(self, rows: Floats, numbers: Sequence[int] | Ints) -> Floats:
         """A copy of the table that holds only the data with these numbers."""
@@ -79,6 +79,11 @@ class Columns(NamedTuple):
         """A copy of the table that holds only the values with these numbers, and all that follows them."""
         following = range(self._value_count(rows), self.data(rows).shape[-1])
         return self.with_data(rows, [*numbers, *following])
+
+    def without_line(self, rows: Floats) -> Floats:
+        """A copy of the table, less the numbers of the lines."""
+        assert self.has_line
+        return rows[:, :-1].copy()
 
     def _value_count(self, rows: Floats) -> int:
         return rows.shape[-1] - self.first_data_column - self.covariate_count - int(self.has_line)

@@ -1,7 +1,7 @@
-"""The surface at one target after another, from fits that are kept between the calls.
+"""The RBF surface at one target after another, from fits that are kept between the calls.
 
 Space is cut into cubic *regions*. The first target in one lists the patches that reach it, and each of those
-is fitted when a target first needs it. The results have the same bits as those of `surface.evaluate`.
+is fitted when a target first needs it. The results have the same bits as those of `evaluation.evaluate`.
 """
 
 import math
@@ -14,59 +14,70 @@ import numpy as np
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.compiled.jit import for_arguments
 from rbfpipe.rbf.cover.cells import OWN, STOP, TARGET_START, TARGET_STOP, Patches
-from rbfpipe.rbf.cover.find import anchor_patches, patches_around
+from rbfpipe.rbf.cover.find import anchor_patches, no_holes, patches_around
 from rbfpipe.rbf.cover.rules import cover_rule
+from rbfpipe.rbf.estimator import Estimator, Rbf
+from rbfpipe.rbf.evaluation import new_sums, weight_factors, weight_radii, weighted_average
 from rbfpipe.rbf.fit.blend import FIT_NUMBERS, blend
 from rbfpipe.rbf.fit.patch import new_patch
-from rbfpipe.rbf.kernels import NEAREST
 from rbfpipe.rbf.method import Method
 from rbfpipe.rbf.points.density import typical_spacing, typical_variance
 from rbfpipe.rbf.points.index import Index
-from rbfpipe.rbf.surface import Layers, Surface, averaged, masses_of, new_sums
+from rbfpipe.rbf.surface import Layers, Surface
 
 _MOST_DIMENSIONS = 3  # above it, a region lies under too many patches
 _MOST_PATCH_POINTS = 3000  # the buffers of one patch stay in memory: 40 MB at this size
-_MOST_BYTES = 64 << 20  # of the regions; past it they are all forgotten
-_ENTRY_BYTES = 300  # of one that was halved
-_REGION_PATCHES = 4  # a region holds as many points as so many patches, at the typical spacing
-_MOST_PATCHES, _HALVINGS = 256, 16  # a region under more patches is halved, up to so many times
-_FARTHEST = 1e12  # sides from zero; beyond it, rounding could leave a target outside its region
+_MOST_BYTES = 64 << 20  # of all the regions together; past it they are all forgotten
+_ENTRY_BYTES = 300  # what it takes to remember that a region was halved
+_REGION_PATCHES = 4  # a region holds as many points as this many patches do, at the typical spacing
+_MOST_PATCHES = 256  # a region that lies under more patches is halved
+_MOST_HALVINGS = 16
+_FARTHEST = 1e12  # region sides from the origin; beyond it, rounding could leave a target outside its region
 
 
 class _Region(NamedTuple):
     patches: Patches
-    masses: Floats
-    centres: Floats
-    reaches: Floats  # the squared radii of the weights
-    kept: Floats
+    weight_factors: Floats
+    centres: Floats  # (dim, patches)
+    squared_reaches: Floats  # of the patches' weights
+    fits: Floats  # a row for each patch, which is zero until the patch is fitted
 
 
-def can_keep(index: Index, method: Method) -> bool:
-    return (
-        method.kernel != NEAREST
-        and index.basins is None
-        and index.lattice.dim <= _MOST_DIMENSIONS
-        and min(method.patch_points, index.count) <= _MOST_PATCH_POINTS
-    )
+def kept_fits(index: Index, estimator: Estimator, data_numbers: Ints) -> "KeptFits | None":
+    """For an index that is all in memory and off the sphere. None if its fits cannot be kept."""
+    if not isinstance(estimator, Rbf) or index.basins or index.lattice.dim > _MOST_DIMENSIONS:
+        return None
+    if min(estimator.method.patch_points, index.count) > _MOST_PATCH_POINTS:
+        return None
+    return KeptFits(index, estimator.method, data_numbers)
 
 
 class KeptFits:
-    """For some columns of an index that is all in memory, off the sphere."""
+    """The surface through some columns of one index."""
 
-    def __init__(self, index: Index, method: Method, columns: Ints) -> None:
+    def __init__(self, index: Index, method: Method, data_numbers: Ints) -> None:
         dim = index.lattice.dim
-        self._index, self._cover, self._columns = index, method.cover, columns
-        self._rule = rule = cover_rule(method.cover, index, 0.0)
+        self._index = index
+        self._cover = method.cover
+        self._data_numbers = data_numbers
+        self._rule = cover_rule(method.cover, index, 0.0)
         self._model = method.model(dim, 0.0, typical_variance(index))
-        self._patch = new_patch(rule.most + rule.anchors, self._model.terms[0], dim, len(columns))
-        self._side = typical_spacing(index, dim) * (_REGION_PATCHES * rule.most) ** (1 / dim)
-        self._target, self._lock = np.empty((1, dim)), threading.Lock()
-        self._regions: dict[tuple[float, ...], _Region | None] = {}  # by side and place; None if halved
+        most_members = self._rule.most + self._rule.anchors
+        self._buffers = new_patch(most_members, self._model.terms[0], dim, len(data_numbers))
+        self._side = typical_spacing(index, dim) * (_REGION_PATCHES * self._rule.most) ** (1 / dim)
+        self._target = np.empty((1, dim))
+        self._lock = threading.Lock()
+        # By the region's side and its number along each axis. None marks a region that was halved.
+        self._regions: dict[tuple[float, ...], _Region | None] = {}
         self._bytes = 0
         self._blend: Callable[..., None] | None = None
 
     def evaluate(self, target: Floats, layers: Layers) -> Surface | None:
-        """At one finite position. None unless all goes well this way, and no other thread is here."""
+        """The surface at one finite position.
+
+        Returns None if the caller must take the usual way: for `std`, while another thread is here, and if
+        there is anything to warn of.
+        """
         if layers.std or not self._lock.acquire(blocking=False):
             return None
         try:
@@ -77,40 +88,62 @@ class KeptFits:
 
     def _region_at(self, position: list[float]) -> _Region | None:
         side = self._side
-        for _ in range(_HALVINGS):
+        for _ in range(_MOST_HALVINGS):
             if max(map(abs, position)) > _FARTHEST * side:
                 break
-            if (key := (side, *[x // side for x in position])) not in self._regions:
+            numbers = [x // side for x in position]
+            key = (side, *numbers)
+            if key not in self._regions:
                 if self._bytes > _MOST_BYTES:
-                    self._regions, self._bytes = {}, 0
-                self._regions[key] = self._new_region((np.array(key[1:]) + 0.5) * side, side)
+                    self._regions = {}
+                    self._bytes = 0
+                self._regions[key] = self._new_region((np.array(numbers) + 0.5) * side, side)
             if region := self._regions[key]:
                 return region
             side /= 2
         return None
 
     def _new_region(self, centre: Floats, side: float) -> _Region | None:
-        radius = 0.51 * side * math.sqrt(len(centre))
+        """None if too many patches reach it."""
+        dim = len(centre)
+        radius = 0.51 * side * math.sqrt(dim)  # a little more than half its diagonal
         patches = patches_around(self._index, self._rule, centre, radius, _MOST_PATCHES)
         if patches is None:
             self._bytes += _ENTRY_BYTES
             return None
-        anchor_patches(self._index, self._cover, self._rule, patches, np.empty((0, len(centre) + 1)), False)
-        balls, spans = patches.balls, patches.spans
-        spans[:, TARGET_START] = 0
-        radii = balls[:, -1] * np.where(spans[:, STOP] > spans[:, OWN], 1.0, self._cover.weight_reach)
-        kept = np.zeros((len(spans), FIT_NUMBERS + len(self._patch.solution)))
-        self._bytes += kept.nbytes + patches.members.nbytes
-        return _Region(patches, masses_of(patches, self._model), balls[:, :-1].T.copy(), radii**2, kept)
+        anchor_patches(self._index, self._cover, self._rule, patches, no_holes(dim), False)
+        patches.spans[:, TARGET_START] = 0
+        has_anchors = patches.spans[:, STOP] > patches.spans[:, OWN]
+        region = _Region(
+            patches,
+            weight_factors(patches, self._model),
+            centres=patches.balls[:, :-1].T.copy(),
+            squared_reaches=weight_radii(patches, has_anchors, self._cover) ** 2,
+            fits=np.zeros((len(patches.spans), FIT_NUMBERS + len(self._buffers.solution))),
+        )
+        self._bytes += region.fits.nbytes + patches.members.nbytes
+        return region
 
     def _blended(self, region: _Region, target: Floats, layers: Layers) -> Surface | None:
         self._target[0] = target
-        offsets, (rows, _, _, summaries) = region.centres - self._target.T, self._index.tree
-        region.patches.spans[:, TARGET_STOP] = np.add.reduce(offsets * offsets) <= region.reaches
-        sums = new_sums(1, len(target), len(self._columns), layers)
-        arguments: list[Any] = [rows, summaries, self._columns, region.patches, region.masses, self._target]
-        arguments += self._model, self._patch, region.kept, sums
-        self._blend = self._blend or for_arguments(blend, *arguments)
+        offsets = region.centres - self._target.T
+        # A patch whose weight reaches the target has the targets from 0 to 1, and the others have none.
+        region.patches.spans[:, TARGET_STOP] = np.add.reduce(offsets * offsets) <= region.squared_reaches
+        sums = new_sums(1, len(target), len(self._data_numbers), layers)
+        arguments: tuple[Any, ...] = (
+            self._index.tree.rows,
+            self._index.tree.summaries,
+            self._data_numbers,
+            region.patches,
+            region.weight_factors,
+            self._target,
+            self._model,
+            self._buffers,
+            region.fits,
+            sums,
+        )
+        if self._blend is None:
+            self._blend = for_arguments(blend, *arguments)
         self._blend(*arguments)
-        surface = averaged(sums)
-        return surface if sums.weight[0] > 0 and not any(surface.fallbacks[1:]) else None
+        surface = weighted_average(sums, layers)
+        return surface if sums.weight[0] > 0 and not surface.fallbacks.occurred else None

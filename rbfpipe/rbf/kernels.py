@@ -52,18 +52,16 @@ KERNELS = {
     "truncated_power": Kernel(Family.COMPACT, None, takes_power=True),
 }
 
-NEAREST = "nearest"  # is named like a kernel, but fits nothing
+NEAREST = "nearest"  # a config names it as a kernel, but it is an estimator of its own
 MOST_DIMENSIONS = 10  # a lattice cell has 2^d children
-MOST_TESTED_DIMENSIONS = 4  # for outliers; above that, a point lies under dozens to hundreds of patches
-MOST_BARRIER_DIMENSIONS = 4  # a ball at a tip is split along every axis
+MOST_TESTED_DIMENSIONS = 4  # in the test for outliers; above that, a point lies under too many patches
+MOST_BARRIER_DIMENSIONS = 4  # a patch at a barrier's tip is split along every axis
 MOST_COVARIATES = 32  # each is a column of every table of points
 WEIGHTS = ("wendland_c0", "wendland_c2", "wendland_c4", "wendland_c6")
 
 
 def least_degree(name: str, power: float | None) -> int:
     """The lowest polynomial degree at which the kernel's system is regular; −1 means no polynomial."""
-    if name == NEAREST:
-        return 0
     kernel = KERNELS[name]
     if kernel.family == Family.POLYHARMONIC:
         return math.floor((power or kernel.power or 0.0) / 2)
@@ -72,7 +70,7 @@ def least_degree(name: str, power: float | None) -> int:
 
 def has_shape(name: str) -> bool:
     """Whether epsilon changes the kernel's shape, and not merely its scale."""
-    return name != NEAREST and KERNELS[name].family != Family.POLYHARMONIC
+    return KERNELS[name].family != Family.POLYHARMONIC
 
 
 def monomial_count(degree: int, dim: int) -> int:

@@ -1,10 +1,8 @@
-"""A method with every setting decided, and the model that compiled code takes from it."""
+"""The settings of an RBF surface with every one decided, and the defaults of those that size its patches."""
 
 import math
-from collections import defaultdict
-from collections.abc import Hashable, Iterable
 from dataclasses import asdict, dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -14,21 +12,23 @@ from rbfpipe.rbf.fit.memory import POINTS_PER_TERM
 from rbfpipe.rbf.fit.patch import Model
 from rbfpipe.rbf.fit.polynomial import monomial_table
 from rbfpipe.rbf.fit.radial import make_radial
-from rbfpipe.rbf.kernels import NEAREST, Anisotropy, has_shape, monomial_count
-
-K = TypeVar("K", bound=Hashable)
+from rbfpipe.rbf.kernels import Anisotropy, has_shape, monomial_count
 
 
 def _stretch_matrix(stretch: Anisotropy, dim: int) -> Floats:
+    """The matrix that turns an offset into one whose length is the anisotropic distance."""
     angle, dip = math.radians(stretch.angle), math.radians(stretch.dip)
-    long = np.array([math.cos(angle) * math.cos(dip), math.sin(angle) * math.cos(dip), math.sin(dip)])
+    along = np.array([math.cos(angle) * math.cos(dip), math.sin(angle) * math.cos(dip), math.sin(dip)])
     across = np.array([-math.sin(angle), math.cos(angle), 0.0])
-    matrix = np.array([long, stretch.ratio * across, stretch.vertical_ratio * np.cross(long, across)])
+    upward = np.cross(along, across)
+    matrix = np.array([along, stretch.ratio * across, stretch.vertical_ratio * upward])
     return matrix[:dim, :dim]
 
 
 @dataclass(frozen=True)
 class Method:
+    """The settings of an RBF surface. Each is the key of that name in a config's `method` section."""
+
     kernel: str
     power: float | None
     degree: int
@@ -39,46 +39,51 @@ class Method:
     patch_points: int
     overlap: float
     local_anisotropy: float
-    gap_growth: float = 1.0
+    gap_growth: float
 
     @property
     def cover(self) -> Cover:
-        if self.kernel == NEAREST:
-            return Cover(self.patch_points, self.overlap, high_order=True)
-        return Cover(self.patch_points, self.overlap, self.degree > 1, self.gap_growth)
+        return Cover(self.patch_points, self.overlap, high_order=self.degree > 1, growth=self.gap_growth)
 
     def settings(self) -> dict[str, Any]:
         """The keys of a `method` section that give exactly this method."""
-        if self.kernel == NEAREST:
-            return {"kernel": NEAREST}
         settings = asdict(self) | {"anisotropy": "none"}
         if self.anisotropy:
-            unset = Anisotropy._field_defaults
-            settings["anisotropy"] = {k: v for k, v in self.anisotropy._asdict().items() if v != unset.get(k)}
+            defaults = Anisotropy._field_defaults
+            settings["anisotropy"] = {
+                key: number
+                for key, number in self.anisotropy._asdict().items()
+                if number != defaults.get(key)
+            }
         if self.epsilon == 1 and not has_shape(self.kernel):
             del settings["epsilon"]
         return {key: setting for key, setting in settings.items() if setting is not None}
 
-    def model(self, dim: int, sphere_radius: float, noise: float) -> Model:
-        """For points with `dim` coordinates, which on the sphere begin with three Earth-centred ones."""
-        surface_dim = dim - bool(sphere_radius)
+    def model(self, dim: int, sphere_radius: float, variance: float) -> Model:
+        """The method in the form that compiled code takes.
+
+        The points have `dim` coordinates, which on the sphere begin with three Earth-centred ones.
+        `variance` is that of a typical point.
+        """
+        tangent_dim = dim - 1 if sphere_radius else dim
         metric = np.eye(dim)
         if self.anisotropy:
-            metric[:surface_dim, :surface_dim] = _stretch_matrix(self.anisotropy, surface_dim)
-        monomials, tangent = monomial_table(self.degree, dim), monomial_table(self.degree, surface_dim)
+            metric[:tangent_dim, :tangent_dim] = _stretch_matrix(self.anisotropy, tangent_dim)
+        monomials = monomial_table(self.degree, dim)
+        tangent_monomials = monomial_table(self.degree, tangent_dim)
         return Model(
-            make_radial(self.kernel, self.power, dim),
-            make_radial(self.weight, None, 3),
-            self.cover.weight_reach,
-            self.cover.growth > 1,
-            float(self.epsilon),
-            float(self.smoothing),
-            noise,
-            metric,
-            float(self.local_anisotropy),
-            float(sphere_radius),
-            np.stack([monomials, np.resize(tangent, monomials.shape)]),
-            (len(monomials), len(tangent)),
+            kernel=make_radial(self.kernel, self.power, dim),
+            weight=make_radial(self.weight, None, 3),
+            weight_reach=self.cover.weight_reach,
+            grows=self.gap_growth > 1,
+            epsilon=float(self.epsilon),
+            smoothing=float(self.smoothing),
+            noise=variance,
+            metric=metric,
+            local_anisotropy=float(self.local_anisotropy),
+            sphere_radius=float(sphere_radius),
+            monomials=np.stack([monomials, np.resize(tangent_monomials, monomials.shape)]),
+            terms=(len(monomials), len(tangent_monomials)),
         )
 
 
@@ -95,11 +100,3 @@ def default_overlap(dim: int, sphere: bool) -> float:
 def default_gap_growth(degree: int, dim: int) -> float:
     """A high degree needs its points close by, and above 3-D a target lies under too many patches."""
     return {1: 2.5, 2: 2.5, 3: 1.5}.get(dim, 1.0) if degree <= 1 else 1.0
-
-
-def group_columns(keys: Iterable[K]) -> dict[K, list[int]]:
-    """The columns that have each key. Those with equal methods, for one, can share their factorisations."""
-    columns = defaultdict(list)
-    for column, key in enumerate(keys):
-        columns[key].append(column)
-    return columns

@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import RBFInterpolator
 
 from rbfpipe import Interpolator, RbfpipeWarning
-from rbfpipe.interpolator import columns
-from rbfpipe.rbf import kept
+from rbfpipe.rbf import estimator, kept
 
 
 def one_by_one(function, *tables):
@@ -55,7 +54,7 @@ def test_the_bits_are_those_of_one_call(dim, width, settings, offset):
 def test_a_global_fit_is_scipys_and_needs_no_search(monkeypatch):
     points, targets = np.random.default_rng(0).random((2, 300, 2))
     surface = Interpolator(points, values := np.sin(5 * points[:, 0]), neighbors=np.inf)
-    monkeypatch.delattr(columns, "evaluate")
+    monkeypatch.delattr(estimator, "evaluate")
     np.testing.assert_allclose(
         one_by_one(surface, targets), RBFInterpolator(points, values)(targets), atol=1e-8
     )

@@ -255,10 +255,10 @@ def second_value(case):
 
 @feature("method.clip", in_interpolator=True)
 def clip(case):
-    """The top third of each value is cut off."""
+    """The top fifth of each value is cut off."""
     for name, value in case.values.items():
         values = value.scale.value(case.field(case.rows))
-        value.ceiling = float(np.quantile(values, 2 / 3, method="lower"))
+        value.ceiling = float(np.quantile(values, 4 / 5, method="lower"))
         key = "method.clip" if name == "v" else f"method.per_value.{name}.clip"
         case.set(key, {"max": value.ceiling})
 

@@ -10,7 +10,7 @@ import pandas as pd
 import rbfpipe
 from rbfpipe.config.load import load
 from rbfpipe.pipeline.run import run_job
-from rbfpipe.pipeline.stages import tiles
+from rbfpipe.pipeline.stages import tile
 from rbfpipe.pipeline.stages.index import build, shuffle
 from rbfpipe.store import open_dataset
 
@@ -64,7 +64,7 @@ def shrink(monkeypatch, bucket_bytes=12_000, loaded=1500):
     monkeypatch.setattr(shuffle, "BUCKET_BYTES", bucket_bytes)
     monkeypatch.setattr(shuffle, "FAN_OUT", 3)
     monkeypatch.setattr(build, "block_points", lambda count: 64)
-    monkeypatch.setattr(tiles, "loaded_points", lambda *_: loaded)
+    monkeypatch.setattr(tile, "loaded_points", lambda *_: loaded)
 
 
 class Job:

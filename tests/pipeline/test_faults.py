@@ -20,7 +20,7 @@ import pytest
 from benchmarks import faults
 from rbfpipe import InputError, RunError
 from rbfpipe.cluster import connection
-from rbfpipe.pipeline.stages import tiles
+from rbfpipe.rbf import estimator
 from rbfpipe.store.publish import swap, workspace
 from tests.pipeline.jobs import (
     Job,
@@ -99,13 +99,13 @@ def test_foreign_paths_and_inputs_are_not_replaced(job):
 
 
 def test_a_failing_tile_is_named_and_the_run_resumes(job, monkeypatch):
-    def evaluate(index, method, radius, columns, targets, *rest, real=tiles.evaluate):
-        if targets[:, 0].min() == 0.8 and targets[:, 1].min() == 0.6:
+    def evaluate(index, method, radius, columns, targets, *rest, real=estimator.evaluate):
+        if targets.positions.min(axis=0).tolist() == [0.8, 0.6]:
             raise ZeroDivisionError("bad luck")
         return real(index, method, radius, columns, targets, *rest)
 
     with monkeypatch.context() as patch:
-        patch.setattr(tiles, "evaluate", evaluate)
+        patch.setattr(estimator, "evaluate", evaluate)
         with pytest.raises(RunError, match=r"the tile at x 0.8 to 1, y 0.6 to 1 failed 3 times: .*bad luck"):
             job.execute()
     assert job.run().z.notnull().all() and job.stages == {"tiles": (5, 6)}

@@ -9,8 +9,9 @@ import xarray
 from rbfpipe import InputError
 from rbfpipe.config.load import load
 from rbfpipe.export import export
+from rbfpipe.pipeline.files import input_files
 from rbfpipe.pipeline.inputs import FileInput
-from rbfpipe.pipeline.job import input_files, prepare
+from rbfpipe.pipeline.job import prepare
 from rbfpipe.pipeline.output import make_layout
 from rbfpipe.pipeline.plan import plan_job
 from rbfpipe.report.page import write_report
@@ -75,7 +76,7 @@ def test_a_global_grid_of_fifteen_seconds_is_hundreds_of_files(tmp_path):
 def test_chunks_follow_the_rows_of_one_step(tmp_path):
     job = Job(tmp_path, table(scatter(50), t="2024-01-01"), input={"time": "t"})
     config = load(job.config(grid={"spacing": None, "shape": [1440, 721]})).config
-    ready = prepare(config, FileInput(config, input_files(config)))
+    ready = prepare(config, FileInput(config, input_files(config)), pytest.fail)
     few = make_layout(ready, ready.targets, [0]).chunks
     ready.source.rows = 10**9
     assert make_layout(ready, ready.targets, range(8760)).chunks == few

@@ -6,7 +6,7 @@ import pickle
 import pytest
 
 from rbfpipe import RunError
-from rbfpipe.pipeline.stages import scan
+from rbfpipe.pipeline.stages.usable_rows import RowFilter
 from rbfpipe.store import Folder, open_dataset
 from rbfpipe.store.files.bucket import Bucket
 from rbfpipe.store.publish import workspace
@@ -52,7 +52,7 @@ def harm(job, pattern, how):
     [
         ("staged/*/z/c/0/0", "tiles"),
         ("scratch/*/points/scan-0-0", "scan"),
-        ("scratch/*/points/part-1", "index"),
+        ("scratch/*/points/part-0-1", "index"),
     ],
 )
 def test_only_the_task_of_a_damaged_file_is_done_again(job, pattern, redone, how):
@@ -107,12 +107,13 @@ def interrupt(*_):
 
 
 def test_nothing_is_built_on_a_result_that_came_out_otherwise_the_second_time(job, monkeypatch):
-    def check_values(config, transforms, batch):  # stands for another processor's rounding
-        batch.values[0] = batch.values[0] + 1
+    def usable_rows(row_filter, batch, *rest, real=RowFilter.usable_rows):
+        batch.values[0] = batch.values[0] + 1  # stands for another processor's rounding
+        return real(row_filter, batch, *rest)
 
     job.interrupt("tiles")
     harm(job, "scratch/*/points/scan-0-0", "deleted")
-    monkeypatch.setattr(scan, "check_values", check_values)
+    monkeypatch.setattr(RowFilter, "usable_rows", usable_rows)
     assert abs(job.run().z - job.expected.z - 1).max() < 1e-9
 
 

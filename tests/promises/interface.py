@@ -91,4 +91,4 @@ def facts(config_file):
     found = {*python_facts(), *config_facts(schema, schema["$defs"], "config"), *command_facts()}
     for name in ("plan", "validate", "run"):
         found.update(keys(json.loads(succeed(name, config_file, "--json").out), f"json {name}"))
-    return found
+    return {fact for fact in found if not fact.endswith(".seconds.compile")}  # only a first run has it

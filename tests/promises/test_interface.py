@@ -15,6 +15,7 @@ from tests.promises.record import write_config, write_day
 @pytest.fixture
 def job(tmp_path):
     write_day(tmp_path, 1)
+    write_day(tmp_path, 2)
     return write_config(tmp_path, 3)
 
 

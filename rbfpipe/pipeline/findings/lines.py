@@ -1,51 +1,48 @@
 """The offsets that levelling took off."""
 
-import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from rbfpipe.model.stages.level import Levelled
 from rbfpipe.pipeline.findings.wording import rounded, some_of
-from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.output import show_time
-from rbfpipe.pipeline.stages.level import Levelled
+from rbfpipe.pipeline.warning_log import Warn
 
 _MOST_OFFSETS = 10_000  # in the summary, the largest first
 
 
 def describe_lines(
-    job: Job, name: str, fields: Sequence[Levelled], names: dict[float, str]
+    name: str, steps: dict[int, Levelled], line_names: dict[float, str], has_time: bool, warn: Warn
 ) -> dict[str, Any]:
-    """Warns of the lines that could not be levelled."""
-    offsets: list[dict[str, Any]] = [
-        {
-            "line": names[line],
-            **({"time": show_time(field.time)} if job.config.input.time else {}),
-            "offset": rounded(offset),
-        }
-        for field in fields
-        for line, offset in zip(field.levels.lines.tolist(), field.levels.offsets.tolist(), strict=True)
-    ]
+    """The summary's entry for one value's steps, by time. Warns of the lines that could not be levelled."""
+    offsets: list[dict[str, Any]] = []
+    for time, step in steps.items():
+        when = {"time": show_time(time)} if has_time else {}
+        for line, offset in zip(step.levels.lines.tolist(), step.levels.offsets.tolist(), strict=True):
+            offsets.append({"line": line_names[line], **when, "offset": rounded(offset)})
     offsets.sort(key=lambda entry: -abs(entry["offset"]))
-    unmet = sorted(
-        {names[line] for field in fields for line in field.unmet.tolist()}, key=lambda text: (len(text), text)
-    )
-    levels = [field.levels for field in fields if field.levels.meetings]
-    if unmet:
-        job.warn(
-            f'"{name}": {len(unmet):,} line(s) meet no other, and are left as they are: {some_of(unmet)}'
+
+    names = {line_names[line] for step in steps.values() for line in step.uncrossed.tolist()}
+    uncrossed = sorted(names, key=lambda text: (len(text), text))  # so that 9 comes before 10
+    if uncrossed:
+        warn(
+            f'"{name}": {len(uncrossed):,} line(s) meet no other, and are left as they are: '
+            + some_of(uncrossed)
         )
-    if (networks := max((own.networks for own in levels), default=0)) > 1:
-        job.warn(
-            f'"{name}": the lines form {networks:,} networks that do not meet, so each keeps its own level'
-        )
-    steps = np.median([(own.before, own.after) for own in levels] or [(math.nan, math.nan)], axis=0)
+    crossed = [step.levels for step in steps.values() if step.levels.crossovers]
+    networks = max((levels.networks for levels in crossed), default=0)
+    if networks > 1:
+        warn(f'"{name}": the lines form {networks:,} networks that do not meet, so each keeps its own level')
+
+    def median(numbers: list[float]) -> float | None:
+        return rounded(float(np.median(numbers))) if numbers else None
+
     return {
         "levelled": len(offsets),
-        "meetings": sum(own.meetings for own in levels),
-        "step_before": rounded(steps[0]),
-        "step_after": rounded(steps[1]),
+        "meetings": sum(levels.crossovers for levels in crossed),
+        "step_before": median([levels.difference_before for levels in crossed]),
+        "step_after": median([levels.difference_after for levels in crossed]),
         "offsets": offsets[:_MOST_OFFSETS],
-        "unmet": unmet[:_MOST_OFFSETS],
+        "unmet": uncrossed[:_MOST_OFFSETS],
     }

@@ -5,52 +5,62 @@ from typing import Any
 
 import numpy as np
 
+from rbfpipe.config.schema import GridConfig
 from rbfpipe.errors import InputError
+from rbfpipe.model.fields import Field
+from rbfpipe.pipeline.covariates import CovariateSources
 from rbfpipe.pipeline.findings.wording import rounded
-from rbfpipe.pipeline.job import Job
-from rbfpipe.pipeline.stages.index.stored import StoredIndex
 from rbfpipe.pipeline.stages.scan import Scanned
-from rbfpipe.pipeline.stages.tiles import Tally
+from rbfpipe.pipeline.stages.tile import Tally
+from rbfpipe.pipeline.warning_log import Warn
 
-_AT_ODDS = 0.5  # the median difference of a column from its raster, in standard deviations of the raster
+# A column is at odds with its raster if their median difference is this share of the raster's spread.
+_AT_ODDS = 0.5
+_ROUNDING = 1e-6  # of the raster's size, since it may be in single precision
 _FEWEST_COMPARED = 5
 
 
-def describe_trends(job: Job, indexes: Sequence[StoredIndex], value: int) -> dict[str, Any]:
-    """Each covariate's effect on the scale of the fit: the median over the steps at which it is used."""
-    trends = [f.trend for stored in indexes for f in stored.fields if f.value == value and f.trend]
-    names, entries = job.config.input.covariates or [], {}
-    for k, name in enumerate(names):
-        used = [(t.slopes[k], t.covariance[k * len(names) + k] ** 0.5) for t in trends if t.slopes[k]]
-        slope, error = np.median(used, axis=0) if used else (0.0, np.nan)
-        entries[name] = {"used": bool(used), "slope": rounded(slope), "standard_error": rounded(error)}
-        entries[name] |= {"steps": len(used)} if job.config.input.time else {}
+def describe_trends(covariates: Sequence[str], fields: Sequence[Field], has_time: bool) -> dict[str, Any]:
+    """Each covariate's slope on the scale of the fit: the median over the steps at which it is used."""
+    trends = [field.trend for field in fields if field.trend]
+    entries = {}
+    for number, name in enumerate(covariates):
+        using = [trend for trend in trends if trend.slopes[number]]
+        entry: dict[str, Any] = {"used": bool(using), "slope": 0.0, "standard_error": None}
+        if using:
+            entry["slope"] = rounded(np.median([trend.slopes[number] for trend in using]))
+            entry["standard_error"] = rounded(np.median([trend.standard_error(number) for trend in using]))
+        if has_time:
+            entry["steps"] = len(using)
+        entries[name] = entry
     gain = float(np.median([trend.gain for trend in trends])) if trends else 0.0
     return {"covariates": entries, "covariates_gain": rounded(gain)}
 
 
-def warn_of_other_rasters(job: Job, scanned: Sequence[Scanned]) -> None:
+def warn_of_other_rasters(covariates: CovariateSources, scanned: Sequence[Scanned], warn: Warn) -> None:
     """A slope that is found on a column would be wrong for a raster in another unit or CRS."""
-    for name, raster in job.covariates.rasters.items() if job.covariates else ():
-        pairs = np.concatenate([np.empty((0, 2)), *(p.twice[name] for p in scanned if name in p.twice)])
+    for name, raster in covariates.rasters.items():
+        noted = [piece.column_and_raster[name] for piece in scanned if name in piece.column_and_raster]
+        pairs = np.concatenate([np.empty((0, 2)), *noted])
         column, sampled = pairs[np.isfinite(pairs).all(axis=1)].T
         if len(column) < _FEWEST_COMPARED:
             continue
         difference = np.median(np.abs(column - sampled))
-        if difference > max(_AT_ODDS * sampled.std(), 1e-6 * np.abs(sampled).max()):
-            job.warn(
+        if difference > max(_AT_ODDS * sampled.std(), _ROUNDING * np.abs(sampled).max()):
+            warn(
                 f'the column "{name}" differs from {raster.file.name} by about {difference:.3g}, where the '
                 f"raster varies by {sampled.std():.3g}. Are they the same quantity, in the same unit?"
             )
 
 
-def warn_of_missing_covariates(job: Job, name: str, rows: int, tally: Tally) -> None:
-    if tally.no_covariate and not tally.filled + tally.lost:
+def warn_of_missing_covariates(grid: GridConfig, name: str, rows: int, tally: Tally, warn: Warn) -> None:
+    """Of so many `rows`, and of targets. Refuses a job in which no target has them all."""
+    if tally.no_covariate and not tally.filled and not tally.unreached:
         raise InputError(
             "no target has all the covariates. Check that the rasters cover the grid, and their CRS",
-            "grid.covariates" if job.config.grid.covariates else "grid.points",
+            "grid.covariates" if grid.covariates else "grid.points",
         )
     if rows:
-        job.warn(f'"{name}": {rows:,} rows lack a covariate, and were dropped')
+        warn(f'"{name}": {rows:,} rows lack a covariate, and were dropped')
     if tally.no_covariate:
-        job.warn(f'"{name}": {tally.no_covariate:,} targets lack a covariate, and are NaN')
+        warn(f'"{name}": {tally.no_covariate:,} targets lack a covariate, and are NaN')

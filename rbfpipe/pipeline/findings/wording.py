@@ -7,10 +7,12 @@ LISTED = 10  # suspects or steps in the summary
 
 
 def rounded(number: float) -> float | None:
-    """JSON has no NaN."""
+    """To six digits. NaN becomes None, since JSON has no NaN."""
     return float(f"{number:.6g}") if math.isfinite(number) else None
 
 
 def some_of(texts: Sequence[str], most: int = 5, total: int | None = None) -> str:
-    more = (len(texts) if total is None else total) - min(most, len(texts))
-    return ", ".join(texts[:most]) + f" and {more:,} more" * (more > 0)
+    """The first few texts, and how many more there are. They may be only some of a larger `total`."""
+    shown = texts[:most]
+    more = (len(texts) if total is None else total) - len(shown)
+    return ", ".join(shown) + (f" and {more:,} more" if more > 0 else "")

@@ -1,8 +1,9 @@
-"""The stages that run on the cluster, in order: `scan`, `index`, `outliers`, `tune`, `check` and `tiles`.
+"""The parts of a run that need files, a cluster or a grid. The fit between them is `model.fit`.
 
-Some jobs also have `scale` before the scan, `level` after it, and `cell_means` before the tiles. `runs` says
-what the scan leaves in scratch.
+Before the fit, `scan` reads the input. It keeps the `usable_rows`, and leaves them in scratch as `runs`.
+`scanned_points` offers those to the fit, and has `index` sort and index them when the fit asks for that.
+`target_sample` tells the fit where the targets are.
 
-Each cuts its work into tasks and maps a function over them through the journal. A stage imports only from
-those before it.
+After the fit, `tiles` evaluates it and writes the chunks. For a grid that is coarser than the data,
+`aliasing` measures the harm, or else `block_means` and `cell_means` give each cell's mean.
 """

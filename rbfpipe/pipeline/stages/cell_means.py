@@ -1,241 +1,240 @@
-"""Grids coarser than the data: the surface's mean over each cell, and the test for aliasing without it.
+"""`grid.sampling: mean`: the mean of a field over each cell of a regular grid.
 
-For `grid.sampling: mean`, points are first averaged in blocks several times smaller than a cell. The surface
-through those is then integrated, so the cost does not depend on how many points a cell holds.
+The field is predicted, in the user's units, at the samples of Gauss's rule in each cell, and those are
+averaged. `block_means` has made the points few enough for that many samples to resolve the surface.
 """
 
-import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from rbfpipe.pipeline.covariates import Covariates
-from rbfpipe.pipeline.job import Job
-from rbfpipe.pipeline.journal import Journal
-from rbfpipe.pipeline.stages.index.build import index_as_they_are
-from rbfpipe.pipeline.stages.index.groups import Field, Written, group_of, write_table
-from rbfpipe.pipeline.stages.index.stored import StoredIndex
-from rbfpipe.pipeline.stages.tune import fields_by_value, sample_nodes
-from rbfpipe.rbf.cleaning.leave_one_out import MEDIAN_TO_STD
-from rbfpipe.rbf.compiled.arrays import Floats, Ints
-from rbfpipe.rbf.kernels import NEAREST
-from rbfpipe.rbf.method import Method
+from rbfpipe.model.fitted import FittedField, Prediction, SharedFit
+from rbfpipe.model.steps import CovariateValues, Estimate
+from rbfpipe.pipeline.covariates import CovariateSources
+from rbfpipe.rbf.columns import Columns
+from rbfpipe.rbf.compiled.arrays import Flags, Floats
+from rbfpipe.rbf.estimator import predict_anywhere
+from rbfpipe.rbf.finite import finite_rows
+from rbfpipe.rbf.kinds import NUMBERS, weighted_sum
+from rbfpipe.rbf.nearest import nudged
 from rbfpipe.rbf.points.density import typical_spacing
 from rbfpipe.rbf.points.index import Index
-from rbfpipe.rbf.points.merge import merge_rows
-from rbfpipe.rbf.points.tree import MEAN
-from rbfpipe.rbf.surface import Layers, Surface, evaluate_anywhere, joined
-from rbfpipe.rbf.transforms import Transform
-from rbfpipe.rbf.tuning.choose import Choice
-from rbfpipe.space import Space
+from rbfpipe.rbf.surface import Fallbacks, Layers, Surface, join_layer
+from rbfpipe.space import RegularGrid, Space
 from rbfpipe.space.cells import cell_bounds, quadrature
-from rbfpipe.space.targets import RegularGrid
 
-_MOST_SAMPLES = {1: 8, 2: 8, 3: 4}  # along each axis of a cell, by dimension; and 2 in higher ones
-_SAMPLES_AT_ONCE = 1 << 19  # times their numbers
-_SPAN_POINTS = 1 << 17  # of one task. A block that two tasks share becomes two points, which does no harm
-_COARSE = 2.0  # a cell this many point spacings wide can alias
-_TESTED_CELLS, _TESTED_SAMPLES = 32, 4
-_MOST_LOADED = 1_000_000
+COARSE = 2.0  # a cell that is more than this many point spacings wide can hide detail
+_RASTER_SAMPLES = 8  # along east and north in a cell, where covariates may add detail of any size
+_MOST_LOST = 1.5  # kriging deviations, which are not calibrated and may be too small
+_NUMBERS_AT_ONCE = 1 << 19  # the samples, times the numbers that each takes
 
-
-def _spacing(space: Space, stored: StoredIndex) -> float:
-    return typical_spacing(Index(stored.top, stored.lattice), space.free_dim)
+CovariatesAt = Callable[[list[Floats]], CovariateValues]  # given grid coordinates
 
 
-def _sample_counts(space: Space, grid: RegularGrid, index: Index) -> list[int]:
-    """Along each axis of a cell: two for each spacing of the points that it spans, within limits."""
+def most_samples(dim: int) -> int:
+    """Along each axis of a cell."""
+    return {1: 8, 2: 8, 3: 4}.get(dim, 2)
+
+
+def sample_counts(space: Space, grid: RegularGrid, index: Index) -> list[int]:
+    """Along each axis of a cell: two for each spacing of the points that the cell spans, within limits."""
     counts = np.ceil(2 * space.fit_lengths(grid.steps) / typical_spacing(index, space.free_dim))
-    return np.clip(counts, 2, _MOST_SAMPLES.get(space.dim, 2)).astype(int).tolist()
+    return np.clip(counts, 2, most_samples(space.dim)).astype(int).tolist()
 
 
-def _mean_surface(
-    index: Index,
-    method: Method,
-    space: Space,
-    columns: Ints,
-    cells: Floats,
-    counts: Sequence[int],
-    layers: Layers,
-) -> Surface:
-    """Each layer's mean over cells with these bounds. Neighbouring cells should follow one another."""
-    numbers = math.prod(counts) * len(columns) * (1 + layers.std + space.fit_dim * layers.gradient)
-    parts, size = [], max(_SAMPLES_AT_ONCE // numbers, 1)
-    for start in range(0, cells.shape[2], size):
-        samples, weights = quadrature(cells[:, :, start : start + size], counts, space.sphere)
-        surface = evaluate_anywhere(index, method, space.radius, columns, space.embed(samples), layers)
-        if index.basins:  # the mean is over the part of the cell that the points reach
-            weights = weights * (is_known := np.isfinite(surface.value[:, 0])).reshape(weights.shape)
-            with np.errstate(invalid="ignore"):
-                weights /= weights.sum(axis=1, keepdims=True)
-            for layer in surface.value, surface.std, surface.gradient:
-                layer[~is_known[: len(layer)]] = 0.0
-        value, std, gradient = (
-            _averaged(layer, weights) for layer in (surface.value, surface.std, surface.gradient)
-        )
-        parts.append(Surface(value, std, gradient, surface.fallbacks))
-    return joined(parts)
+class _Nearest(NamedTuple):
+    """The point that is nearest to each sample of some cells."""
+
+    data: Floats  # (cells, samples, columns)
+    weights: Floats  # (cells, samples). They are 0 where that point is more than half a cell away
+
+
+class Integrator(NamedTuple):
+    """Takes means over cells, which are given by their bounds, with shape (2, dim, cells)."""
+
+    index: Index  # type: ignore[assignment]
+    space: Space
+    steps: Sequence[float]  # of the grid
+    counts: Sequence[int]  # of the samples along each axis of a cell
+    covariates_at: CovariatesAt
+    layers: Layers
+
+    def means(self, shared: SharedFit, cells: Floats, shifts: Floats) -> tuple[list[Prediction], Fallbacks]:
+        """Each field's mean over the cells. `shifts` are those of `_shifts_inside`, or zeros."""
+        any_is_curved = any(_is_curved(fitted) for fitted in shared.fields)
+        layers = self.layers._replace(std=self.layers.std or any_is_curved)
+        columns = len(shared.data_numbers(layers)) + len(shared.covariate_numbers)
+        if any_is_curved:  # each sample also takes the row of its nearest point
+            columns += self.index.top.rows.shape[1]
+        numbers = math.prod(self.counts) * columns * layers.numbers_per_value(self.space.fit_dim)
+        size = max(_NUMBERS_AT_ONCE // numbers, 1)
+        parts: list[list[Prediction]] = [[] for _ in shared.fields]
+        fallbacks = Fallbacks()
+        for start in range(0, cells.shape[2], size):
+            some = slice(start, start + size)
+            samples, weights = quadrature(cells[:, :, some], self.counts, self.space.sphere)
+            surface = self._surface(shared, cells[:, :, some], shifts[:, some], weights, layers)
+            fallbacks = fallbacks.plus(surface.fallbacks)
+            covariates = self.covariates_at(samples)
+            nearest = self._nearest(cells[:, :, some] + shifts[:, some]) if any_is_curved else None
+            for fitted, estimate, own in zip(shared.fields, shared.estimates(surface), parts, strict=True):
+                if nearest and _is_curved(fitted):
+                    estimate = _with_lost_detail(
+                        estimate, nearest.data[..., fitted.field.first], nearest.weights
+                    )
+                mean = _cell_mean(fitted, estimate, covariates, weights)
+                own.append(mean if self.layers.std else mean._replace(std=None))
+        return [_joined(own) for own in parts], fallbacks
+
+    def _surface(
+        self, shared: SharedFit, cells: Floats, shifts: Floats, weights: Floats, layers: Layers
+    ) -> Surface:
+        """The estimator's surface at the samples of the cells.
+
+        Detail much finer than a cell cannot be extrapolated, but its means can. So a cell that has a shift
+        borrows the detail of the place one shift away. To that it adds the change in the mean from two shifts
+        away to one shift away, which extrapolates the mean along a straight line.
+        """
+        surface = self._at_samples(shared, cells + shifts, layers)
+        is_shifted = shifts.any(axis=0)
+        if not is_shifted.any():
+            return surface
+        farther = self._at_samples(shared, (cells + 2 * shifts)[:, :, is_shifted], layers)
+        for layer, farther_layer in (surface.value, farther.value), (surface.gradient, farther.gradient):
+            if layer is not None and farther_layer is not None:
+                by_cell = layer.reshape(*weights.shape, *layer.shape[1:])
+                change = by_cell[is_shifted] - farther_layer.reshape(-1, *by_cell.shape[1:])
+                by_cell[is_shifted] += weighted_sum(change, weights[is_shifted])[:, None]
+        return surface
+
+    def _nearest(self, cells: Floats) -> _Nearest:
+        samples, weights = quadrature(cells, self.counts, self.space.sphere)
+        spacing = typical_spacing(self.index, self.space.free_dim)
+        distances, rows = self.index.nearest(nudged(self.space.embed(samples), spacing), bounded=True)
+        half_width = self.space.fit_lengths(self.steps)[:2].max() / 2
+        weights = np.where(distances.reshape(weights.shape) <= half_width, weights, 0.0)
+        totals = weights.sum(axis=1, keepdims=True)
+        data = Columns(self.space.fit_dim).data(rows)
+        return _Nearest(data.reshape(*weights.shape, -1), weights / np.where(totals > 0, totals, 1.0))
+
+    def _at_samples(self, shared: SharedFit, cells: Floats, layers: Layers) -> Surface:
+        samples, _ = quadrature(cells, self.counts, self.space.sphere)
+        numbers, positions = shared.data_numbers(layers), self.space.embed(samples)
+        return predict_anywhere(shared.estimator, self.index, self.space.radius, numbers, positions, layers)
 
 
 def cell_means(
+    shared: SharedFit,
     index: Index,
-    method: Method,
     space: Space,
-    columns: Ints,
     grid: RegularGrid,
     nodes: list[Floats],
+    covariates: CovariateSources | None,
     layers: Layers,
-) -> Surface:
-    """The means over these nodes' cells.
+) -> tuple[list[Prediction], Fallbacks]:
+    """Each field's mean over the cells of these nodes. Neighbouring nodes should follow one another."""
+    counts = sample_counts(space, grid, index)
+    if covariates:
+        counts[:2] = _RASTER_SAMPLES, _RASTER_SAMPLES
 
-    Detail much finer than a cell cannot be extrapolated, but its means can. So a coarse cell that the edge of
-    a rectangular survey cuts gets the linear extrapolation of two cells that are moved inside.
-    """
-    cells, counts = cell_bounds(grid, nodes, space.sphere), _sample_counts(space, grid, index)
-    shifts = _shifts_inside(space, index, cells)
-    surface = _mean_surface(index, method, space, columns, cells + shifts, counts, layers)
-    if len(cut := np.flatnonzero(shifts.any(axis=0))):
-        inner = _mean_surface(index, method, space, columns, (cells + 2 * shifts)[:, :, cut], counts, layers)
-        surface.value[cut] = 2 * surface.value[cut] - inner.value
-        if layers.gradient:
-            surface.gradient[cut] = 2 * surface.gradient[cut] - inner.gradient
-    return surface
+    def covariates_at(samples: list[Floats]) -> CovariateValues:
+        if not covariates:
+            return CovariateValues(np.empty((len(samples[0]), 0)))
+        values = covariates.at(space, samples)
+        if not layers.gradient:
+            return CovariateValues(values)
+        half_a_sample = space.fit_lengths(grid.steps)[:2].min() / _RASTER_SAMPLES / 2
+        return covariates.with_gradients(space, space.embed(samples), values, half_a_sample)
+
+    cells = cell_bounds(grid, nodes, space.sphere)
+    integrator = Integrator(index, space, grid.steps, counts, covariates_at, layers)
+    return integrator.means(shared, cells, _shifts_inside(space, index, cells))
 
 
-def covariate_means(covariates: Covariates, space: Space, grid: RegularGrid, nodes: list[Floats]) -> Floats:
-    """(nodes, covariates): over the part of each cell in which they are known."""
-    cells, counts = cell_bounds(grid, nodes, space.sphere), [_MOST_SAMPLES[2]] * 2 + [1] * (space.dim - 2)
-    parts, size = [np.empty((0, len(covariates.names)))], _SAMPLES_AT_ONCE // math.prod(counts) // 4
-    for start in range(0, cells.shape[2], size):
-        samples, weights = quadrature(cells[:, :, start : start + size], counts, space.sphere)
-        found = covariates.at(space, samples)
-        with np.errstate(invalid="ignore"):
-            parts.append(_averaged(np.nan_to_num(found), weights) / _averaged(np.isfinite(found), weights))
-    return np.concatenate(parts)
+def cells_have_covariates(
+    covariates: CovariateSources, space: Space, grid: RegularGrid, nodes: list[Floats]
+) -> Flags:
+    """Whether all the covariates are known in some part of each node's cell."""
+    is_known = finite_rows(covariates.at(space, nodes))
+    doubtful = np.flatnonzero(~is_known)
+    counts = [_RASTER_SAMPLES] * 2 + [1] * (space.dim - 2)
+    size = max(_NUMBERS_AT_ONCE // math.prod(counts) // len(covariates.names), 1)
+    for start in range(0, len(doubtful), size):
+        some = doubtful[start : start + size]
+        cells = cell_bounds(grid, [column[some] for column in nodes], space.sphere)
+        samples, weights = quadrature(cells, counts, space.sphere)
+        is_known[some] = finite_rows(covariates.at(space, samples)).reshape(weights.shape).any(axis=1)
+    return is_known
 
 
 def _shifts_inside(space: Space, index: Index, cells: Floats) -> Floats:
-    """(dim, cells): what moves each coarse cell that the points' bounding box cuts into that box."""
+    """(dim, cells): for each coarse cell that sticks out of the points' bounding box, the move into it."""
     if space.sphere or index.basins:
         return np.zeros(cells.shape[1:])
     scale = np.array(space.axis_scale)[:, None]
-    (low, high), widths = index.top.boxes[0][:, : space.dim, None] / scale, cells[1] - cells[0]
+    low, high = index.top.boxes[0][:, : space.dim, None] / scale
+    widths = cells[1] - cells[0]
     shifts = np.maximum(low - cells[0], 0) + np.minimum(high - cells[1], 0)
-    is_coarse = widths * scale > _COARSE * typical_spacing(index, space.free_dim)
-    return shifts * (is_coarse & (np.abs(shifts) < widths) & (high - low > 2 * widths))
+    is_coarse = widths * scale > COARSE * typical_spacing(index, space.free_dim)
+    is_partly_inside = np.abs(shifts) < widths
+    has_room = high - low > 2 * widths  # for the cell at twice the shift
+    return np.where(is_coarse & is_partly_inside & has_room, shifts, 0.0)
 
 
-def _averaged(layer: Floats, weights: Floats) -> Floats:
-    """One sample after another, so that the rounding does not depend on the number of cells."""
-    if not len(layer):
+def _is_curved(fitted: FittedField) -> bool:
+    """Whether the field is a number whose way back to the user's units is not a straight line."""
+    return fitted.field.kind == NUMBERS and fitted.field.transform is not None
+
+
+def _cell_mean(
+    fitted: FittedField, estimate: Estimate, covariates: CovariateValues, weights: Floats
+) -> Prediction:
+    """The mean of each layer over the samples that have a value. Others may be behind a barrier, for one."""
+    is_known = finite_rows(estimate.value, covariates.values).reshape(weights.shape)
+    weights = np.where(is_known, weights, 0.0)
+    with np.errstate(invalid="ignore"):  # a cell with no known sample becomes NaN
+        weights /= weights.sum(axis=1, keepdims=True)
+
+    def by_cell(layer: Floats) -> Floats:
+        """(cells, samples, ...), with zeros for the unknown samples."""
+        layer = layer.reshape(*weights.shape, *layer.shape[1:]).copy()
+        layer[~is_known] = 0
         return layer
-    weighted = layer.reshape(*weights.shape, -1) * weights[:, :, None]
-    return np.cumsum(weighted, axis=1)[:, -1].reshape(-1, *layer.shape[1:])
 
-
-class _Averaging(NamedTuple):
-    group: int
-    numbers: range
-    halvings: int  # from the lattice's side to a block's
-
-
-def _average(shared: tuple[Sequence[StoredIndex], Space, int], task: _Averaging) -> Written:
-    stored, (_, space, covariates) = shared[0][task.group], shared
-    rows, (dim, bits) = stored.rows(task.numbers), (stored.lattice.dim, stored.lattice.bits)
-    blocks = stored.lattice.keys(rows) >> dim * (bits - task.halvings)
-    _, starts, sizes = np.unique(blocks, return_index=True, return_counts=True)
-    own = np.concatenate([*(field.columns for field in stored.fields), stored.last_columns(covariates)])
-    columns = [*range(dim + 1), *(dim + 1 + own)]
-    leaders = np.repeat(starts, sizes)
-    if stored.basins:
-        leaders = stored.basins.barriers.split_groups(rows, leaders)
-        sizes = np.unique(leaders, return_counts=True)[1]
-    table = merge_rows(rows.take(columns, axis=1), leaders, dim, median=False)
-    space.onto_sphere(table, sizes > 1)
-    return write_table(stored.folder, f"blocks-{task.group}-{task.numbers.start}", table, dim)
-
-
-def average_blocks(
-    job: Job, journal: Journal, indexes: Sequence[StoredIndex], grid: RegularGrid
-) -> list[StoredIndex]:
-    """The indexes, with block means in place of points wherever a typical block holds several."""
-    space, tasks, averaged = job.space, [], list(indexes)
-    widths = space.fit_lengths(grid.steps)
-    widest = 2 * widths[widths > 0].min(initial=np.inf) / max(_MOST_SAMPLES.get(space.dim, 2), 4)
-    for group, stored in enumerate(indexes if widths.any() else ()):
-        halvings = min(max(math.ceil(math.log2(stored.lattice.side / widest)), 1), stored.lattice.bits)
-        if (stored.lattice.side / 2**halvings / _spacing(space, stored)) ** space.free_dim >= 2:
-            tasks += [_Averaging(group, numbers, halvings) for numbers in stored.spans(_SPAN_POINTS)]
-    with journal.timed("index"):
-        shared = indexes, space, len(job.config.input.covariates or ())
-        written = journal.map("average", _average, tasks, lambda _: "averaging points", shared)
-        by_group = itertools.groupby(zip(tasks, written, strict=True), lambda pair: pair[0].group)
-        groups = {
-            group: group_of(indexes[group].fields, [table for _, table in pairs]) for group, pairs in by_group
-        }
-        for group, blocks in zip(
-            groups, index_as_they_are(job, journal, list(groups.values()), "blocks"), strict=True
-        ):
-            old = indexes[group]
-            averaged[group] = replace(blocks, hull=old.hull, measured=old.measured or old)
-    return averaged
-
-
-class Aliasing(NamedTuple):
-    """Typical sizes, in the value's units."""
-
-    false_relief: float  # of a node's difference from its cell's mean
-    real_relief: float  # of the difference between neighbouring cells' means
-
-
-class _Probe(NamedTuple):
-    stored: StoredIndex
-    field: Field
-    method: Method
-    transform: Transform
-
-
-def _measure_aliasing(shared: tuple[Space, RegularGrid], probe: _Probe) -> Aliasing:
-    (space, grid), (stored, field, method, transform) = shared, probe
-    index, nodes = stored.open(_MOST_LOADED), [column[: 16 * _TESTED_CELLS] for column in sample_nodes(grid)]
-    covered = np.flatnonzero(index.distances(space.embed(nodes), 2 * _spacing(space, stored), False) < np.inf)
-    if not len(chosen := covered[:_TESTED_CELLS]):
-        return Aliasing(0.0, 0.0)
-    nodes, count = [column[chosen] for column in nodes], len(chosen)
-    cells = cell_bounds(grid, nodes, space.sphere)
-    beside = cells + (cells[1] - cells[0]) * (np.arange(space.dim)[:, None] == np.arange(count) % space.dim)
-    counts = np.minimum(_sample_counts(space, grid, index), _TESTED_SAMPLES).tolist()
-    surfaces = (
-        _mean_surface(
-            index, method, space, field.columns, np.concatenate([cells, beside], axis=2), counts, Layers()
-        ),
-        evaluate_anywhere(index, method, space.radius, field.columns, space.embed(nodes), Layers()),
-    )
-    level = field.trend.at(index.top.summaries[0, MEAN:]) if field.trend else 0.0  # a transform needs it
-    mean, neighbour, point = np.split(transform.back(np.concatenate([s.value for s in surfaces]) + level), 3)
-    return Aliasing(
-        *(
-            MEDIAN_TO_STD * float(np.median(np.abs(transform.near(other, mean) - mean)))
-            for other in (point, neighbour)
-        )
+    value, std, gradient, is_clipped = fitted.predict(estimate, covariates)
+    return Prediction(
+        fitted.field.kind.mean(by_cell(value), weights),
+        None if std is None else weighted_sum(by_cell(std), weights),
+        None if gradient is None else weighted_sum(by_cell(gradient), weights),
+        None if is_clipped is None else by_cell(is_clipped.astype(float)).max(axis=1) > 0,
     )
 
 
-def measure_aliasing(
-    job: Job, journal: Journal, indexes: Sequence[StoredIndex], grid: RegularGrid, choices: dict[int, Choice]
-) -> dict[int, Aliasing]:
-    """For each value whose points are much denser than the nodes, at its best-filled step."""
-    widths, probes = job.space.fit_lengths(grid.steps)[np.array(grid.shape[::-1]) > 1], []
-    for value, steps in fields_by_value(indexes).items():
-        group, field = max(steps, key=lambda pair: indexes[pair[0]].points)
-        is_coarse = widths.max(initial=0) > _COARSE * _spacing(job.space, indexes[group])
-        if is_coarse and choices[value].method.kernel != NEAREST and job.space.dim in _MOST_SAMPLES:
-            probes.append(_Probe(indexes[group], field, choices[value].method, job.config.transforms[value]))
-    with journal.timed("tune"):
-        found = journal.map(
-            "alias", _measure_aliasing, probes, lambda _: "testing for aliasing", (job.space, grid)
-        )
-    return {probe.field.value: aliasing for probe, aliasing in zip(probes, found, strict=True)}
+def _with_lost_detail(estimate: Estimate, nearest_values: Floats, weights: Floats) -> Estimate:
+    """Note how much of the field's variation in each cell the surface has smoothed away.
+
+    A logarithm or a root would turn that lost variation into a lost share of the mean. It is measured as the
+    variance of the nearest points' values over the cell, less that of the surface. On a field that the points
+    resolve, this difference is mere chance, so it counts for no more than the surface's own error allows.
+    """
+    assert estimate.std is not None
+
+    def variance_in_each_cell(values: Floats) -> Floats:
+        values = np.where(weights > 0, values.reshape(weights.shape), 0.0)
+        return weighted_sum((values - weighted_sum(values, weights)[:, None]) ** 2, weights)
+
+    lost = np.fmax(variance_in_each_cell(nearest_values) - variance_in_each_cell(estimate.value), 0.0)
+    at_samples = np.repeat(np.sqrt(lost), weights.shape[1])[:, None]
+    return estimate._replace(lost_detail=np.fmin(at_samples, _MOST_LOST * estimate.std))
+
+
+def _joined(parts: Sequence[Prediction]) -> Prediction:
+    clipped = [part.is_clipped for part in parts if part.is_clipped is not None]
+    return Prediction(
+        np.concatenate([part.value for part in parts]),
+        join_layer([part.std for part in parts]),
+        join_layer([part.gradient for part in parts]),
+        np.concatenate(clipped) if clipped else None,
+    )

@@ -1,13 +1,11 @@
-"""The first run's compilation, as a step of its own."""
+"""The first run's compilation, as a stage of its own."""
 
-from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.journal import Journal
 from rbfpipe.rbf.warm import is_cold, warm
 
 
-def compile_kernels(job: Job, journal: Journal) -> None:
-    """On the driver, so that Ctrl-C can stop it and worker processes find the code cached."""
-    outlier_test = job.config.input.outliers != "keep"
+def compile_kernels(journal: Journal, outlier_test: bool) -> None:
+    """Compile on the driver, so that Ctrl-C can stop it and worker processes find the code cached."""
     if not is_cold():
         warm(outlier_test)
         return

@@ -1,83 +1,105 @@
 """What the scan leaves in scratch, and how it is described.
 
-A scratch file holds one batch: the positions as rows, and then one column after another, as `FileColumns`
-lists them. The rows of a slice of time are together, and form a *run*. With a window, the last coordinate is
-the time since the slice began.
+A scanned file holds one batch of the input, in float64. The positions come first, row by row. The other
+numbers follow column by column, so that a task can read only the columns that it needs:
+
+    [block numbers, position] of row 0, of row 1, ... | value 0 | value 1 ... | variances | covariates | line
+
+There are block numbers only with `input.reduce`. With a time window, the last coordinate of a position is the
+time in nanoseconds since its slice began. The rows of one slice of time are together, and form a *run*.
 """
 
-import functools
-import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from rbfpipe.config.schema import Config
+from rbfpipe.config.schema import InputConfig
+from rbfpipe.model.digests import mixed_in, row_digests
+from rbfpipe.model.settings import ValueSettings
 from rbfpipe.pipeline.clock import Clock
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.rbf.points.lattice import bounds
+from rbfpipe.space import Space
 
-_MIX = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, the usual multiplier for hashing
 
+class FileLayout(NamedTuple):
+    """The parts of a scanned file. Columns are numbered from the first one after the positions."""
 
-class FileColumns(NamedTuple):
-    """Places among the columns that follow the positions."""
-
-    values: list[range]  # on the scale of the fit, where an angle takes two
-    variances: dict[int, int]  # of the values that have a sigma
+    block_dim: int  # how many block numbers each row starts with
+    dim: int  # how many coordinates follow them
+    values: list[range]  # the columns of each value. An angle has two
+    variances: dict[int, int]  # the column of each value that has a sigma
     covariates: range
-    line: int  # with `input.line`, a number for each line's name, and 0 for none
+    line: int | None  # it holds a number for each line's name, and 0 for none
 
     @classmethod
-    def of(cls, config: Config) -> "FileColumns":
-        stops = list(itertools.accumulate((transform.width for transform in config.transforms), initial=0))
-        with_sigma = [value for value, name in enumerate(config.input.values) if name in config.input.sigma]
-        variances = {value: stops[-1] + k for k, value in enumerate(with_sigma)}
-        first = stops[-1] + len(variances)
-        covariates = range(first, first + len(config.input.covariates or ()))
-        return cls(
-            [range(*pair) for pair in itertools.pairwise(stops)], variances, covariates, covariates.stop
-        )
+    def of(cls, config: InputConfig, values: Sequence[ValueSettings], space: Space) -> "FileLayout":
+        value_columns, variances, used = [], {}, 0
+        for value in values:
+            value_columns.append(range(used, used + value.kind.width))
+            used += value.kind.width
+        for number, value in enumerate(values):
+            if value.has_sigma:
+                variances[number] = used
+                used += 1
+        covariates = range(used, used + len(config.covariates or ()))
+        block_dim = space.free_dim if config.reduce else 0
+        line = covariates.stop if config.line else None
+        return cls(block_dim, space.fit_dim, value_columns, variances, covariates, line)
+
+    @property
+    def row_width(self) -> int:
+        """How many numbers each row has in the first part of the file."""
+        return self.block_dim + self.dim
+
+    @property
+    def column_count(self) -> int:
+        return self.covariates.stop if self.line is None else self.line + 1
+
+    def column_start(self, column: int, file_rows: int) -> int:
+        """How many numbers come before a column, in a file of so many rows."""
+        return file_rows * (self.row_width + column)
 
 
 class Support(NamedTuple):
     """The rows of a run in which one value is present."""
 
     points: int
-    low: Floats
+    low: Floats  # the bounds of their block numbers and positions
     high: Floats
     digest: int  # of their positions, covariates and variances, whatever their order
-    twin: int  # the first value with the same rows and variances
+    same_as: int  # the first value that has the very same rows and variances. It may be this one
 
 
 class Run(NamedTuple):
-    """Consecutive rows of one scratch file and one slice of time."""
+    """Consecutive rows of one scanned file that lie in one slice of time."""
 
     file: str
     file_rows: int
     start: int
     rows: int
-    time: int  # 0 with no time axis
-    supports: list[Support | None]  # by value
-    digest: int  # of everything in the rows
-    ranges: list[tuple[float, float]]  # by value: the lowest and highest as read, or NaN
-    lag: int = 0  # in a window, `time` is the step's, and the slice begins so much later
+    time: int  # of the slice; or of the step, once `runs_of_steps` has given the run to one
+    supports: list[Support | None]  # by value; None for one that is in none of the rows
+    digest: int  # of everything in the rows. An append compares it to find the steps that have changed
+    ranges: list[tuple[float, float]]  # by value: the lowest and highest in the user's units, or NaN
+    lag: int = 0  # how much later than the step the slice begins
 
 
-class Table(NamedTuple):
-    """Rows of a batch, with their values as read."""
+class ScannedRows(NamedTuple):
+    """Rows of a batch, with their values in the user's units."""
 
-    positions: Floats
+    positions: Floats  # with any block numbers before them
     values: list[Floats]
     variances: dict[int, Floats]
     covariates: list[Floats]
     lines: list[Floats]  # one column, or none
 
-    def part(self, rows: slice) -> "Table":
-        return Table(
+    def part(self, rows: slice) -> "ScannedRows":
+        return ScannedRows(
             self.positions[rows],
             [column[rows] for column in self.values],
-            {k: column[rows] for k, column in self.variances.items()},
+            {value: column[rows] for value, column in self.variances.items()},
             [column[rows] for column in self.covariates],
             [column[rows] for column in self.lines],
         )
@@ -86,56 +108,52 @@ class Table(NamedTuple):
 def runs_of_steps(clock: Clock, runs: Iterable[Run], times: Iterable[int]) -> list[Run]:
     """Each run once for each of these steps that is fitted to it."""
     ordered, steps = sorted(runs, key=lambda run: run.time), sorted(times)
-    spans = clock.spans_in_window(
-        np.array([run.time for run in ordered], np.int64), np.array(steps, np.int64)
-    )
+    slices = np.array([run.time for run in ordered], np.int64)
+    starts, stops = clock.spans_in_window(slices, np.array(steps, np.int64))
     return [
-        run._replace(time=time, lag=run.time - time)
-        for time, start, stop in zip(steps, *spans, strict=True)
+        run._replace(time=step, lag=run.time - step)
+        for step, start, stop in zip(steps, starts, stops, strict=True)
         for run in ordered[start:stop]
     ]
 
 
-def value_ranges(runs: Iterable[Run]) -> dict[tuple[int, int], tuple[float, float]]:
-    """The lowest and highest number as read, for each time and value that has any."""
-    found: dict[tuple[int, int], tuple[float, float]] = {}
-    for run in runs:
-        for value, (low, high) in enumerate(run.ranges):
-            if run.supports[value]:
-                before = found.get((run.time, value), (low, high))
-                found[run.time, value] = min(low, before[0]), max(high, before[1])
-    return found
-
-
-def _mixed(digests: np.ndarray, column: Floats) -> np.ndarray:
-    digests = (digests ^ (column + 0.0).view(np.uint64)) * _MIX
-    return (digests ^ digests >> np.uint64(29)) * _MIX ^ digests >> np.uint64(47)
-
-
-def row_digests(columns: Sequence[Floats]) -> np.ndarray:
-    return functools.reduce(_mixed, columns, np.zeros(len(columns[0]), np.uint64))
-
-
-def describe(table: Table, has_time: bool) -> tuple[list[Support | None], int, list[tuple[float, float]]]:
-    """The last fields of a `Run`. A job with one field needs no digests."""
-    positions, values, variances, covariates, lines = table
-    digests = np.zeros(len(positions), np.uint64)
-    if has_time or len(values) > 1:
-        digests = row_digests([*positions.T, *map(np.nan_to_num, covariates)])
-    supports: list[Support | None] = []
-    twins: dict[tuple[bytes, bytes | None], int] = {}
-    for k, flags in enumerate(map(np.isfinite, values)):
-        rows = slice(None) if flags.all() else flags
-        variance = variances[k][rows].tobytes() if k in variances else None
-        twin = twins.setdefault((np.packbits(flags).tobytes(), variance), k)
-        if twin < k or not flags.any():
-            supports.append(supports[twin] if twin < k else None)
-            continue
-        mine = _mixed(digests[rows], variances[k][rows]) if k in variances else digests[rows]
-        supports.append(Support(len(mine), *bounds(positions[rows], positions.shape[1]), int(mine.sum()), k))
+def describe_run(file: str, every: ScannedRows, share: slice, time: int, has_time: bool) -> Run:
+    """The run of this share of a file's rows. Digests are sums over rows, so their order does not matter."""
+    rows = every.part(share)
+    # With a single field there is nothing to compare it with, which spares the digests.
+    digests = np.zeros(len(rows.positions), np.uint64)
+    if has_time or len(rows.values) > 1:
+        digests = mixed_in(row_digests(rows.positions), map(np.nan_to_num, rows.covariates))
+    supports = _supports(rows, digests)
     if has_time:
-        digests = functools.reduce(
-            _mixed, map(np.nan_to_num, [*values, *variances.values(), *lines]), digests
-        )
-    ranges = [(float(np.fmin.reduce(column)), float(np.fmax.reduce(column))) for column in values]
-    return supports, int(digests.sum()) + sum(support.digest for support in supports if support), ranges
+        digests = mixed_in(digests, map(np.nan_to_num, [*rows.values, *rows.variances.values(), *rows.lines]))
+    return Run(
+        file,
+        file_rows=len(every.positions),
+        start=share.start,
+        rows=len(rows.positions),
+        time=time,
+        supports=supports,
+        digest=int(digests.sum()) + sum(support.digest for support in supports if support),
+        ranges=[(float(np.fmin.reduce(column)), float(np.fmax.reduce(column))) for column in rows.values],
+    )
+
+
+def _supports(rows: ScannedRows, digests: np.ndarray) -> list[Support | None]:
+    supports: list[Support | None] = []
+    first_with: dict[tuple[bytes, bytes | None], int] = {}  # these rows and variances
+    for value, column in enumerate(rows.values):
+        is_present = np.isfinite(column)
+        present = slice(None) if is_present.all() else is_present
+        variances = rows.variances[value][present] if value in rows.variances else None
+        key = np.packbits(is_present).tobytes(), None if variances is None else variances.tobytes()
+        same_as = first_with.setdefault(key, value)
+        if same_as < value:
+            supports.append(supports[same_as])
+        elif not is_present.any():
+            supports.append(None)
+        else:
+            own = digests[present] if variances is None else mixed_in(digests[present], [variances])
+            low, high = bounds(rows.positions[present], rows.positions.shape[1])
+            supports.append(Support(len(own), low, high, int(own.sum()), same_as))
+    return supports

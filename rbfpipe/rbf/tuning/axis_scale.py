@@ -4,78 +4,129 @@ A round hole in a cast or a drill hole is filled from the same cast, which says 
 casts. So here *slabs* are hidden: all the points within an interval of one coordinate.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
+from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
-from rbfpipe.rbf.points.index import Index, index_in_memory
-from rbfpipe.rbf.surface import Layers, evaluate_anywhere
+from rbfpipe.rbf.estimator import Estimator, predict_anywhere
+from rbfpipe.rbf.kinds import Kind
+from rbfpipe.rbf.points.index import Index
+from rbfpipe.rbf.surface import Layers
 from rbfpipe.rbf.tuning.candidates import FEWEST_TO_TUNE
-from rbfpipe.rbf.tuning.choose import untuned_method
 
-MOST_POINTS = 12_000  # to give `tune_axis_scale`
-_FOLDS, _HIDDEN_SHARE, _PREDICTED = 4, 0.1, 120  # for each axis; and in each fold
-_SAME_UNIT = 10.0  # axes whose extents differ by less start unscaled
+_FOLDS = 4  # for each axis
+_HIDDEN_SHARE = 0.1  # of the points, in each fold
+_PREDICTED = 120  # of those that are hidden in a fold
+_PROBES = 500  # places at which the distance to the data is measured
+_SAME_UNIT = 10.0  # axes whose extents differ by less than this factor start unscaled
 _MOST_MOVES = 12  # along one axis, each by a factor of two
 _STANDARD_ERRORS = 1.5  # by which a move must win
-_SETTINGS = {"kernel": "polyharmonic", "power": 1.5}  # bears noise, and has no setting that depends on a unit
 
 
-def tune_axis_scale(rows: Floats, dim: int, first_free: int, sphere_radius: float) -> Floats:
-    """Factors for a table of unscaled points. Those before `first_free` are 1."""
-    extents, scale = np.ptp(rows[:, :dim], axis=0), np.ones(dim)
-    free = [axis for axis in range(first_free, dim) if extents[axis] and extents[:first_free].any()]
-    for axis in free:
+class Trial(NamedTuple):
+    """The points on which a scale is tried, and how they predict each other."""
+
+    rows: Floats  # unscaled, with one value
+    dim: int
+    kind: Kind
+    sphere_radius: float
+    index_at: Callable[[Floats, Floats], Index]  # of some of the rows, under some factors
+    estimator_for: Callable[[Index], Estimator]
+
+    @property
+    def positions(self) -> Floats:
+        return Columns(self.dim).positions(self.rows)
+
+
+class _Fold(NamedTuple):
+    is_kept: Flags
+    predicted: Ints  # some of the hidden rows
+
+
+def starting_scale(extents: Floats, first_free: int) -> Floats:
+    """Factors that make each axis from `first_free` on about as long as those before, if it differs much."""
+    scale = np.ones(len(extents))
+    for axis in _free_axes(extents, first_free):
         ratio = extents[:first_free].max() / extents[axis]
-        scale[axis] = 1.0 if 1 / _SAME_UNIT < ratio < _SAME_UNIT else float(f"{ratio:.1g}")
-    if not free or len(rows) < FEWEST_TO_TUNE:
+        if not 1 / _SAME_UNIT < ratio < _SAME_UNIT:
+            scale[axis] = float(f"{ratio:.1g}")
+    return scale
+
+
+def tune_axis_scale(trial: Trial, first_free: int) -> Floats:
+    """The factor for each axis. Those before `first_free` are 1."""
+    extents = np.ptp(trial.positions, axis=0)
+    scale = starting_scale(extents, first_free)
+    free = _free_axes(extents, first_free)
+    if not free or len(trial.rows) < FEWEST_TO_TUNE:
         return scale
-    folds = _folds(rows, scale)
-    errors = _errors(rows, folds, scale, sphere_radius)
-    for axis in free + free[:-1]:
+    folds = _folds(trial, scale)
+    if not folds:
+        return scale
+    errors = _errors(trial, folds, scale)
+    for axis in free + free[:-1]:  # the earlier axes get a second turn, now that the later ones have moved
         for factor in (2.0, 0.5):
-            start = scale
-            for _ in range(_MOST_MOVES):
-                challenger = scale * np.where(np.arange(dim) == axis, factor, 1.0)
-                lead = errors - (others := _errors(rows, folds, challenger, sphere_radius))
+            moves = 0
+            while moves < _MOST_MOVES:
+                challenger = scale.copy()
+                challenger[axis] *= factor
+                challenger_errors = _errors(trial, folds, challenger)
+                lead = errors - challenger_errors
                 if not lead.mean() > _STANDARD_ERRORS * lead.std() / np.sqrt(len(lead)):
                     break
-                scale, errors = challenger, others
-            if scale is not start:
+                scale, errors = challenger, challenger_errors
+                moves += 1
+            if moves:  # there is no need to try the other direction
                 break
     return scale
 
 
-def _index(rows: Floats, scale: Floats) -> Index:
-    return index_in_memory(np.hstack([rows[:, : len(scale)] * scale, rows[:, len(scale) :]]), len(scale))
+def _free_axes(extents: Floats, first_free: int) -> list[int]:
+    """Those from `first_free` on along which the points differ, if they differ along the earlier ones too."""
+    if not extents[:first_free].any():
+        return []
+    return [axis for axis in range(first_free, len(extents)) if extents[axis]]
 
 
-def _folds(rows: Floats, scale: Floats) -> list[tuple[Flags, Ints]]:
-    """The rows that each fold keeps, and the hidden ones that it predicts.
+def _folds(trial: Trial, scale: Floats) -> list[_Fold]:
+    """Each fold hides slabs across one axis.
 
-    Slabs are as thick as the offsets along their axis from places among the points to the nearest point.
+    A slab reaches as far to each side as a typical place among the points lies from its nearest point, along
+    that axis.
     """
-    random, dim, folds = np.random.default_rng(0), len(scale), []
-    pairs = rows[random.integers(len(rows), size=(2, 500)), :dim] * scale
-    places = pairs[0] + random.uniform(0, 0.2, (500, 1)) * (pairs[1] - pairs[0])
-    reaches = np.abs(_index(rows, scale).nearest(places)[1][:, :dim] - places).mean(axis=0) / scale
-    for axis in np.repeat(np.arange(dim), _FOLDS):
-        hidden = np.zeros(len(rows), bool)
-        for centre in random.permutation(rows[:, axis]):
-            hidden |= np.abs(rows[:, axis] - centre) <= reaches[axis]
-            if hidden.mean() >= _HIDDEN_SHARE:
+    random, positions = np.random.default_rng(0), trial.positions
+    starts, ends = positions[random.integers(len(positions), size=(2, _PROBES))] * scale
+    places = starts + random.uniform(0, 0.2, (_PROBES, 1)) * (ends - starts)
+    _, nearest = trial.index_at(trial.rows, scale).nearest(places)
+    half_widths = np.abs(Columns(trial.dim).positions(nearest) - places).mean(axis=0) / scale
+    folds = []
+    for axis in np.repeat(np.arange(trial.dim), _FOLDS):
+        is_hidden = np.zeros(len(positions), bool)
+        for centre in random.permutation(positions[:, axis]):
+            is_hidden |= np.abs(positions[:, axis] - centre) <= half_widths[axis]
+            if is_hidden.mean() >= _HIDDEN_SHARE:
                 break
-        if not hidden.all():
-            folds.append((~hidden, random.permutation(np.flatnonzero(hidden))[:_PREDICTED]))
+        if not is_hidden.all():
+            folds.append(_Fold(~is_hidden, random.permutation(np.flatnonzero(is_hidden))[:_PREDICTED]))
     return folds
 
 
-def _errors(rows: Floats, folds: list[tuple[Flags, Ints]], scale: Floats, sphere_radius: float) -> Floats:
-    """Absolute errors, which blunders sway less than squared ones."""
-    dim, errors = len(scale), [np.zeros(1)]
-    for kept, predicted in folds:
-        index, observed = _index(rows[kept], scale), rows[predicted, dim + 1 :]
-        method = untuned_method(_SETTINGS, dim - bool(sphere_radius), index.count)
-        columns, targets = np.arange(observed.shape[1]), rows[predicted, :dim] * scale
-        surface = evaluate_anywhere(index, method, sphere_radius, columns, targets, Layers())
-        errors.append(np.nan_to_num(np.linalg.norm(surface.value - observed, axis=1)))
+def _errors(trial: Trial, folds: list[_Fold], scale: Floats) -> Floats:
+    """The absolute error at each predicted point. Blunders sway those less than they would squared ones."""
+    errors = []
+    for fold in folds:
+        index = trial.index_at(trial.rows[fold.is_kept], scale)
+        observed = Columns(trial.dim).data(trial.rows[fold.predicted])
+        surface = predict_anywhere(
+            trial.estimator_for(index),
+            index,
+            trial.sphere_radius,
+            np.arange(trial.kind.width),
+            trial.positions[fold.predicted] * scale,
+            Layers(),
+        )
+        errors.append(trial.kind.errors(surface.value, observed))
     return np.concatenate(errors)

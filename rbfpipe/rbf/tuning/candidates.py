@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rbfpipe.rbf.fit.memory import POINTS_PER_TERM
-from rbfpipe.rbf.kernels import KERNELS, NEAREST, Anisotropy, has_shape, least_degree, monomial_count
+from rbfpipe.rbf.kernels import KERNELS, Anisotropy, has_shape, least_degree, monomial_count
 from rbfpipe.rbf.method import Method, default_gap_growth, default_overlap, default_patch_points
 
 FEWEST_TO_TUNE = 12  # With fewer points, one method beats another only by chance.
@@ -119,8 +119,6 @@ class Candidates:
     def _epsilon_and_smoothing(self, candidate: Candidate) -> tuple[float, float]:
         """Convert the candidate's two levels into ε and λ in the data's units."""
         kernel = candidate.kernel
-        if kernel == NEAREST:
-            return 1.0, 0.0
         gap = self._stretched_gap(candidate.anisotropy)
         if has_shape(kernel):
             tuned_epsilon = _rounded(2 ** (candidate.epsilon_level / 2) / (8 * gap))

@@ -6,20 +6,30 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
+from rbfpipe.rbf.estimator import Rbf
+from rbfpipe.rbf.kinds import residuals
 from rbfpipe.rbf.method import Method
-from rbfpipe.rbf.tuning.cross_validation import CrossValidation, ungrown
+from rbfpipe.rbf.tuning.cross_validation import ENOUGH_TO_RANK, CrossValidation, columns_of_values
 
-# The holes are predicted in rounds. After each share of them, a challenger that trails by
-# this many standard errors drops out.
-_ROUNDS = ((0.125, 1.5), (0.375, 0.75), (1.0, np.inf))
+
+class _Round(NamedTuple):
+    """The holes are predicted in rounds, so that a bad challenger costs only a few of them."""
+
+    share: float  # of the holes that have been predicted by its end
+    drop_out: float  # a challenger that trails by this many standard errors goes no further
+
+
+_ROUNDS = (_Round(0.125, 1.5), _Round(0.375, 0.75), _Round(1.0, np.inf))
+_LAST_ROUND = len(_ROUNDS) - 1
+_FEWEST_IN_ROUND = 100  # holes
 _DECISIVE_GAIN = 0.9  # a challenger that removes this share of the squared error wins at once
-# An error below these shares of the values' range and size is not worth any more time.
-_EXACT, _ROUNDING = 1e-10, 1e-14
+_EXACT = 1e-10  # an error below this share of the values' range is not worth any more time
+_ROUNDING = 1e-14  # nor is one below this share of their size
 _GAP_CLASSES = 6
-# A step's mean loss is capped at these multiples of the lower and upper quartiles of all steps' mean losses.
-_STEP_CAPS = (10.0, 2.0)
-_MOST_WORK = 2e9  # for each value: about six seconds
-_MOST_REGULARISED = 0.02  # of the patches; a method that has more regularised or failed fits always loses
+_CAP_OVER_LOWER_QUARTILE = 10.0  # a step's mean loss counts as at most this multiple of the other steps'
+_CAP_OVER_UPPER_QUARTILE = 2.0
+_MOST_WORK = 2e9  # for each value, in the units of `Comparison._work`: about six seconds
+_MOST_REGULARISED = 0.02  # of the patches. A method that has more regularised or failed fits always loses
 
 
 class Evidence(NamedTuple):
@@ -27,106 +37,133 @@ class Evidence(NamedTuple):
 
     standard_errors: float
     gain: float  # as a share of the mean loss
-    power: float = (
-        1.0  # of the squared errors, to give the loss. A lower one lets a few large errors say less
-    )
-
-
-def _restraint(losses: Floats, steps: Ints) -> Floats:
-    """For each hole, the factor that brings its step's mean loss down to the cap."""
-    means = np.bincount(steps, losses) / np.bincount(steps)
-    if not means.any():
-        return np.ones(len(losses))
-    cap = (np.quantile(means[means > 0], [0.25, 0.75], method="lower") * _STEP_CAPS).min()
-    return (cap / np.maximum(means, cap))[steps]
+    power: float = 1.0  # the loss is this power of the squared error. With 0.5, large errors count for less
 
 
 class Comparison:
-    """Squared errors of methods on one set of holes. Values that try one method share its fits.
+    """The losses of methods on one set of holes, for one or more values that each take `width` columns.
 
-    Their patches do not grow, which ranks them alike.
+    Values that try the same method share its fits. Methods are compared with `gap_growth` 1, which is twice
+    as fast and ranks them in the same order.
     """
 
-    def __init__(self, validator: CrossValidation) -> None:
+    def __init__(self, validator: CrossValidation, width: int) -> None:
         self.validator = validator
-        self._stops = [
-            max(round(share * len(validator.gaps)), min(len(validator.gaps), 100)) for share, _ in _ROUNDS
-        ]
-        self._errors: dict[tuple[Method, int | None], list[Floats]] = {}
-        self._regularised: set[Method] = set()
-        self._weights: dict[int, Floats] = {}
-        self._work: dict[int, dict[Method, float]] = defaultdict(dict)
+        self._width = width
+        holes = len(validator.gaps)
+        self._round_ends = [max(round(one.share * holes), min(holes, _FEWEST_IN_ROUND)) for one in _ROUNDS]
+        # By method and by the values that it was fitted to: for each round so far, (holes, values).
+        self._squared_errors: dict[tuple[Method, tuple[int, ...]], list[Floats]] = defaultdict(list)
+        self._ill_conditioned: set[Method] = set()
+        self._weights: dict[int, Floats] = {}  # of the holes, by value
+        self._work_done: dict[int, dict[Method, float]] = defaultdict(dict)  # by value
 
-    def losses(self, method: Method, value: int, last_round: int = len(_ROUNDS) - 1) -> Floats:
+    def losses(self, method: Method, value: int, last_round: int = _LAST_ROUND) -> Floats:
         """The squared errors at the holes up to the end of a round, on the scale of the fit."""
-        alone, transform = method.local_anisotropy > 1, self.validator.transform
-        columns = transform.columns([value]) if alone else np.arange(self.validator.observed.shape[1])
-        rounds = self._errors.setdefault((method, value if alone else None), [])
+        values = self._fitted_together(method, value)
+        rounds = self._squared_errors[method, values]
         while len(rounds) <= last_round:
-            start, stop = [0, *self._stops][len(rounds)], self._stops[len(rounds)]
-            surface = self.validator.predict(ungrown(method), columns, start, stop)
-            squares = np.nan_to_num(surface.value - self.validator.observed[start:stop, columns]) ** 2
-            rounds.append(squares.reshape(-1, len(columns) // transform.width, transform.width).sum(axis=2))
-            fallbacks = surface.fallbacks
-            if fallbacks.regularised + fallbacks.failed > _MOST_REGULARISED * fallbacks.patches:
-                self._regularised.add(method)
-        work = self._work[value]
-        work[method] = max(
-            work.get(method, 0.0), self.validator.work(ungrown(method), self._stops[last_round])
-        )
-        return np.concatenate([losses[:, 0 if alone else value] for losses in rounds[: last_round + 1]])
+            rounds.append(self._play_round(method, values, len(rounds)))
+        done = self._work_done[value]
+        done[method] = max(done.get(method, 0.0), self._work(method, self._round_ends[last_round]))
+        return np.concatenate([errors[:, values.index(value)] for errors in rounds[: last_round + 1]])
 
     def can_afford(self, challenger: Method, incumbent: Method, value: int) -> bool:
-        """Work is counted, not timed, and as if the value were alone, so that every run chooses alike."""
+        """Whether the value has enough of its allowance left to try the challenger.
+
+        Work is counted and not timed, and as if the value were alone, so that every run chooses alike.
+        """
+        done = self._work_done[value]
         growth = max(challenger.patch_points / incumbent.patch_points, 1) ** 2.5
-        work = self._work[value]
-        return sum(work.values()) + growth * work.get(incumbent, 0.0) <= _MOST_WORK
+        return sum(done.values()) + growth * done.get(incumbent, 0.0) <= _MOST_WORK
 
     def balance(self, method: Method, value: int) -> None:
         """Weigh the holes from now on, so that the large errors of wide gaps do not decide for all targets.
 
-        Holes are put in classes by width, and each class counts by the root of its mean squared error. No
-        time step counts for much more than most others, so a day of bad data cannot decide either.
+        Holes are put in classes by the width of their gap. Each class then counts by the root of its mean
+        squared error, and not by that error itself. No time step counts for much more than most others, so
+        a day of bad data cannot decide either.
         """
         losses, gaps = self.losses(method, value), self.validator.gaps
-        restraint = _restraint(losses, self.validator.steps)
-        losses = losses * restraint
-        classes = np.searchsorted(np.quantile(gaps, np.linspace(0, 1, _GAP_CLASSES + 1)[1:-1]), gaps)
-        means = np.bincount(classes, losses) / np.maximum(np.bincount(classes), 1)
-        weights = (means + 0.01 * losses.mean())[classes] ** -0.5 if losses.any() else np.ones(len(gaps))
-        self._weights[value] = restraint * weights / weights.mean()
+        step_weights = _step_weights(losses, self.validator.steps)
+        losses = losses * step_weights
+        gap_weights = np.ones(len(gaps))
+        if losses.any():
+            borders = np.quantile(gaps, np.linspace(0, 1, _GAP_CLASSES + 1)[1:-1])
+            classes = np.searchsorted(borders, gaps)
+            class_means = np.bincount(classes, losses) / np.maximum(np.bincount(classes), 1)
+            # A little of the overall mean is added, so that a class with no error does not take all weight.
+            gap_weights = (class_means + 0.01 * losses.mean())[classes] ** -0.5
+        self._weights[value] = step_weights * gap_weights / gap_weights.mean()
 
-    def weighted(self, method: Method, value: int, last_round: int = len(_ROUNDS) - 1) -> Floats:
+    def weighted(self, method: Method, value: int, last_round: int = _LAST_ROUND) -> Floats:
+        """The losses, times the weights that `balance` gave the holes."""
         losses = self.losses(method, value, last_round)
         return losses * self._weights[value][: len(losses)]
 
     def is_exact(self, method: Method, value: int) -> bool:
-        observed = self.validator.observed[:, self.validator.transform.columns([value])]
-        floor = (_EXACT * np.ptp(observed) + _ROUNDING * np.abs(observed).max()) ** 2
-        exact = all(
-            self.losses(method, value, last_round).mean() <= floor for last_round in range(len(_ROUNDS))
-        )
-        return exact and method not in self._regularised
+        """Whether the method's errors are only rounding. It stops at the first round that shows more."""
+        observed = self.validator.observed[:, columns_of_values([value], self._width)]
+        negligible = (_EXACT * np.ptp(observed) + _ROUNDING * np.abs(observed).max()) ** 2
+        for last_round in range(len(_ROUNDS)):
+            if self.losses(method, value, last_round).mean() > negligible:
+                return False
+        return method not in self._ill_conditioned
 
     def beats(self, challenger: Method, incumbent: Method, value: int, evidence: Evidence) -> bool:
-        for last_round, (_, drop_out) in enumerate(_ROUNDS):
+        for last_round, this_round in enumerate(_ROUNDS):
             incumbent_loss = self.weighted(incumbent, value, last_round) ** evidence.power
             lead = incumbent_loss - self.weighted(challenger, value, last_round) ** evidence.power
-            if (challenger in self._regularised) != (incumbent in self._regularised):
-                return incumbent in self._regularised
-            error = lead.std() / np.sqrt(min(len(lead), self.validator.distinct))
-            if lead.mean() > _DECISIVE_GAIN * incumbent_loss.mean() and lead.mean() > error:
+            if (challenger in self._ill_conditioned) != (incumbent in self._ill_conditioned):
+                return incumbent in self._ill_conditioned
+            standard_error = lead.std() / np.sqrt(min(len(lead), self.validator.distinct))
+            if lead.mean() > max(_DECISIVE_GAIN * incumbent_loss.mean(), standard_error):
                 return True
-            if error and lead.mean() < -drop_out * error:
+            if standard_error and lead.mean() < -this_round.drop_out * standard_error:
                 return False
-        return bool(
-            lead.mean() > max(evidence.standard_errors * error, evidence.gain * incumbent_loss.mean())
-        )
+        needed = max(evidence.standard_errors * standard_error, evidence.gain * incumbent_loss.mean())
+        return bool(lead.mean() > needed)
 
     def relative_loss(self, method: Method, incumbent: Method, value: int) -> float:
-        """A method's mean squared error over the incumbent's, on the holes that both have met."""
-        rounds = self._errors.get((method, value if method.local_anisotropy > 1 else None), [])
-        mine, incumbent_loss = (
-            self.losses(one, value, max(len(rounds) - 1, 0)).mean() for one in (method, incumbent)
+        """A method's mean squared error over the incumbent's, on the holes that it has been tried on."""
+        rounds_played = len(self._squared_errors[method, self._fitted_together(method, value)])
+        last_round = max(rounds_played - 1, 0)
+        loss = self.losses(method, value, last_round).mean()
+        incumbent_loss = self.losses(incumbent, value, last_round).mean()
+        return float(loss / incumbent_loss) if incumbent_loss else 1.0
+
+    def _fitted_together(self, method: Method, value: int) -> tuple[int, ...]:
+        """All the values share a fit, unless it follows one value's own contours."""
+        if method.local_anisotropy > 1:
+            return (value,)
+        return tuple(range(self.validator.observed.shape[1] // self._width))
+
+    def _play_round(self, method: Method, values: tuple[int, ...], number: int) -> Floats:
+        """The squared errors of the values at one round's holes, with shape (holes, values)."""
+        start, stop = self._round_ends[number - 1] if number else 0, self._round_ends[number]
+        columns = columns_of_values(values, self._width)
+        surface = self.validator.predict(
+            Rbf(method).without_growth(), ENOUGH_TO_RANK, columns, range(start, stop)
         )
-        return float(mine / incumbent_loss) if incumbent_loss else 1.0
+        fallbacks = surface.fallbacks
+        if fallbacks.regularised + fallbacks.failed > _MOST_REGULARISED * fallbacks.patches:
+            self._ill_conditioned.add(method)
+        squares = residuals(surface.value, self.validator.observed[start:stop, columns]) ** 2
+        return squares.reshape(-1, len(values), self._width).sum(axis=2)
+
+    def _work(self, method: Method, holes: int) -> float:
+        """The cost of predicting the first so many holes, in units of roughly three nanoseconds."""
+        cover = Rbf(method).without_growth().cover
+        sizes = self.validator.patch_sizes(cover, ENOUGH_TO_RANK, holes).astype(float)
+        fits_per_patch = 2 if method.local_anisotropy > 1 else 1
+        return float(np.sum(sizes**2 + sizes**3 / 200)) * fits_per_patch
+
+
+def _step_weights(losses: Floats, steps: Ints) -> Floats:
+    """For each hole, the factor that brings the mean loss of its time step down to a cap."""
+    means = np.bincount(steps, losses) / np.bincount(steps)
+    if not means.any():
+        return np.ones(len(losses))
+    lower, upper = np.quantile(means[means > 0], [0.25, 0.75], method="lower")
+    cap = min(_CAP_OVER_LOWER_QUARTILE * lower, _CAP_OVER_UPPER_QUARTILE * upper)
+    return (cap / np.maximum(means, cap))[steps]

@@ -1,237 +1,287 @@
-"""Cross-validation of methods on one fixed set of holes."""
+"""Predicting the hidden points of one fixed set of holes, with one estimator after another.
 
-from collections.abc import Mapping, Sequence
+Finding a hole's patches takes longer than fitting them. So they are found once for each cover, and *packed*:
+each gets a copy of its points. An estimator with that cover then needs only the fits.
+"""
+
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from rbfpipe.rbf.cleaning.outliers import Suspects
+from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
-from rbfpipe.rbf.cover.cells import PENDING, START, STOP, TARGET_START, Patches
+from rbfpipe.rbf.cover.cells import OWN, PENDING, START, STOP, TARGET_START, Patches
 from rbfpipe.rbf.cover.find import find_patches
 from rbfpipe.rbf.cover.finish import finish_patches
 from rbfpipe.rbf.cover.lists import Lists, rows_of
 from rbfpipe.rbf.cover.rules import Cover, cover_rule, typical_radius
+from rbfpipe.rbf.estimator import Estimator, PatchPoints, surface_dim
+from rbfpipe.rbf.evaluation import weight_radii
 from rbfpipe.rbf.fit.blend import MASS_POWER
-from rbfpipe.rbf.kernels import NEAREST
-from rbfpipe.rbf.method import Method
-from rbfpipe.rbf.nearest import nearest_in_patches
-from rbfpipe.rbf.points.density import typical_spacing, typical_variance
+from rbfpipe.rbf.points.density import typical_spacing
 from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.points.tree import COUNT, MEAN, empty_tree
-from rbfpipe.rbf.surface import Layers, Surface, copied, fit_patches, in_user_units, joined
-from rbfpipe.rbf.transforms import PLAIN, Transform
-from rbfpipe.rbf.trend import Trend
-from rbfpipe.rbf.tuning.holes import gaps_of
+from rbfpipe.rbf.surface import Layers, Surface, join_surfaces
+from rbfpipe.rbf.tuning.holes import Holes
 
-# Of a target's largest weight. Lighter patches change an error too little to be worth fitting, and a ranking
-# of methods even less.
-_LEAST_WEIGHT, _LEAST_WEIGHT_TO_RANK = 0.3, 0.75
-_NORMAL_95 = 1.96
-_HOLES_PER_THREAD = 128  # fewer are not worth starting it
-_GAP = 0.6  # patch radii from the data. Chance puts no target this far from even points
+# Patches of little weight at a hidden point are not worth fitting. These are the least weights that are, as
+# shares of the largest weight there.
+EVERY_PATCH = 0.0
+ENOUGH_TO_MEASURE = 0.3  # lighter patches hardly change an error
+ENOUGH_TO_RANK = 0.75  # and change the order of two methods even less
+
+_HOLES_PER_THREAD = 128  # fewer are not worth starting a thread
+_FEWEST_HOLES = 4
+_GAP = 0.6  # patch radii from the data. Among evenly scattered points, chance puts no target this far away
 
 
-class Sample(NamedTuple):
-    """Holes in one index."""
+class HoleSample(NamedTuple):
+    """Holes in one index, and the values to predict in them.
+
+    If the index holds several time steps, the holes take turns: the first predicts the first step, the second
+    the second, and so on. `data_numbers` has a row for each step, with the columns of all the values.
+    """
 
     index: Index  # type: ignore[assignment]
-    holes: Floats
-    rows: Floats  # the point to predict in each
-    columns: Ints  # (steps, columns of the values): each hole takes its values from one of the steps
-    trends: Mapping[int, Trend] = {}  # that have been taken off, by column
+    holes: Holes
+    data_numbers: Ints
+    probes: Floats | None = None  # from `holes.probe_gaps`, if the real targets are known
     left_out: Suspects | None = None  # points that no fit may use
-    format_1: bool = False  # pick the patches to fit as it did for pickles of that format
-    probes: Floats = np.empty(0)  # the distances from some targets to the data
-    resolution: float = 0.0  # the shortest length that the output shows
-    threads: int = 1  # that have nothing else to do
-
-
-class Validation(NamedTuple):
-    """One method's predictions of the hidden points, for one value and in its own units."""
-
-    observed: Floats
-    predicted: Floats
-    std: Floats  # not yet calibrated
-    gaps: Floats
 
     @property
-    def rmse(self) -> float:
-        return float(np.sqrt(np.mean((self.predicted - self.observed) ** 2))) if len(self.gaps) else np.nan
+    def count(self) -> int:  # type: ignore[override]
+        return len(self.holes.rows)
 
-    @property
-    def std_factor(self) -> float:
-        """The factor on `std` at which 95% of the hidden points lie within 1.96 of it."""
-        usable = self.std > 0
-        ratios = np.abs(self.predicted - self.observed)[usable] / self.std[usable]
-        return float(np.quantile(ratios, 0.95) / _NORMAL_95) if len(ratios) else 1.0
+    def affordable(self, patch_points: int, work: int) -> "HoleSample":
+        """With fewer holes if the patches are very large. A hole costs the cube of its patches' size."""
+        most = max(work // min(patch_points, self.index.count) ** 3, _FEWEST_HOLES)
+        return self._replace(holes=self.holes.take(slice(most)))
+
+    def of_values(self, values: Sequence[int], width: int) -> "HoleSample":
+        """With only the values at these places. Each value takes `width` columns."""
+        return self._replace(data_numbers=self.data_numbers[:, columns_of_values(values, width)])
+
+    def with_own_step(self, rows: Floats, holes: Ints) -> Floats:
+        """A table of these rows in which each has only the values of the step that its hole predicts."""
+        columns = Columns(self.index.lattice.dim)
+        numbers = self.data_numbers[holes % len(self.data_numbers)]
+        values = np.take_along_axis(columns.data(rows), numbers, axis=1)
+        return columns.table(columns.positions(rows), columns.variances(rows), values)
 
 
-def ungrown(method: Method) -> Method:
-    """Patches that do not grow at gaps take half the time in holes, and at the data's edge."""
-    return replace(method, gap_growth=1.0)
+class StepHoles(NamedTuple):
+    """The holes that predict one time step of one sample."""
+
+    sample: int
+    step: int
+    holes: Ints  # their numbers among all the holes
+    rows: Floats  # their hidden points, as the index holds them
+
+
+class _PackedSample(NamedTuple):
+    rows: Floats  # the points of one patch after another
+    balls: Floats
+    sizes: Ints  # how many of the rows each patch has
+    own_sizes: Ints  # how many of those are not anchors
+    holes: Ints  # the number of each patch's hole, among all the holes
 
 
 class CrossValidation:
-    """The holes of several samples, interleaved so that any leading part is a fair subset.
+    """The holes of several samples, interleaved so that any leading part of them is a fair subset.
 
-    All their values have one `transform`. `steps` numbers the time step of each hole.
+    Each array has an entry for each hole: `targets`, `variances` and `observed` are those of its hidden
+    point, `gaps` is that point's distance from the data that is left, and `steps` numbers its time step.
     """
 
-    def __init__(self, samples: Sequence[Sample], sphere_radius: float, transform: Transform = PLAIN) -> None:
-        self._samples, self.sphere_radius, self.transform = samples, sphere_radius, transform
-        self.dim = dim = samples[0].index.lattice.dim
+    def __init__(self, samples: Sequence[HoleSample], sphere_radius: float, threads: int = 1) -> None:
+        self.samples = samples
+        self.sphere_radius = sphere_radius
+        self.threads = threads
+        self.dim = samples[0].index.lattice.dim
         self.points = max(sample.index.count for sample in samples)
-        self.probes = sum(len(sample.probes) for sample in samples)
-        self.resolution, self._threads = samples[0].resolution, samples[0].threads
-        self._noise = typical_variance(samples[0].index)
-        self.spacing = typical_spacing(samples[0].index, dim - bool(sphere_radius))
-        order = np.argsort(np.concatenate([np.linspace(0, 1, len(s.holes)) for s in samples]), kind="stable")
-        self._places = np.split(np.argsort(order), np.cumsum([len(s.holes) for s in samples])[:-1])
-        hidden = np.concatenate([self._with_own_step(s, s.rows, np.arange(len(s.rows))) for s in samples])[
-            order
+        self.spacing = typical_spacing(samples[0].index, surface_dim(samples[0].index, sphere_radius))
+
+        counts = [sample.count for sample in samples]
+        order = np.argsort(np.concatenate([np.linspace(0, 1, count) for count in counts]), kind="stable")
+        self._numbers = np.split(np.argsort(order), np.cumsum(counts)[:-1])  # of each sample's holes
+        hidden = [sample.with_own_step(sample.holes.rows, np.arange(sample.count)) for sample in samples]
+        hidden_rows, columns = np.concatenate(hidden)[order], Columns(self.dim)
+        self.targets = np.ascontiguousarray(columns.positions(hidden_rows))
+        self.variances = columns.variances(hidden_rows)
+        self.observed = columns.data(hidden_rows)
+        self.gaps = np.concatenate([sample.holes.gaps for sample in samples])[order]
+        self.steps = np.empty(len(order), np.int64)
+        for number, step_holes in enumerate(self.by_step()):
+            self.steps[step_holes.holes] = number
+        self.distinct = len(np.unique(self.targets, axis=0))  # hidden points, since holes may share one
+        self._packed: dict[tuple[Cover, float], PatchPoints] = {}
+
+    def by_step(self) -> Iterator[StepHoles]:
+        for number, sample in enumerate(self.samples):
+            steps = len(sample.data_numbers)
+            for step in range(min(steps, sample.count)):
+                yield StepHoles(
+                    number, step, self._numbers[number][step::steps], sample.holes.rows[step::steps]
+                )
+
+    def patch_radii(self, cover: Cover) -> list[float]:
+        """The radius of a typical patch in each sample."""
+        return [
+            typical_radius(sample.index, cover.patch_points, surface_dim(sample.index, self.sphere_radius))
+            for sample in self.samples
         ]
-        self.targets = np.ascontiguousarray(hidden[:, :dim])
-        self.variances, self.observed = hidden[:, dim], hidden[:, dim + 1 :]
-        self._trends = np.concatenate([self._trends_of(sample) for sample in samples])[order]
-        self.gaps = np.concatenate([gaps_of(sample.holes, sample.rows) for sample in samples])[order]
-        steps = [k + len(samples) * (np.arange(len(s.holes)) % len(s.columns)) for k, s in enumerate(samples)]
-        self.steps = np.unique(np.concatenate(steps)[order], return_inverse=True)[1]
-        self.distinct = len(np.unique(hidden[:, :dim], axis=0))
-        self._packed: dict[Cover, tuple[Floats, Patches]] = {}
 
-    def radii(self, method: Method) -> list[float]:
-        """Of a typical patch in each sample."""
-        dim = self.dim - bool(self.sphere_radius)
-        return [typical_radius(sample.index, method.patch_points, dim) for sample in self._samples]
+    def shows_no_gaps(self, cover: Cover) -> bool:
+        """Whether all the probed targets lie among the points, where patches gain nothing by growing."""
+        for sample, radius in zip(self.samples, self.patch_radii(cover), strict=True):
+            if sample.probes is None or not len(sample.probes) or sample.probes.max() >= _GAP * radius:
+                return False
+        return True
 
-    def shows_no_gaps(self, method: Method) -> bool:
-        """Whether all the probed targets lie among the points, where growing patches gains nothing."""
-        pairs = zip(self._samples, self.radii(method), strict=True)
-        return all(len(sample.probes) and sample.probes.max() < _GAP * radius for sample, radius in pairs)
-
-    def predict(self, method: Method, columns: Ints, start: int, stop: int) -> Surface:
-        """The surface at holes `start` to `stop`, well enough to rank methods."""
-        if method.cover not in self._packed:
-            self._packed[method.cover] = self._pack(method.cover, _LEAST_WEIGHT_TO_RANK)
-        return self._predict(method, columns, self._packed[method.cover], range(start, stop), Layers())
-
-    def blended(self, method: Method) -> Floats:
-        """Every column at every hole, from all the patches there."""
-        columns, packed = np.arange(self.observed.shape[1]), self._pack(method.cover, 0.0)
-        return self._predict(method, columns, packed, range(len(self.gaps)), Layers()).value
-
-    def _predict(
-        self, method: Method, columns: Ints, packed: tuple[Floats, Patches], holes: range, layers: Layers
+    def predict(
+        self,
+        estimator: Estimator,
+        least_weight: float,
+        columns: Ints | None = None,
+        holes: range | None = None,
+        layers: Layers = Layers(),  # noqa: B008 - it is immutable
     ) -> Surface:
-        """NaN where a hole hides all the data. Threads share the holes, which changes no bit."""
-        rows, every = packed
+        """These columns of `observed` at these holes; by default, all of both.
 
-        def some(start: int, stop: int) -> Surface:
-            chosen = slice(*np.searchsorted(every.spans[:, TARGET_START], [start, stop]))
-            patches = every._replace(balls=every.balls[chosen], spans=every.spans[chosen])
-            if method.kernel == NEAREST:
-                nearest = nearest_in_patches(rows, patches, self.targets)
-                surface = copied(*nearest, self.dim, columns, self.spacing, layers)
-            else:
-                model = method.model(self.dim, self.sphere_radius, self._noise)
-                no_summaries = np.empty((0, 2, rows.shape[1]))
-                surface = fit_patches(rows, no_summaries, columns, patches, self.targets, model, layers)
-            return replace(surface, value=surface.value[start:stop], std=surface.std[start:stop])
+        The result is NaN where a hole hides all the data. Threads share the holes, which changes no bit.
+        """
+        packed = self._pack(estimator.cover, least_weight)
+        numbers = np.arange(self.observed.shape[1]) if columns is None else columns
+        holes = range(len(self.gaps)) if holes is None else holes
 
-        if (threads := min(self._threads, len(holes) // _HOLES_PER_THREAD)) < 2:
-            return some(holes.start, holes.stop)
+        def predict_some(start: int, stop: int) -> Surface:
+            patches = packed.patches
+            chosen = slice(*np.searchsorted(patches.spans[:, TARGET_START], [start, stop]))
+            points = packed._replace(patches=patches.take(chosen))
+            return estimator.predict_from_patches(points, numbers, self.targets, layers).at(
+                slice(start, stop)
+            )
+
+        threads = min(self.threads, len(holes) // _HOLES_PER_THREAD)
+        if threads < 2:
+            return predict_some(holes.start, holes.stop)
         borders = np.linspace(holes.start, holes.stop, threads + 1).astype(int)
         with ThreadPoolExecutor(threads) as pool:
-            return joined(list(pool.map(some, borders[:-1], borders[1:])))
+            return join_surfaces(list(pool.map(predict_some, borders[:-1], borders[1:])))
 
-    def work(self, method: Method, stop: int) -> float:
-        """The cost of predicting the first holes, once tried, in units of roughly three nanoseconds."""
-        spans = self._packed[method.cover][1].spans
-        sizes = (spans[:, STOP] - spans[:, START])[spans[:, TARGET_START] < stop].astype(float)
-        return float(np.sum(sizes**2 + sizes**3 / 200)) * (2 if method.local_anisotropy > 1 else 1)
+    def patch_sizes(self, cover: Cover, least_weight: float, holes: int) -> Ints:
+        """How many points each patch of the first so many holes has."""
+        spans = self._pack(cover, least_weight).patches.spans
+        return (spans[:, STOP] - spans[:, START])[spans[:, TARGET_START] < holes]
 
-    def validate(self, method: Method, values: list[int]) -> list[Validation]:
-        transform, columns, results = self.transform, self.transform.columns(values), []
-        method = ungrown(method) if self.shows_no_gaps(method) else method
-        packed = self._pack(method.cover, _LEAST_WEIGHT)
-        surface = self._predict(method, columns, packed, range(len(self.gaps)), Layers(std=True))
-        surface.value += self._trends[:, columns]
-        surface, hidden = in_user_units(surface, transform), self.observed + self._trends
-        for predicted, std, value in zip(surface.value.T, surface.std.T, values, strict=True):
-            kept, fitted = np.isfinite(predicted), hidden[:, transform.columns([value])]
-            observed = transform.near(transform.back(fitted[kept]), transform.back(fitted.mean(axis=0)))
-            results.append(
-                Validation(observed, transform.near(predicted[kept], observed), std[kept], self.gaps[kept])
-            )
-        return results
-
-    def _trends_of(self, sample: Sample) -> Floats:
-        """What has been taken off the hidden values."""
-        trends = np.zeros(sample.rows.shape)
-        for column, trend in sample.trends.items():
-            trends[:, self.dim + 1 + column] = trend.at(sample.rows)
-        return self._with_own_step(sample, trends, np.arange(len(trends)))[:, self.dim + 1 :]
-
-    def _with_own_step(self, sample: Sample, rows: Floats, holes: Ints) -> Floats:
-        """The rows with only the value columns of their holes' steps."""
-        columns = self.dim + 1 + sample.columns[holes % len(sample.columns)]
-        return np.hstack([rows[:, : self.dim + 1], np.take_along_axis(rows, columns, axis=1)])
-
-    def _pack(self, cover: Cover, least_weight: float) -> tuple[Floats, Patches]:
-        """Every hole's patches with their own copy of their points, so that candidates need only the fits."""
-        parts = [
-            self._pack_sample(sample, places, cover, least_weight)
-            for sample, places in zip(self._samples, self._places, strict=True)
+    def without_hopeless_holes(self, cover: Cover) -> "CrossValidation":
+        """Less the holes that leave no point to predict from, as on a small island. They can rank nothing."""
+        spans = self._pack(cover, ENOUGH_TO_RANK).patches.spans
+        has_points = np.zeros(len(self.gaps), bool)
+        has_points[spans[spans[:, STOP] > spans[:, START], TARGET_START]] = True
+        if has_points.all() or not has_points.any():
+            return self
+        samples = [
+            sample._replace(holes=sample.holes.take(has_points[numbers]))
+            for sample, numbers in zip(self.samples, self._numbers, strict=True)
         ]
-        rows, balls, spans, holes = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-        stops, order = np.cumsum(spans[:, STOP] - spans[:, START]), np.argsort(holes, kind="stable")
-        spans = np.column_stack([spans[:, : STOP + 1] + (stops - spans[:, STOP])[:, None], holes, holes + 1])
-        return rows, Patches(balls[order], spans[order], np.arange(len(rows)), np.arange(len(self.gaps)))
-
-    def _pack_sample(
-        self, sample: Sample, places: Ints, cover: Cover, least_weight: float
-    ) -> tuple[Floats, Floats, Ints, Ints]:
-        targets = np.ascontiguousarray(sample.rows[:, : self.dim])
-        rule = cover_rule(cover, sample.index, self.sphere_radius)
-        found = find_patches(sample.index, rule, empty_tree(targets, 0, self.dim), sample.holes, False)
-        holes = found.targets[found.spans[:, TARGET_START]]
-        radii = found.balls[:, -1]
-        offsets = np.linalg.norm(targets[holes] - found.balls[:, :-1], axis=1) / radii
-        anchored = (found.spans[:, STOP] == PENDING) & (not sample.format_1)
-        offsets = np.where(anchored, offsets**2, offsets / cover.weight_reach)
-        # Near enough to the real weights to say which patches matter.
-        weights, largest = np.maximum(1 - offsets, 0) ** 4 * (4 * offsets + 1), np.zeros(len(targets))
-        weights *= (radii / rule.extent) ** (MASS_POWER * (cover.growth > 1))
-        np.maximum.at(largest, holes, weights)
-        kept = weights >= least_weight * largest[holes]
-        found = found._replace(balls=found.balls[kept], spans=found.spans[kept])
-        found = finish_patches(sample.index, cover, rule, found, targets, sample.holes, False)
-        spans, holes, (sizes, members) = (
-            found.spans,
-            found.targets[found.spans[:, TARGET_START]],
-            Lists.members(found),
+        return CrossValidation(
+            [sample for sample in samples if sample.count], self.sphere_radius, self.threads
         )
-        rows = rows_of(sample.index.tree, members)
-        owners = np.repeat(holes, sizes)
-        if sample.left_out:
-            usable = ~_tainted(sample.index, sample.left_out, members, rows)
-            borders = spans[:, : STOP + 1] + (np.cumsum(sizes) - spans[:, STOP])[:, None]
-            rows, owners, spans = rows[usable], owners[usable], np.append(0, np.cumsum(usable))[borders]
-        return self._with_own_step(sample, rows, owners), found.balls, spans[:, : STOP + 1], places[holes]
+
+    def rough_weights(self, patches: Patches, distances: Floats, cover: Cover) -> Floats:
+        """Wendland's C² function of each patch at this distance from its centre.
+
+        That is near enough to the real weight, whichever function it has, to say which patches matter.
+        """
+        has_anchors = patches.spans[:, STOP] == PENDING
+        shares = distances / weight_radii(patches, has_anchors, cover)
+        return wendland(np.where(has_anchors, shares**2, shares))
+
+    def _pack(self, cover: Cover, least_weight: float) -> PatchPoints:
+        """The patches of all the holes, in the order of the holes. Those for ranking are kept for reuse."""
+        if (cover, least_weight) in self._packed:
+            return self._packed[cover, least_weight]
+        parts = [self._pack_sample(number, cover, least_weight) for number in range(len(self.samples))]
+        every = _PackedSample(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+        starts = np.cumsum(every.sizes) - every.sizes
+        spans = np.column_stack(
+            [starts, starts + every.own_sizes, starts + every.sizes, every.holes, every.holes + 1]
+        )
+        order = np.argsort(every.holes, kind="stable")
+        patches = Patches(
+            every.balls[order], spans[order], np.arange(len(every.rows)), np.arange(len(self.gaps))
+        )
+        packed = PatchPoints.from_index(self.samples[0].index, self.sphere_radius, every.rows, patches)
+        if least_weight == ENOUGH_TO_RANK:
+            self._packed[cover, least_weight] = packed
+        return packed
+
+    def _pack_sample(self, number: int, cover: Cover, least_weight: float) -> _PackedSample:
+        sample = self.samples[number]
+        index, balls = sample.index, sample.holes.balls
+        targets = self.targets[self._numbers[number]]
+        rule = cover_rule(cover, index, self.sphere_radius)
+        patches = find_patches(index, rule, empty_tree(targets, 0, self.dim), balls, False)
+
+        holes = _target_of_each(patches)
+        distances = np.linalg.norm(targets[holes] - patches.balls[:, :-1], axis=1)
+        weights = self.rough_weights(patches, distances, cover)
+        if cover.growth > 1:  # larger patches weigh more
+            weights *= (patches.balls[:, -1] / rule.extent) ** MASS_POWER
+        largest = np.zeros(len(targets))
+        np.maximum.at(largest, holes, weights)
+        matters = weights >= least_weight * largest[holes]
+        patches = patches.take(matters)
+        patches = finish_patches(index, cover, rule, patches, targets, balls, False)
+
+        holes = _target_of_each(patches)
+        members = Lists.members(patches)
+        rows = rows_of(index.tree, members.items)
+        own_sizes = patches.spans[:, OWN] - patches.spans[:, START]
+        if sample.left_out is not None:
+            is_usable = ~_rests_on_suspects(index, sample.left_out, members.items, rows)
+            is_own = members.ranks < own_sizes[members.owners]
+            own_sizes = members.where(is_usable & is_own).sizes
+            members, rows = members.where(is_usable), rows[is_usable]
+        rows = sample.with_own_step(rows, holes[members.owners])
+        return _PackedSample(rows, patches.balls, members.sizes, own_sizes, self._numbers[number][holes])
 
 
-def _tainted(index: Index, suspects: Suspects, members: Ints, rows: Floats) -> Flags:
-    """The members that are suspects, or means which suspects shift by more than a typical residual."""
+def columns_of_values(values: Sequence[int], width: int) -> Ints:
+    """The columns of the values at these places, where each value takes `width` columns."""
+    return (width * np.array(values)[:, None] + np.arange(width)).ravel()
+
+
+def wendland(shares: Floats) -> Floats:
+    """Wendland's C² function, at these shares of its radius."""
+    return np.maximum(1 - shares, 0) ** 4 * (4 * shares + 1)
+
+
+def _target_of_each(patches: Patches) -> Ints:
+    """For patches that were found in holes, and so have one target each."""
+    return patches.targets[patches.spans[:, TARGET_START]]
+
+
+def _rests_on_suspects(index: Index, suspects: Suspects, members: Ints, rows: Floats) -> Flags:
+    """Which members are suspects, or are means of tree nodes that suspects shift by a typical residual.
+
+    A suspect's score is its residual in typical residuals. So a node's mean is shifted by more than one of
+    those if the scores in the node add up to more than its number of points.
+    """
     lattice, tree = index.lattice, index.tree
-    order = np.argsort(keys := lattice.keys(suspects.positions))
-    tainted = np.isin(lattice.keys(rows), keys)
-    nodes, kinds = np.divmod(-1 - members, 2)
-    means = np.flatnonzero((members < 0) & (kinds == MEAN))
-    low, high = (lattice.keys(tree.boxes[nodes[means], side]) for side in (0, 1))
-    totals = np.append(0, np.cumsum(suspects.scores[order]))
-    inside = totals[np.searchsorted(keys[order], high, "right")] - totals[np.searchsorted(keys[order], low)]
-    tainted[means] = inside > tree.nodes[nodes[means], COUNT]
-    return tainted
+    keys = lattice.keys(suspects.rows)
+    found = np.isin(lattice.keys(rows), keys)
+    nodes, summary = np.divmod(-1 - members, 2)  # see `Patches.members`
+    means = np.flatnonzero((members < 0) & (summary == MEAN))
+    nodes = nodes[means]
+    # A node's points are those whose keys lie between the keys of the corners of its box.
+    order = np.argsort(keys)
+    first = np.searchsorted(keys[order], lattice.keys(tree.boxes[nodes, 0]))
+    stop = np.searchsorted(keys[order], lattice.keys(tree.boxes[nodes, 1]), "right")
+    running_scores = np.append(0, np.cumsum(suspects.scores[order]))
+    found[means] = running_scores[stop] - running_scores[first] > tree.nodes[nodes, COUNT]
+    return found

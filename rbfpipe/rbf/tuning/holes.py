@@ -1,152 +1,239 @@
 """Holes for cross-validation, shaped like the gaps that the targets face.
 
-Leaving out one point at a time tests only the spacing along a track. A hole instead is a ball (its centre,
-then its radius) that hides a point and its surroundings. It copies the empty ball in which a real target
-nearby lies: the point is as far from the rim as that target is from the data, and has as little behind it.
+Leaving out one point at a time tests only the spacing along a track. A *hole* is instead a ball that hides a
+point and its surroundings, and it imitates the situation of one real target, called its *site*:
+
+    a site in its empty ball                     a hidden point in its hole
+
+      .  .  . . - - - .                            .  .  . . - - - .  .  .
+     .  .  o'           '.                        .  .  o'           '.  .
+    .  .  .|<gap>s  +     |    (no data)         .  .  .|<gap>h  +     |  .
+     .  .  .'.          .'                        .  .  .'.          .'  .
+      .  .  .  ' - - - '                           .  .  .  ' - - - '  .
+
+The site s lies a distance, its *gap*, from the nearest point o. The largest empty ball that touches o, with
+its centre (+) behind the site, shows how much emptiness lies beyond. A point h near the site is then hidden
+by a ball of about the same radius, placed so that the nearest point that is left lies about one gap from h.
+
+A hole is stored as its centre, followed by its radius.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from rbfpipe.rbf.compiled.arrays import Floats
+from rbfpipe.rbf.columns import Columns
+from rbfpipe.rbf.compiled.arrays import Flags, Floats
+from rbfpipe.rbf.estimator import surface_dim
 from rbfpipe.rbf.points.density import coarse_nodes, typical_spacing
 from rbfpipe.rbf.points.index import Index, block_points
 from rbfpipe.rbf.points.tree import REPRESENTATIVE
 
-TARGET_SAMPLE = 20_000  # targets to offer `draw_holes`
-_MOST_LOADED = 2_000_000  # points; from more, holes are drawn in clumps, so that few blocks are read
-_BLOCKS_PER_SITE = 6
-_WIDEST_GAP = 0.1  # of the data's extent; beyond it no method is any good, and a hole would hide too much
+TARGET_SAMPLE = 20_000  # how many targets to offer `draw_holes`
+WIDEST_GAP = 0.1  # of the data's extent. Beyond it no method is any good, and a hole would hide too much
+_MOST_LOADED = 2_000_000  # points. In a larger index the holes share few sites, so that few blocks are read
+_BLOCKS_PER_SITE = 6  # about how many blocks of points the holes of one site load
 _FEW_SITES = 20
-_PROBED = 8  # spacings; a target that is farther from the data lies in a gap for any patch
-_TRADING = 12  # holes in a group
-_SHARES = (0.61, 0.83, 0.97)  # of a gap, past which the nearest points are sought
-_JUST_SHORT = 0.9999  # of the distance to the point at a hole's rim
-_LEAST_RADIUS, _MOST_RADIUS = 1.01, 6.0  # of a hole, in gaps
+_FARTHEST_PROBE = 8  # point spacings. A target that is farther from the data lies in a gap for any patch
+_NEIGHBOURING_HOLES = 12  # so many share out their sizes among themselves
+_RIM_SEARCHES = (0.61, 0.83, 0.97)  # shares of the wanted gap, past each of which the nearest point is found
+_JUST_SHORT = 0.9999  # of the distance to a point that must stay outside a ball
+_LEAST_RADIUS = 1.01  # of a hole, in gaps
+_MOST_RADIUS = 6.0
 _SHRINKS = 4  # steps toward an empty ball, which nearly always reach it
 
 
+class Holes(NamedTuple):
+    balls: Floats  # (holes, dim + 1): the centre, and then the radius
+    rows: Floats  # the point that each hole is to predict
+
+    @property
+    def gaps(self) -> Floats:
+        """How far each hidden point lies from its hole's rim, and so from the points that are left."""
+        centres, radii = self.balls[:, :-1], self.balls[:, -1]
+        return radii - np.linalg.norm(centres - self._positions, axis=1)
+
+    @property
+    def _positions(self) -> Floats:
+        return Columns(self.balls.shape[1] - 1).positions(self.rows)
+
+    def take(self, chosen: slice | Flags) -> "Holes":
+        return Holes(self.balls[chosen], self.rows[chosen])
+
+    def doubled(self) -> "Holes":
+        """Holes of twice the radius. They grow on their empty side, so the gaps stay as they are."""
+        centres, radii = self.balls[:, :-1], self.balls[:, -1:]
+        toward_empty_side = centres - self._positions
+        lengths = np.linalg.norm(toward_empty_side, axis=1, keepdims=True)
+        growth = np.where(lengths > 0, radii, 0.0)  # a hole that is centred on its point has no empty side
+        moves = toward_empty_side * (growth / np.where(growth > 0, lengths, 1))
+        return Holes(np.hstack([centres + moves, radii + growth]), self.rows)
+
+
+class Targets(NamedTuple):
+    """A sample of the real targets, and the mask that leaves some of them out."""
+
+    positions: Floats  # in random order
+    max_distance: float = np.inf  # a target that is farther from the data is masked
+    measured_to: Index | None = None  # the points that `max_distance` goes by, if not those of the index
+
+
+class Imitations(NamedTuple):
+    """For each hole to be made: the point to hide, and the situation of the site that it imitates."""
+
+    rows: Floats
+    gaps: Floats
+    radii: Floats  # of the site's empty ball
+
+
+def draw_holes(index: Index, sphere_radius: float, targets: Targets, count: int, seed: int = 0) -> Holes:
+    """Up to `count` holes. Another `seed` gives others."""
+    rows, gaps, radii = choose_points_to_hide(index, sphere_radius, targets, count, seed)
+    positions_of = Columns(index.lattice.dim).positions
+    # Taking the nearest point favours isolated ones. If a point is already farther from its neighbours than
+    # the gap that we want to imitate, hide its neighbour instead.
+    isolation, neighbours = index.nearest_past(positions_of(rows).copy(), np.zeros(len(rows)))
+    is_too_isolated = (gaps < isolation) & (isolation < np.inf)
+    rows = np.where(is_too_isolated[:, None], neighbours, rows)
+    return Holes(_balls_around(index, np.ascontiguousarray(positions_of(rows)), gaps, radii), rows)
+
+
+def choose_points_to_hide(
+    index: Index, sphere_radius: float, targets: Targets, count: int, seed: int
+) -> Imitations:
+    """Pick the sites, measure their empty balls, and find a point near a site for each hole."""
+    random = np.random.default_rng(seed)
+    count = min(count, 2 * index.count)
+    dim = surface_dim(index, sphere_radius)
+    spacing = typical_spacing(index, dim)
+    sites = _choose_sites(index, targets, _site_count(index, count), spacing, random, seed)
+    gaps, radii = _empty_balls(index, sites)
+    site = np.arange(count) % len(sites)  # of each hole
+    # Where a site serves several holes, they are scattered farther, so that they hide different points.
+    scatter = gaps[site] + spacing * (count / len(sites)) ** (1 / dim)
+    _, rows = index.nearest(sites[site] + random.normal(size=(count, index.lattice.dim)) * scatter[:, None])
+    return Imitations(rows, gaps[site], radii[site])
+
+
+def probe_gaps(index: Index, sphere_radius: float, positions: Floats, holes: int) -> Floats:
+    """The distances to the data of the first targets, masked or not: one for each site of that many holes.
+
+    They show whether any target lies in a gap. A long distance is given as infinite, which spares loading
+    points. With barriers all are infinite, since barriers make gaps of their own.
+    """
+    positions = np.ascontiguousarray(positions[: _site_count(index, holes)])
+    if index.basins:
+        return np.full(len(positions), np.inf)
+    farthest = _FARTHEST_PROBE * typical_spacing(index, surface_dim(index, sphere_radius))
+    return index.distances(positions, farthest, exact=True)
+
+
 def _site_count(index: Index, holes: int) -> int:
+    """One site for each hole, unless that would load too much of a large index."""
     if index.count <= _MOST_LOADED:
         return holes
-    return min(holes, max(_MOST_LOADED // (_BLOCKS_PER_SITE * block_points(index.count)), _FEW_SITES))
+    affordable = _MOST_LOADED // (_BLOCKS_PER_SITE * block_points(index.count))
+    return min(holes, max(affordable, _FEW_SITES))
 
 
-def probe_gaps(index: Index, targets: Floats, holes: int, sphere: bool) -> Floats:
-    """The distances to the data of the first targets, masked or not: as many as so many holes have sites.
-
-    Long ones are infinite, which spares loading. So are all among barriers, which make gaps of their own.
-    """
-    targets = np.ascontiguousarray(targets[: _site_count(index, holes)])
+def _choose_sites(
+    index: Index, targets: Targets, wanted: int, spacing: float, random: np.random.Generator, first: int
+) -> Floats:
+    """Targets that are neither masked nor too far from the data, starting at the one numbered `first`."""
+    positions, measured_to = targets.positions, targets.measured_to
     if index.basins:
-        return np.full(len(targets), np.inf)
-    return index.distances(targets, _PROBED * typical_spacing(index, index.lattice.dim - sphere), True)
+        positions = positions[index.basins.have_points(positions)]
+    positions = np.roll(positions, -first, axis=0)
+    widest = WIDEST_GAP * index.lattice.side
+    limit = widest if measured_to else min(targets.max_distance, widest)
+
+    def is_usable(batch: Floats) -> Flags:
+        usable = index.distances(batch, limit, exact=False) < np.inf
+        if measured_to:
+            usable &= measured_to.distances(batch, targets.max_distance, exact=False) < np.inf
+        return usable
+
+    sites = _first_usable(positions, is_usable, wanted)
+    if len(sites) >= max(min(_FEW_SITES, wanted, len(positions)), 1):
+        return sites
+    # The sample has missed the few targets that are near the data. Make some up, beside the points.
+    dim = index.lattice.dim
+    points = Columns(dim).positions(index.top.summaries[coarse_nodes(index), REPRESENTATIVE])
+    sites = points[random.integers(len(points), size=wanted)]
+    return sites + random.uniform(-1, 1, sites.shape) * min(limit, 4 * spacing) / np.sqrt(dim)
 
 
-def _sites(index: Index, targets: Floats, unmasked: Callable[[Floats], np.ndarray], wanted: int) -> Floats:
-    """The first unmasked targets, tested a few at a time since each may load blocks."""
+def _first_usable(positions: Floats, is_usable: Callable[[Floats], Flags], wanted: int) -> Floats:
+    """They are tested a batch at a time, since each test may load a block of points."""
     found: list[Floats] = []
-    for start in range(0, len(targets), wanted):
-        batch = targets[start : start + wanted]
-        found.extend(batch[unmasked(batch)])
+    for start in range(0, len(positions), wanted):
+        batch = positions[start : start + wanted]
+        found.extend(batch[is_usable(batch)])
         if len(found) >= wanted:
             break
-    return np.array(found[:wanted]).reshape(-1, index.lattice.dim)
+    return np.array(found[:wanted]).reshape(-1, positions.shape[1])
 
 
-def draw_holes(
-    index: Index,
-    targets: Floats,
-    limit: float,
-    count: int,
-    sphere: bool,
-    seed: int = 0,
-    measured: Index | None = None,
-    centred: bool = False,
-) -> tuple[Floats, Floats]:
-    """Up to `count` holes, and the row of the point to predict in each.
+def _empty_balls(index: Index, sites: Floats) -> tuple[Floats, Floats]:
+    """Each site's gap, and the radius of the largest empty ball that holds it and touches its nearest point.
 
-    `targets` is a sample in random order. Those farther than `limit` from the data, or from the points
-    `measured` if there are such, are masked. Another `seed` gives other holes. `centred` holes are plain
-    balls around their points, as wide as the gaps.
+    The ball starts large. While it holds a point, it shrinks until the most central point is on its rim.
     """
-    random, dim = np.random.default_rng(seed), index.lattice.dim
-    if basins := index.basins:
-        targets = targets[basins.have_points(targets)]
-    targets = np.roll(targets, -seed, axis=0)
-    count, widest = min(count, 2 * index.count), _WIDEST_GAP * index.lattice.side
-    reach, limit = limit, widest if measured else min(limit, widest)
-
-    def unmasked(batch: Floats) -> np.ndarray:
-        near = index.distances(batch, limit, False) < np.inf
-        return near & (measured.distances(batch, reach, False) < np.inf) if measured else near
-
-    sites = _sites(index, targets, unmasked, wanted := _site_count(index, count))
-    spacing = typical_spacing(index, dim - sphere)
-    if len(sites) < max(min(_FEW_SITES, wanted, len(targets)), 1):  # the sample missed the unmasked targets
-        coarse = index.top.summaries[:, REPRESENTATIVE, :dim][coarse_nodes(index)]
-        sites = coarse[random.integers(len(coarse), size=wanted)]
-        sites = sites + random.uniform(-1, 1, sites.shape) * min(limit, 4 * spacing) / np.sqrt(dim)
-    gaps, radii = _empty_balls(index, sites, widest)
-    site = np.arange(count) % len(sites)
-    # A site that serves several holes scatters them, so that they do not all hide the same point.
-    scatter = gaps[site] + spacing * (count / len(sites)) ** (1 / (dim - sphere))
-    _, rows = index.nearest(sites[site] + random.normal(size=(count, dim)) * scatter[:, None])
-    if centred:
-        return np.column_stack([rows[:, :dim], gaps[site]]), rows
-    # That favours lonely points, and no hole can narrow a gap. So the too lonely yield to their neighbours.
-    apart, neighbours = index.nearest_past(rows[:, :dim].copy(), np.zeros(count))
-    rows = np.where(((gaps[site] < apart) & (apart < np.inf))[:, None], neighbours, rows)
-    return _holes_around(index, np.ascontiguousarray(rows[:, :dim]), gaps[site], radii[site]), rows
-
-
-def gaps_of(holes: Floats, rows: Floats) -> Floats:
-    """How far each hidden point lies from its hole's rim."""
-    return holes[:, -1] - np.linalg.norm(holes[:, :-1] - rows[:, : holes.shape[1] - 1], axis=1)
-
-
-def doubled(holes: Floats, rows: Floats) -> Floats:
-    """Holes of twice the radius, whose rims are as near to the hidden points as before."""
-    centres, radii = holes[:, :-1], holes[:, -1:]
-    away = centres - rows[:, : centres.shape[1]]
-    lengths = np.linalg.norm(away, axis=1, keepdims=True)
-    more = radii * (lengths > 0)
-    return np.hstack([centres + away * (more / np.where(more > 0, lengths, 1)), radii + more])
-
-
-def _empty_balls(index: Index, sites: Floats, widest: float) -> tuple[Floats, Floats]:
-    """Each site's gap, and the radius of the largest empty ball around it that touches its nearest point."""
+    positions_of = Columns(index.lattice.dim).positions
     gaps, rows = index.nearest(sites)
-    dim = sites.shape[1]
-    touched, radii = rows[:, :dim], np.maximum(np.minimum(_MOST_RADIUS * gaps, widest), gaps)
-    inward = (sites - touched) / np.where(gaps > 0, gaps, 1)[:, None]
-    for _ in range(_SHRINKS):  # to the ball that also touches the point which lay deepest in it
+    touched = positions_of(rows)
+    inward = (sites - touched) / np.where(gaps > 0, gaps, 1)[:, None]  # the direction of the ball's centre
+    radii = np.maximum(np.minimum(_MOST_RADIUS * gaps, WIDEST_GAP * index.lattice.side), gaps)
+    for _ in range(_SHRINKS):
         distances, rows = index.nearest(touched + inward * radii[:, None])
-        full = distances < _JUST_SHORT * radii
-        chords = (rows[:, :dim] - touched)[full]
-        radii[full] = np.sum(chords**2, axis=1) / np.sum(2 * inward[full] * chords, axis=1)
+        holds_a_point = distances < _JUST_SHORT * radii
+        # A ball whose rim passes through both ends of a chord c has the radius |c|² / (2 c · inward).
+        chords = (positions_of(rows) - touched)[holds_a_point]
+        radii[holds_a_point] = np.sum(chords**2, axis=1) / np.sum(2 * inward[holds_a_point] * chords, axis=1)
     return gaps, radii
 
 
-def _holes_around(index: Index, points: Floats, gaps: Floats, radii: Floats) -> Floats:
-    """Holes of about these radii, that leave the points about as far from the others as these gaps are wide.
+def _balls_around(index: Index, points: Floats, gaps: Floats, radii: Floats) -> Floats:
+    """Balls of about these radii that hide the points, and leave each about its gap from the other points.
 
-    Each point has a gap of its own already, to which a hole would add. So neighbouring holes trade sizes, the
-    widest going to the loneliest point, and each hole then ends just short of the point that suits best.
+    Each ball's rim passes just short of one real point, its *rim point*, which is then the nearest that is
+    left. Of a few tries, that is the point whose distance is closest to the wanted gap.
     """
-    own = np.arange(len(gaps))
-    nearest, groups, traded = index.nearest_past(points, 0 * gaps), own.copy(), own.copy()
-    groups[np.argsort(index.lattice.keys(points), kind="stable")] = own // _TRADING
-    traded[np.lexsort((nearest[0].astype(np.float32), groups))] = np.lexsort(
-        (gaps.astype(np.float32), groups)
+    nearest = index.nearest_past(points, np.zeros(len(points)))
+    source = _share_out_gaps(index, points, isolation=nearest[0], gaps=gaps)
+    wanted, radii = gaps[source], radii[source]
+
+    tries = [nearest, *(index.nearest_past(points, share * wanted) for share in _RIM_SEARCHES)]
+    tried_distances = np.array([distances for distances, _ in tries])
+    tried_rows = np.array([rows for _, rows in tries])
+    best, hole = np.abs(tried_distances - wanted).argmin(axis=0), np.arange(len(points))
+    rim_distances = tried_distances[best, hole]
+    rim_points = Columns(index.lattice.dim).positions(tried_rows[best, hole])
+
+    # The centre lies beyond the hidden point, as seen from the rim point. With no other point at all, there
+    # is no rim point, and the ball is centred on the hidden one.
+    has_rim_point = rim_distances < np.inf
+    gaps = np.where(has_rim_point, rim_distances, wanted)
+    off_centre = np.where(has_rim_point, np.maximum(radii, _LEAST_RADIUS * gaps) - gaps, 0.0)
+    centres = points + (points - rim_points) * (off_centre / rim_distances)[:, None]
+    return np.column_stack([centres, off_centre + _JUST_SHORT * gaps])
+
+
+def _share_out_gaps(index: Index, points: Floats, isolation: Floats, gaps: Floats) -> np.ndarray:
+    """For each point, the hole whose gap and radius it takes.
+
+    No hole can leave a point nearer to the others than it is already. So neighbouring holes swap their sizes:
+    the widest gap goes to the most isolated point, the second widest to the second, and so on.
+    """
+    count = len(points)
+    neighbourhood = np.empty(count, np.int64)
+    neighbourhood[np.argsort(index.lattice.keys(points), kind="stable")] = (
+        np.arange(count) // _NEIGHBOURING_HOLES
     )
-    wanted, radii = gaps[traded], radii[traded]
-    found = [nearest, *(index.nearest_past(points, share * wanted) for share in _SHARES)]
-    distances, rims = (np.array(part) for part in zip(*found, strict=True))
-    best = np.abs(distances - wanted).argmin(axis=0), own
-    has_rim = distances[best] < np.inf
-    gaps = np.where(has_rim, distances[best], wanted)
-    offsets = (np.maximum(radii, _LEAST_RADIUS * gaps) - gaps) * has_rim
-    centres = points + (points - rims[best][:, : points.shape[1]]) * (offsets / distances[best])[:, None]
-    return np.column_stack([centres, offsets + _JUST_SHORT * gaps])
+    # In single precision, so that rounding errors do not decide between equal distances on gridded data.
+    by_isolation = np.lexsort((isolation.astype(np.float32), neighbourhood))
+    by_gap = np.lexsort((gaps.astype(np.float32), neighbourhood))
+    source = np.empty(count, np.int64)
+    source[by_isolation] = by_gap
+    return source

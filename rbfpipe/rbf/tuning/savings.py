@@ -4,35 +4,43 @@ from dataclasses import replace
 
 import numpy as np
 
+from rbfpipe.rbf.estimator import Rbf
 from rbfpipe.rbf.method import Method
-from rbfpipe.rbf.tuning.cross_validation import CrossValidation, ungrown
+from rbfpipe.rbf.tuning.cross_validation import EVERY_PATCH, CrossValidation
 
-_PROBES_PER_PATCH = 8  # so many cannot all miss a gap of a patch's size
+_PROBES_PER_PATCH = 8  # this many targets for each patch's worth of points cannot all miss a gap of that size
 _NARROW = 1.3  # an overlap that takes a quarter less time than 1.5
 _UNNOTICED = 0.1  # a change in the surface, as a share of its error. It adds at most about 0.5% to that
-_HIDDEN_BLEND = 9  # steps of the grid in a patch's radius. On a finer one, a hillshade shows a narrow blend
+# A narrow overlap shows as a lattice in a hillshade if a patch's radius spans more grid steps than this.
+_MOST_STEPS_IN_RADIUS = 9
 
 
 def needs_no_growth(validator: CrossValidation, method: Method) -> bool:
-    """With few points and no gaps, growing the patches at the edge would be half of the work."""
+    """Whether the probes are dense enough to rule out any gap.
+
+    That takes few points, and then growing the patches at the edge of the data would be half of the work.
+    """
     patches = validator.points / method.patch_points
-    return 1 < patches <= validator.probes / _PROBES_PER_PATCH and validator.shows_no_gaps(method)
+    probes = sum(len(sample.probes) for sample in validator.samples if sample.probes is not None)
+    return 1 < patches <= probes / _PROBES_PER_PATCH and validator.shows_no_gaps(method.cover)
 
 
-def may_narrow(validator: CrossValidation, method: Method) -> bool:
-    """Whether the patches could overlap less, and the output would not show where they meet."""
+def may_narrow(validator: CrossValidation, method: Method, resolution: float) -> bool:
+    """Whether the patches could overlap less without showing in an output that resolves this length."""
     return (
         method.overlap > _NARROW
-        and not validator.sphere_radius  # where it is small already
+        and not validator.sphere_radius  # the overlap is small there already
         and method.patch_points < validator.points
-        and max(validator.radii(method)) < _HIDDEN_BLEND * validator.resolution
-        and validator.shows_no_gaps(method)
+        and max(validator.patch_radii(method.cover)) < _MOST_STEPS_IN_RADIUS * resolution
+        and validator.shows_no_gaps(method.cover)
     )
 
 
 def narrowed(validator: CrossValidation, method: Method) -> Method:
-    """With less overlap, if that hardly changes the surface of the validator's one value."""
+    """The method with less overlap, if that hardly changes the surface of the validator's one value."""
     narrow = replace(method, overlap=_NARROW)
-    before, after = (validator.blended(ungrown(one)) for one in (method, narrow))
-    change, error = np.abs(after - before).mean(), np.abs(before - validator.observed).mean()
+    before = validator.predict(Rbf(method).without_growth(), EVERY_PATCH).value
+    after = validator.predict(Rbf(narrow).without_growth(), EVERY_PATCH).value
+    change = np.abs(after - before).mean()
+    error = np.abs(before - validator.observed).mean()
     return narrow if change < _UNNOTICED * error else method

@@ -6,7 +6,7 @@ import pytest
 
 from examples.surveys import flight_lines
 from rbfpipe import InputError
-from rbfpipe.pipeline.stages import level
+from rbfpipe.pipeline.stages import scan
 from tests.pipeline.jobs import Job, scatter, shrink, summary, table, warned
 
 SECTIONS = {"input": {"line": "line"}, "grid": {"spacing": 100, "bounds": [[0, 3800]] * 2}}
@@ -91,6 +91,6 @@ def test_with_log_an_offset_is_a_gain(tmp_path):
 
 
 def test_a_column_with_too_many_names_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(level, "MOST_LINES", 100)
+    monkeypatch.setattr(scan, "MOST_LINES", 100)
     with pytest.raises(InputError, match="constant along a line"):
         Job(tmp_path, table(scatter(200), line=range(200)), input={"line": "line"}).run()

@@ -6,8 +6,8 @@ import pytest
 
 import rbfpipe
 from rbfpipe import InputError, QualityError
-from rbfpipe.pipeline.stages import outliers
-from rbfpipe.rbf.cleaning import outliers as test
+from rbfpipe.model.stages import outliers
+from rbfpipe.rbf.cleaning import sampling
 from tests.pipeline.jobs import Job, assert_same_bits, scatter, shrink, summary, table, warned, wave
 
 DROP = {"outliers": "drop"}
@@ -76,7 +76,7 @@ def test_a_warning_names_the_worst_and_changes_no_value(tmp_path):
 
 
 def test_a_gross_blunder_is_found_where_only_a_sample_is_tested(tmp_path, monkeypatch):
-    monkeypatch.setattr(test, "_TESTED_WHOLE", 0)
+    monkeypatch.setattr(sampling, "_TESTED_WHOLE", 0)
     frame = spoilt(40_000, 40_000)[0]
     frame.loc[[123, 20_000, 31_000], "z"] = -9999
     grid = Job(tmp_path, frame).run()

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rbfpipe import Interpolator
-from rbfpipe.rbf import surface
+from rbfpipe.rbf import evaluation
 from rbfpipe.rbf.compiled.arrays import LANES
 from rbfpipe.rbf.compiled.jit import CHECK_BOUNDS, entry
 from rbfpipe.rbf.compiled.simd import fetch, flat, full, lane, load, splat, store
@@ -110,6 +110,6 @@ def test_a_planted_off_by_one_in_a_patchs_buffer_is_caught(monkeypatch):
         return patch._replace(factor=patch.factor[: 3 * LANES * LANES - 1])  # two strips of the factor
 
     points = np.random.default_rng(0).random((2 * LANES + 3, 2))  # three are pivots
-    monkeypatch.setattr(surface, "new_patch", one_short)
+    monkeypatch.setattr(evaluation, "new_patch", one_short)
     with pytest.raises(IndexError):
         Interpolator(points, points[:, 0] ** 2)(points)

@@ -10,12 +10,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
+from rbfpipe.rbf.evaluation import evaluate, order_targets
 from rbfpipe.rbf.points.index import Index, blocks_of, index_in_memory, ranges, tree_of_blocks
 from rbfpipe.rbf.points.lattice import Lattice, bounds, in_lattice_order
 from rbfpipe.rbf.points.merge import find_leaders, merge_rows
 from rbfpipe.rbf.points.queries import points_in_ball
 from rbfpipe.rbf.points.tree import build_tree, search_stack
-from rbfpipe.rbf.surface import Layers, evaluate, order_targets
+from rbfpipe.rbf.surface import Layers
 from rbfpipe.rbf.tuning.choose import untuned_method
 from tests.rbf.oracles import uniform, wave
 
@@ -74,7 +75,7 @@ def test_ball_search_matches_brute_force(points, radius, hidden, most):
 def test_nearest_search_matches_brute_force(points, limit):
     dim = points.shape[1]
     index, targets = index_in_memory(table(points), dim, 0.0), 3 * uniform(100, dim, seed=7) - 1
-    targets = targets[order_targets(targets)[0]]
+    targets = order_targets(targets)[0].positions
     expected = cdist(targets, points).min(axis=1)
     distances, rows = index.nearest(targets)
     assert_allclose(distances, expected)
@@ -119,10 +120,10 @@ def on_stubs(whole, parts, block, most):
 
 
 def assert_same_bits(whole, loading, targets, **fixed):
-    order, keys = order_targets(targets)
-    method, targets = untuned_method(fixed, targets.shape[1], whole.count), targets[order]
+    ordered, _ = order_targets(targets)
+    method, targets = untuned_method(fixed, targets.shape[1], whole.count), ordered.positions
     expected, found = (
-        evaluate(index, method, 0.0, np.arange(1), targets, keys, Layers(std=True, gradient=True))
+        evaluate(index, method, 0.0, np.arange(1), ordered, Layers(std=True, gradient=True))
         for index in (whole, loading)
     )
     for layer in ("value", "std", "gradient"):

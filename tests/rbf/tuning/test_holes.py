@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from rbfpipe.interpolator.columns import index_in_memory
-from rbfpipe.rbf.tuning.holes import doubled, draw_holes
+from rbfpipe.rbf.points.index import index_in_memory
+from rbfpipe.rbf.tuning.holes import Holes, Targets, draw_holes
 from tests.rbf.oracles import uniform
 
 EVEN = uniform(3000)
@@ -14,7 +14,7 @@ STRIPES = (dense := uniform(6000))[dense[:, 0] % 0.2 < 0.1]
 
 def holes_for(points, targets):
     index = index_in_memory(np.column_stack([points, np.ones((len(points), 2))]), 2, 0.0, (), None)
-    holes, rows = draw_holes(index, targets, np.inf, 1000, sphere=False)
+    holes, rows = draw_holes(index, 0.0, Targets(targets), 1000)
     return holes, rows[:, :2]
 
 
@@ -31,7 +31,7 @@ def test_hidden_points_are_as_far_from_the_data_as_the_targets(points):
     real = cdist(targets, points).min(axis=1)
     assert gaps.min() > 0
     assert np.quantile(gaps, shares) == pytest.approx(np.quantile(real, shares), rel=0.1)
-    assert gaps_left(points, doubled(holes, hidden), hidden) == pytest.approx(gaps, rel=1e-3)
+    assert gaps_left(points, Holes(holes, hidden).doubled().balls, hidden) == pytest.approx(gaps, rel=1e-3)
 
 
 def test_targets_at_the_edge_of_a_wide_gap_get_holes_as_wide_as_the_gap():

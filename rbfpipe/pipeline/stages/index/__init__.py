@@ -1,5 +1,6 @@
-"""The index stage: from scanned rows to a sorted, merged tree in scratch. Start at `build.build_indexes`.
+"""The index stage: from scanned rows to a sorted, merged tree in scratch. Start at `build.index_groups`.
 
-`groups` finds the fields that share their points, `shuffle` cuts each group into ranges of keys, `reduce`
-takes block medians if asked, and `build` writes the parts that a `stored.StoredIndex` reads.
+`groups` finds the fields that share their points, and describes those as `segments` of files. `shuffle` cuts
+each group into buckets of neighbouring points. `reduce` takes one point from each block, if asked to.
+`parts` sorts, merges and writes each bucket, and `build` joins the parts into a `stored.StoredPoints`.
 """

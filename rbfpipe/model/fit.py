@@ -1,0 +1,109 @@
+"""The order of the stages of a fit. It is written here and nowhere else."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from rbfpipe.model.fields import Label
+from rbfpipe.model.fitted import FittedValue
+from rbfpipe.model.geometry import Geometry
+from rbfpipe.model.points import PointSet, RawPoints
+from rbfpipe.model.saved import SavedModel
+from rbfpipe.model.settings import FitSettings
+from rbfpipe.model.stages.check import Errors, check_steps
+from rbfpipe.model.stages.level import Levelled, level
+from rbfpipe.model.stages.outliers import Screening, screen
+from rbfpipe.model.stages.scales import axis_rehearsal, time_rehearsal, tuned_axis_scale, tuned_time_scale
+from rbfpipe.model.stages.trend import take_trends_off
+from rbfpipe.model.stages.tune import Tuned, tune
+from rbfpipe.model.validation import TargetSample
+from rbfpipe.model.workers import Workers
+from rbfpipe.space.space import Space
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The fitted model, and what the stages found on the way. Dictionaries go by the number of the value."""
+
+    geometry: Geometry  # with the scales that were tuned
+    point_sets: list[PointSet]
+    values: dict[int, FittedValue]  # of those that have points
+    saved: SavedModel
+    levelled: dict[Label, Levelled]
+    screening: Screening
+    tuned: dict[int, Tuned]
+    errors: dict[int, dict[int, Errors]]  # by value, and then by time
+
+
+def fit(
+    points: RawPoints,
+    geometry: Geometry,
+    settings: FitSettings,
+    sample_targets: Callable[[Space], TargetSample],
+    workers: Workers,
+    earlier: SavedModel | None = None,
+) -> Fit:
+    """Scale the axes, level the lines, index, take off the trends, test for outliers, tune and validate.
+
+    `sample_targets` places some of the targets in a space. With the `earlier` model of the store that a run
+    appends to, everything that this model has decided stays as it is.
+    """
+    saved = earlier or SavedModel()
+    if earlier:
+        settings = _pinned(settings, earlier, geometry.space.free_dim)
+
+    if settings.tunes_axis_scale and not saved.axis_scale:
+        rehearsal = _prepare(*axis_rehearsal(points, geometry), workers)
+        saved = replace(saved, axis_scale=tuned_axis_scale(rehearsal.point_sets, geometry, settings, workers))
+    if saved.axis_scale:
+        geometry = geometry.with_axis_scale(saved.axis_scale)
+    targets = sample_targets(geometry.space)
+    if geometry.space.time_scale == 0 and not saved.time_scale:  # 0 stands for a scale that is not stated
+        rehearsal = _prepare(*time_rehearsal(points, geometry), workers)
+        time_scale = tuned_time_scale(rehearsal.point_sets, geometry, settings, targets, workers)
+        saved = replace(saved, time_scale=time_scale)
+    if saved.time_scale:
+        geometry = geometry.with_time_scale(saved.time_scale)
+
+    point_sets, levelled = _prepare(points, geometry, workers)
+    point_sets, screening = screen(points, geometry, point_sets, settings, workers)
+    tuned = tune(point_sets, settings, targets, workers)
+    errors = check_steps(point_sets, settings, tuned, targets, workers)
+
+    saved = _with_choices(saved, settings, tuned)
+    values = {}
+    for value, choice in tuned.items():
+        own = settings.values[value]
+        values[value] = FittedValue(choice.estimator, own.clip, saved.std_factors.get(own.name))
+    return Fit(geometry, point_sets, values, saved, levelled, screening, tuned, errors)
+
+
+class _Prepared(NamedTuple):
+    point_sets: list[PointSet]
+    levelled: dict[Label, Levelled]
+
+
+def _prepare(points: RawPoints, geometry: Geometry, workers: Workers) -> _Prepared:
+    """Level the lines, merge and index the points, and take the trends off."""
+    levelled: dict[Label, Levelled] = {}
+    if points.columns.has_line:
+        levelled = level(points, geometry, workers)
+        points = points.without_offsets({label: one.levels for label, one in levelled.items()})
+    return _Prepared(take_trends_off(points.index(geometry), workers), levelled)
+
+
+def _pinned(settings: FitSettings, earlier: SavedModel, dim: int) -> FitSettings:
+    """The settings, with each value's estimator fixed to the earlier one."""
+    values = tuple(replace(value, fixed=earlier.fixed(value.name, dim)) for value in settings.values)
+    return replace(settings, values=values)
+
+
+def _with_choices(saved: SavedModel, settings: FitSettings, tuned: dict[int, Tuned]) -> SavedModel:
+    """Add each value's estimator and the calibration of its `std`, unless the model has them already."""
+    methods, std_factors = dict(saved.methods), dict(saved.std_factors)
+    for value, choice in tuned.items():
+        name = settings.values[value].name
+        methods.setdefault(name, choice.estimator.settings())
+        if choice.validation:
+            std_factors.setdefault(name, choice.validation.std_factor)
+    return replace(saved, methods=methods, std_factors=std_factors)

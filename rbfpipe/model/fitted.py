@@ -1,0 +1,116 @@
+"""A fitted field, and the only way from an estimator's numbers to the user's units.
+
+Tiles, cell means, validation and `Interpolator` differ in where they evaluate the estimator. Each then hands
+the resulting `Surface` to a `SharedFit`, which gives a `Prediction` for each of its fields.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfpipe.model.fields import Field, data_numbers_of
+from rbfpipe.model.steps import CovariateValues, Estimate
+from rbfpipe.model.steps.clip import Clip
+from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
+from rbfpipe.rbf.estimator import Estimator
+from rbfpipe.rbf.grouping import places_by_key
+from rbfpipe.rbf.surface import Layers, Surface
+
+
+class Prediction(NamedTuple):
+    """One field at some targets, in the user's units. A layer that is not wanted is None."""
+
+    value: Floats  # (targets,)
+    std: Floats | None  # (targets,)
+    gradient: Floats | None  # (targets, dim), for each unit of the fit's coordinates
+    is_clipped: Flags | None  # None if the field has no clip
+
+
+@dataclass(frozen=True)
+class FittedField:
+    field: Field
+    estimator: Estimator
+    clip: Clip | None
+    std_factor: float | None = None  # from cross-validation; None until there has been one
+
+    def predict(self, estimate: Estimate, covariates: CovariateValues) -> Prediction:
+        """Undo the field's steps on what the estimator gave, clip the result, and calibrate its `std`."""
+        std_factor = 1.0 if self.std_factor is None else self.std_factor
+        if estimate.std is not None:
+            estimate = estimate._replace(std_factor=std_factor)
+        estimate = self.field.back(estimate, covariates)
+        if self.clip:
+            estimate = self.clip.back(estimate, covariates)
+        return Prediction(
+            estimate.value[:, 0],
+            None if estimate.std is None else estimate.std[:, 0] * std_factor,
+            None if estimate.gradient is None else estimate.gradient[:, :, 0],
+            estimate.is_clipped,
+        )
+
+
+class FittedValue(NamedTuple):
+    """What all the time steps of one value have in common."""
+
+    estimator: Estimator
+    clip: Clip | None
+    std_factor: float | None
+
+    def at(self, field: Field) -> FittedField:
+        return FittedField(field, self.estimator, self.clip, self.std_factor)
+
+
+class SharedFit:
+    """Fields with the same points and the same estimator. One factorisation of each patch serves them all."""
+
+    def __init__(self, fields: Sequence[FittedField], covariate_numbers: Ints) -> None:
+        self.fields = fields
+        self.estimator = fields[0].estimator
+        self._value_numbers = data_numbers_of(fitted.field for fitted in fields)
+        self.covariate_numbers = covariate_numbers
+
+    def data_numbers(self, layers: Layers) -> Ints:
+        """The columns to evaluate: the fields', followed for `std` by the covariates, which a trend needs."""
+        return np.append(self._value_numbers, self.covariate_numbers) if layers.std else self._value_numbers
+
+    def estimates(self, surface: Surface) -> list[Estimate]:
+        """Split the surface of `data_numbers` into one estimate for each field."""
+        value, std, gradient, _ = surface
+        has_covariates = value.shape[1] > len(self._value_numbers)
+        covariate_surfaces = value[:, len(self._value_numbers) :] if has_covariates else None
+        estimates, first = [], 0
+        for fitted in self.fields:
+            own = slice(first, first + fitted.field.kind.width)
+            estimates.append(
+                Estimate(
+                    value[:, own],
+                    None if std is None else std[:, own],
+                    None if gradient is None else gradient[:, :, own],
+                    covariate_surfaces=covariate_surfaces,
+                )
+            )
+            first = own.stop
+        return estimates
+
+    def predict(self, surface: Surface, covariates: CovariateValues) -> list[Prediction]:
+        """Each field in the user's units, given the surface of `data_numbers` at some targets."""
+        return [
+            fitted.predict(estimate, covariates)
+            for fitted, estimate in zip(self.fields, self.estimates(surface), strict=True)
+        ]
+
+
+def shared_fits(
+    fields: Sequence[FittedField], covariate_numbers: Ints, most_columns: float = math.inf
+) -> list[SharedFit]:
+    """Put the fields of one set of points into as few shared fits as their estimators and the limit allow."""
+    fits = []
+    for places in places_by_key(fitted.estimator for fitted in fields).values():
+        columns = sum(fields[place].field.kind.width for place in places)
+        count = min(max(math.ceil(columns / max(most_columns, 1)), 1), len(places))
+        for some in np.array_split(places, count):
+            fits.append(SharedFit([fields[place] for place in some], covariate_numbers))
+    return fits

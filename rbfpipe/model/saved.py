@@ -1,0 +1,32 @@
+"""What a fit has decided, as plain data. A store keeps it for its appends, and a pickle for its next use."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from rbfpipe.config.method import parse_method
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    """The dictionaries go by the name of the value."""
+
+    methods: dict[str, dict[str, Any]] = field(default_factory=dict)  # keys of a config's `method` section
+    std_factors: dict[str, float] = field(default_factory=dict)  # of the values that were cross-validated
+    axis_scale: list[float] | None = None  # if it was tuned
+    time_scale: float | None = None  # likewise
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "SavedModel":
+        """Early stores have no scales. Their patches did not grow, and their methods do not say so."""
+        methods = {
+            name: {"gap_growth": 1.0} | method if "patch_points" in method else method
+            for name, method in saved["methods"].items()
+        }
+        return cls(methods, saved["std_factors"], saved.get("axis_scale"), saved.get("time_scale"))
+
+    def fixed(self, name: str, dim: int) -> dict[str, Any]:
+        """The settings of a value's estimator, with nothing left to tune."""
+        return parse_method(self.methods[name], dim).fixed()

@@ -1,0 +1,91 @@
+"""What the user asks of a fit, whichever front end they use. Nothing here is compiled."""
+
+import enum
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rbfpipe.config.method import MethodConfig
+from rbfpipe.errors import InputError
+from rbfpipe.model.steps import Step
+from rbfpipe.model.steps.clip import Clip
+from rbfpipe.model.steps.transform import TRANSFORMS, Transform
+from rbfpipe.rbf.compiled.arrays import Floats
+from rbfpipe.rbf.kinds import Kind
+
+
+@dataclass(frozen=True)
+class ValueSettings:
+    """How one value is to be fitted."""
+
+    name: str
+    kind: Kind
+    transform: Transform | None
+    clip: Clip | None
+    fixed: dict[str, Any]  # the settings of its estimator that are not to be tuned
+    has_sigma: bool = False  # whether its points have standard errors
+    has_error_limit: bool = False  # whether the run fails if the value's error is too large
+
+    @classmethod
+    def of(
+        cls, name: str, method: MethodConfig, has_sigma: bool = False, has_error_limit: bool = False
+    ) -> "ValueSettings":
+        """From a `method` section that has no `per_value` left."""
+        return cls(
+            name,
+            method.kind,
+            transform=TRANSFORMS.get(method.transform or "none"),
+            clip=Clip(method.clip.min, method.clip.max) if method.clip else None,
+            fixed=method.fixed(has_sigma),
+            has_sigma=has_sigma,
+            has_error_limit=has_error_limit,
+        )
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        """Those that are applied as the value is read. They need nothing from the other points."""
+        return (self.transform,) if self.transform else ()
+
+    def check(self, values: Floats, describe: Callable[[int], str], key: str) -> None:
+        """Refuse the first value that the transform cannot take. `describe` says where a row is."""
+        if self.transform is None:
+            return
+        is_refused = self.transform.refuses(values) & np.isfinite(values)
+        if is_refused.any():
+            row = int(np.argmax(is_refused))
+            raise InputError(
+                f"{describe(row)} holds {values[row]:g}, but transform: {self.transform.name} needs "
+                f"{self.transform.needs}",
+                key,
+            )
+
+    def as_fitted(self, values: Floats) -> Floats:
+        """The values as a table of points holds them, with shape (points, `kind.width`)."""
+        table, no_covariates = values[:, None], np.empty((len(values), 0))
+        with np.errstate(invalid="ignore"):  # an infinite value is a missing one, and may become NaN
+            for step in self.steps:
+                table = step.forward(table, no_covariates)
+        return table
+
+    def variances(self, values: Floats, sigma: Floats) -> Floats:
+        """The variances on the scale of the fit, of values that have these standard errors."""
+        return self.transform.variance(values, sigma) if self.transform else sigma * sigma
+
+
+class Scrutiny(enum.Enum):
+    """How closely the error of a value is measured if it has nothing to tune. Tuning always looks closely."""
+
+    NONE = "none"
+    BRIEF = "brief"
+    CLOSE = "close"
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    values: tuple[ValueSettings, ...]
+    tunes_axis_scale: bool
+    outliers: str  # "warn", "drop" or "keep"
+    scrutiny: Scrutiny
+    lists_suspects: bool = False  # whether every point is tested and every suspect kept, even with "warn"

@@ -1,0 +1,124 @@
+"""The check stage: cross-validate every time step with its value's estimator, on a few holes each."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfpipe.model.fitted import FittedField
+from rbfpipe.model.points import PointSet, fields_by_value
+from rbfpipe.model.settings import FitSettings
+from rbfpipe.model.stages.tune import Tuned
+from rbfpipe.model.validation import FEW_HOLES, TargetSample, Validation, sample_holes, validate
+from rbfpipe.model.workers import Workers
+from rbfpipe.rbf.estimator import Estimator
+from rbfpipe.rbf.kinds import Kind
+from rbfpipe.rbf.tuning.choose import SEARCH_WORK
+from rbfpipe.rbf.tuning.cross_validation import CrossValidation
+
+_HOLES = 64  # for each step. They are enough to show one that is twice as bad as the rest
+_SEEDS = 1_000_003  # a prime, so that times at regular intervals leave different remainders
+
+
+class Errors(NamedTuple):
+    """Means over some holes, in the user's units. They are NaN if there are no holes."""
+
+    holes: int
+    squared: float = math.nan
+    absolute: float = math.nan
+    bias: float = math.nan
+    mean: float = math.nan  # of the hidden values
+    variance: float = math.nan  # likewise
+
+    @classmethod
+    def of(cls, validation: Validation) -> "Errors":
+        residuals = validation.predicted - validation.observed
+        if not len(residuals):
+            return cls(holes=0)
+        return cls(
+            holes=len(residuals),
+            squared=float(np.mean(residuals**2)),
+            absolute=float(np.mean(np.abs(residuals))),
+            bias=float(residuals.mean()),
+            mean=float(validation.observed.mean()),
+            variance=float(validation.observed.var()),
+        )
+
+    @classmethod
+    def pooled(cls, parts: Sequence["Errors"], kind: Kind) -> "Errors":
+        """The means over the holes of all the parts."""
+        measured = [part for part in parts if part.holes]
+        if not measured:
+            return cls(holes=0)
+        holes, squared, absolute, bias, means, variances = np.array(measured).T
+        shares = holes / holes.sum()
+        means = kind.near(means, means[:1])
+        mean = shares @ means
+        return cls(
+            holes=int(holes.sum()),
+            squared=float(shares @ squared),
+            absolute=float(shares @ absolute),
+            bias=float(shares @ bias),
+            mean=float(mean),
+            variance=float(shares @ (variances + (means - mean) ** 2)),
+        )
+
+    @property
+    def rmse(self) -> float:
+        return math.sqrt(self.squared)
+
+
+class _Task(NamedTuple):
+    """Fields with the same points and estimator. They share their holes and their fits."""
+
+    set_number: int
+    fields: list[FittedField]
+    holes: int
+
+    def describe(self) -> str:
+        time = np.datetime64(self.fields[0].field.label.time, "ns")
+        return f"checking {np.datetime_as_string(time, unit='auto')}"
+
+
+def check_steps(
+    point_sets: Sequence[PointSet],
+    settings: FitSettings,
+    tuned: dict[int, Tuned],
+    targets: TargetSample,
+    workers: Workers,
+) -> dict[int, dict[int, Errors]]:
+    """The errors of each value at each time. A value with one step has had its check in the tuning."""
+    errors: dict[int, dict[int, Errors]] = {}
+    together: dict[tuple[int, Estimator, int], list[FittedField]] = defaultdict(list)
+    for value, steps in fields_by_value(point_sets).items():
+        own, (estimator, validation, _) = settings.values[value], tuned[value]
+        if validation is None:
+            continue
+        if len(steps) == 1:
+            errors[value] = {steps[0].field.label.time: Errors.of(validation)}
+            continue
+        errors[value] = {}
+        holes = FEW_HOLES if own.has_error_limit else _HOLES
+        for set_number, field in steps:
+            together[set_number, estimator, holes].append(FittedField(field, estimator, own.clip))
+    tasks = [_Task(set_number, fields, holes) for (set_number, _, holes), fields in together.items()]
+    if tasks:
+        with workers.timed("check"):
+            results = workers.map("check", _check, tasks, _Task.describe, (point_sets, targets))
+        for task, found in zip(tasks, results, strict=True):
+            for fitted, own_errors in zip(task.fields, found, strict=True):
+                errors[fitted.field.label.value][fitted.field.label.time] = own_errors
+    return errors
+
+
+def _check(shared: tuple[Sequence[PointSet], TargetSample], task: _Task) -> list[Errors]:
+    point_sets, targets = shared
+    point_set, first = point_sets[task.set_number], task.fields[0]
+    # Every hole predicts all the fields, so they count as the values of a single step.
+    fields = [fitted.field for fitted in task.fields]
+    sample = sample_holes(point_set, [fields], targets, task.holes, seed=first.field.label.time % _SEEDS)
+    sample = sample.affordable(first.estimator.cover.patch_points, SEARCH_WORK)
+    validator = CrossValidation([sample], point_set.space.radius)
+    return [Errors.of(validation) for validation in validate(validator, [[task.fields]], point_set.columns)]

@@ -1,0 +1,42 @@
+"""Steps: the changes that lie between a value in the user's units and the numbers that are fitted.
+
+A value goes through its steps in the order `clip`, `transform`, `trend` on its way to the fit, and an
+estimate goes back through them in reverse. Each step is one frozen class with the two methods of `Step`.
+"""
+
+from typing import NamedTuple, Protocol
+
+from rbfpipe.rbf.compiled.arrays import Flags, Floats
+
+
+class CovariateValues(NamedTuple):
+    """The covariates at some places."""
+
+    values: Floats  # (places, covariates), with no columns if there are none
+    gradients: Floats | None = None  # (places, dim, covariates). If None, they count as level
+
+
+class Estimate(NamedTuple):
+    """One field at some places, on its way back to the user's units. A layer that is not wanted is None.
+
+    The last axis has one column, or two for an angle until its transform has been undone.
+    """
+
+    value: Floats  # (places, columns)
+    std: Floats | None = None  # (places, columns), still to be multiplied by `std_factor`
+    gradient: Floats | None = None  # (places, dim, columns)
+    std_factor: float = 1.0
+    # (places, covariates): the surfaces that the same estimator fits through the points' covariates.
+    covariate_surfaces: Floats | None = None
+    # (places, columns): the standard deviation of variation that the surface has smoothed away. If this is
+    # given, a transform gives back the mean over that variation, and not the median.
+    lost_detail: Floats | None = None
+    is_clipped: Flags | None = None  # (places,)
+
+
+class Step(Protocol):
+    def forward(self, values: Floats, covariates: Floats) -> Floats:
+        """Apply the step to the values at some points. They have shape (points, columns)."""
+
+    def back(self, estimate: Estimate, covariates: CovariateValues) -> Estimate:
+        """Undo the step, in every layer of the estimate. The estimate's own arrays are left as they are."""

@@ -1,0 +1,30 @@
+"""`method.clip`: bounds on the output."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rbfpipe.model.steps import CovariateValues, Estimate
+from rbfpipe.rbf.compiled.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Clip:
+    """The points are fitted as they are. Only what comes back is bounded."""
+
+    low: float | None
+    high: float | None
+
+    def bounded(self, values: Floats) -> Floats:
+        return np.clip(values, self.low, self.high)
+
+    def forward(self, values: Floats, covariates: Floats) -> Floats:
+        return values
+
+    def back(self, estimate: Estimate, covariates: CovariateValues) -> Estimate:
+        bounded = self.bounded(estimate.value)
+        is_clipped = (bounded < estimate.value)[:, 0] | (bounded > estimate.value)[:, 0]
+        gradient = estimate.gradient
+        if gradient is not None:  # the surface is level where it is clipped
+            gradient = np.where(is_clipped[:, None, None], 0.0, gradient)
+        return estimate._replace(value=bounded, gradient=gradient, is_clipped=is_clipped)

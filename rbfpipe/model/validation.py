@@ -1,0 +1,128 @@
+"""Measuring a fitted field's error in holes: in the user's units, and as the output will have it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfpipe.model.fields import Field, data_numbers_of
+from rbfpipe.model.fitted import FittedField, SharedFit
+from rbfpipe.model.points import PointSet
+from rbfpipe.model.steps import CovariateValues
+from rbfpipe.rbf.columns import Columns
+from rbfpipe.rbf.compiled.arrays import Floats
+from rbfpipe.rbf.kinds import Kind
+from rbfpipe.rbf.surface import Layers
+from rbfpipe.rbf.tuning.choose import SEARCH_WORK
+from rbfpipe.rbf.tuning.cross_validation import ENOUGH_TO_MEASURE, CrossValidation, HoleSample
+from rbfpipe.rbf.tuning.holes import TARGET_SAMPLE, Targets, draw_holes, probe_gaps
+
+MANY_HOLES = 2400  # tell methods 1% apart on most data, in about two seconds
+FEW_HOLES = 400  # give one method's error to about a tenth
+VALIDATING_WORK = 8 * SEARCH_WORK  # a validation is made once, where a search tries many candidates
+_MOST_LOADED = 4_000_000  # points
+_NORMAL_95 = 1.96  # standard deviations, within which 95% of a normal distribution lies
+
+
+class TargetSample(NamedTuple):
+    """What a fit knows of the targets at which it will be evaluated."""
+
+    positions: Floats | None = None  # of some, in random order. None if they could be anywhere
+    max_distance: float = np.inf  # a target that is farther from the data is masked
+    resolution: float = 0.0  # the shortest length that the output shows; 0 if it can show any detail
+
+    def around(self, point_set: PointSet) -> Targets:
+        """The targets that matter for these points. Unknown ones are taken to fill their bounding box."""
+        positions = self.positions
+        if positions is None:
+            low, high = point_set.top.boxes[0]
+            positions = np.random.default_rng(0).uniform(low, high, (TARGET_SAMPLE, len(low)))
+        if point_set.hull:
+            positions = positions[point_set.hull.contains(positions)]
+        # In a time window the mask goes by the distance in space alone, which the points' own index lacks.
+        measured = point_set.measured if point_set.space.time_scale else None
+        return Targets(positions, self.max_distance, measured.open(_MOST_LOADED) if measured else None)
+
+
+def sample_holes(
+    point_set: PointSet, steps: Sequence[Sequence[Field]], targets: TargetSample, count: int, seed: int
+) -> HoleSample:
+    """Holes that imitate the targets. `steps` has, for each time step to predict, the field of each value."""
+    index, radius, own_targets = (
+        point_set.open(_MOST_LOADED),
+        point_set.space.radius,
+        targets.around(point_set),
+    )
+    holes = draw_holes(index, radius, own_targets, count, seed)
+    probes = None if targets.positions is None else probe_gaps(index, radius, own_targets.positions, count)
+    return HoleSample(index, holes, np.array([data_numbers_of(fields) for fields in steps]), probes)
+
+
+class Validation(NamedTuple):
+    """One value's hidden points and their predictions. Points that got no prediction are left out."""
+
+    observed: Floats
+    predicted: Floats
+    std: Floats  # not yet calibrated
+    gaps: Floats  # the distance from each point to the data that was left
+    std_factor: float
+
+
+def std_factor(residuals: Floats, std: Floats) -> float:
+    """The factor on `std` at which 95% of the residuals lie within 1.96 of it."""
+    usable = (std > 0) & np.isfinite(residuals)
+    ratios = np.abs(residuals[usable]) / std[usable]
+    return float(np.quantile(ratios, 0.95) / _NORMAL_95) if len(ratios) else 1.0
+
+
+def validate(
+    validator: CrossValidation, fields: Sequence[Sequence[Sequence[FittedField]]], columns: Columns
+) -> list[Validation]:
+    """Predict the hidden points, and return one validation for each value.
+
+    `fields[sample][step]` has the fields whose columns the validator holds for that step of that sample. They
+    all have one estimator, and are not yet calibrated.
+    """
+    of_first_step = fields[0][0]
+    estimator = of_first_step[0].estimator
+    if validator.shows_no_gaps(estimator.cover):
+        estimator = estimator.without_growth()
+    surface = validator.predict(estimator, ENOUGH_TO_MEASURE, layers=Layers(std=True))
+
+    observed, predicted, unclipped, std = np.empty((4, len(of_first_step), len(validator.gaps)))
+    for step in validator.by_step():
+        shared = SharedFit(fields[step.sample][step.step], columns.covariate_numbers(step.rows))
+        covariates = CovariateValues(columns.covariates(step.rows))
+        for value, estimate in enumerate(shared.estimates(surface.at(step.holes))):
+            fitted = shared.fields[value]
+            prediction = fitted.predict(estimate, covariates)
+            observed[value, step.holes] = fitted.field.measured(step.rows, columns)
+            predicted[value, step.holes] = prediction.value
+            std[value, step.holes] = prediction.std
+            if fitted.clip:
+                prediction = replace(fitted, clip=None).predict(estimate, covariates)
+            unclipped[value, step.holes] = prediction.value
+
+    validations = []
+    for value, fitted in enumerate(of_first_step):
+        kind, has_prediction = fitted.field.kind, np.isfinite(predicted[value])
+        hidden = _around_their_mean(kind, observed[value])
+        # `std` is calibrated without the clip. Otherwise data beyond the bounds would swell it everywhere.
+        factor = std_factor(kind.near(unclipped[value], hidden) - hidden, std[value])
+        validations.append(
+            Validation(
+                observed=hidden[has_prediction],
+                predicted=kind.near(predicted[value], hidden)[has_prediction],
+                std=std[value, has_prediction],
+                gaps=validator.gaps[has_prediction],
+                std_factor=factor,
+            )
+        )
+    return validations
+
+
+def _around_their_mean(kind: Kind, values: Floats) -> Floats:
+    """Angles are written within half a turn of their mean, so that their spread can be measured."""
+    mean = kind.mean(values[None], np.full((1, len(values)), 1 / len(values)))
+    return kind.near(values, mean)

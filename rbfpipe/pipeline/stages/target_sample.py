@@ -1,0 +1,40 @@
+"""A sample of the job's targets, for the fit to imitate with its holes."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rbfpipe.model.validation import TargetSample
+from rbfpipe.rbf.compiled.arrays import Floats
+from rbfpipe.rbf.tuning.holes import TARGET_SAMPLE
+from rbfpipe.space import RegularGrid, Space, Targets
+
+if TYPE_CHECKING:
+    from rbfpipe.space.shapes import Mask
+
+
+def sample_nodes(targets: Targets) -> list[Floats]:
+    """The grid coordinates of some targets, in random order."""
+    count = min(targets.size, TARGET_SAMPLE)
+    return targets.take(np.random.default_rng(0).choice(targets.size, count, replace=False))
+
+
+def sample_targets(
+    space: Space, targets: Targets, mask: "Mask | None", max_distance: float | None, has_gradient: bool
+) -> TargetSample:
+    nodes = sample_nodes(targets)
+    positions = space.embed(nodes)
+    is_usable = np.isfinite(positions).all(axis=1)
+    if mask:
+        is_usable &= mask.contains(space, nodes)
+    if space.sphere and isinstance(targets, RegularGrid):
+        # Nodes crowd toward the poles, which would have most say. So each is kept in proportion to its area.
+        from_axis = np.hypot(positions[:, 0], positions[:, 1])
+        is_usable &= np.random.default_rng(1).random(len(positions)) * from_axis.max() <= from_axis
+    # Listed points, and gradients, can show detail of any size.
+    resolution = 0.0
+    if isinstance(targets, RegularGrid) and not has_gradient:
+        resolution = float(space.fit_lengths(targets.steps).min())
+    limit = float(space.to_chord(max_distance)) if max_distance else math.inf
+    return TargetSample(positions[is_usable], limit, resolution)

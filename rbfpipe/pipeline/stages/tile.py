@@ -1,0 +1,214 @@
+"""One task of the tiles stage: mask a tile's targets, predict one set's fields there, and write them."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from rbfpipe.model.fields import Label
+from rbfpipe.model.fitted import FittedValue, Prediction, SharedFit, shared_fits
+from rbfpipe.model.points import PointSet
+from rbfpipe.model.steps import CovariateValues
+from rbfpipe.pipeline.budget import TILE_NODES, loaded_points
+from rbfpipe.pipeline.covariates import CovariateSources
+from rbfpipe.pipeline.output import Region
+from rbfpipe.pipeline.stages.cell_means import cell_means, cells_have_covariates
+from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
+from rbfpipe.rbf.evaluation import OrderedTargets, order_targets
+from rbfpipe.rbf.finite import finite_rows
+from rbfpipe.rbf.points.index import Index
+from rbfpipe.rbf.surface import Fallbacks, Layers
+from rbfpipe.space import RegularGrid, Targets
+from rbfpipe.store import Writer
+
+if TYPE_CHECKING:
+    from rbfpipe.space.shapes import Mask
+
+_MOST_NUMBERS = 24 * TILE_NODES  # results held at once
+_GRADIENT_STEP = 1e-3  # in point spacings, over which the gradient of a covariate is taken
+
+
+class Tally(NamedTuple):
+    """What happened to one value at the targets that no mask leaves out."""
+
+    fallbacks: Fallbacks = Fallbacks()
+    filled: int = 0
+    clipped: int = 0
+    unreached: int = 0  # no patch gave them a value
+    negative: int = 0
+    no_covariate: int = 0
+    least: float = math.inf  # of the filled ones
+
+    def plus(self, other: "Tally") -> "Tally":
+        return Tally(
+            fallbacks=self.fallbacks.plus(other.fallbacks),
+            filled=self.filled + other.filled,
+            clipped=self.clipped + other.clipped,
+            unreached=self.unreached + other.unreached,
+            negative=self.negative + other.negative,
+            no_covariate=self.no_covariate + other.no_covariate,
+            least=min(self.least, other.least),
+        )
+
+
+class Wanted(NamedTuple):
+    """What the job asks for at its targets."""
+
+    names: Sequence[str]  # of each value in the store
+    layers: Sequence[str]  # as `output.layers`
+    max_distance: float | None
+    mask: "Mask | None"
+    cells: RegularGrid | None  # the whole grid, if each node gets the mean of its cell
+
+
+class Tiler(NamedTuple):
+    """What all the tasks share."""
+
+    point_sets: Sequence[PointSet]
+    fitted: dict[int, FittedValue]
+    wanted: Wanted
+    writer: Writer
+    step_numbers: dict[int, int] | None  # by time, if the store has a time axis
+    memory_per_thread: int
+    threads: int  # in one process
+
+    def open(self, point_set: PointSet) -> Index:
+        return point_set.open(loaded_points(self.memory_per_thread, self.threads, point_set.width))
+
+
+class TileTask(NamedTuple):
+    set_number: int
+    region: Region
+    targets: Targets  # those in the region
+    covariates: CovariateSources | None  # likewise
+
+
+class _Unmasked(NamedTuple):
+    """The targets of a tile that are to get a value, in lattice order."""
+
+    places: Ints  # among all the tile's targets
+    targets: OrderedTargets
+    distances: Floats | None  # to the data, if they were needed
+
+    def where(self, is_kept: Flags) -> "_Unmasked":
+        kept = np.flatnonzero(is_kept)
+        distances = None if self.distances is None else self.distances[kept]
+        return _Unmasked(self.places[kept], self.targets.take(kept), distances)
+
+
+def grid_tile(tiler: Tiler, task: TileTask) -> dict[int, Tally]:
+    """Returns what happened to each value."""
+    point_set, wanted = tiler.point_sets[task.set_number], tiler.wanted
+    index = tiler.open(point_set)
+    layers = Layers(std="std" in wanted.layers, gradient="gradient" in wanted.layers)
+    tallies = {field.label.value: Tally() for field in point_set.fields}
+    unmasked = _unmasked(tiler, task, index)
+    if unmasked is None:
+        return tallies
+    count = len(unmasked.places)
+    unmasked, covariates = _with_covariates(tiler, task, unmasked, layers)
+    for field in point_set.fields:
+        value = field.label.value
+        tallies[value] = tallies[value].plus(Tally(no_covariate=count - len(unmasked.places)))
+    if not len(unmasked.places):
+        return tallies
+
+    def predict(shared: SharedFit) -> tuple[list[Prediction], Fallbacks]:
+        space = point_set.space
+        if wanted.cells:
+            nodes = task.targets.take(unmasked.places)
+            return cell_means(shared, index, space, wanted.cells, nodes, task.covariates, layers)
+        numbers = shared.data_numbers(layers)
+        surface = shared.estimator.predict(index, space.radius, numbers, unmasked.targets, layers)
+        return shared.predict(surface, covariates), surface.fallbacks
+
+    fields = [tiler.fitted[field.label.value].at(field) for field in point_set.fields]
+    numbers_per_column = len(unmasked.places) * layers.numbers_per_value(point_set.columns.dim)
+    for shared in shared_fits(fields, point_set.covariate_numbers, _MOST_NUMBERS // numbers_per_column):
+        predictions, fallbacks = predict(shared)
+        for fitted, prediction in zip(shared.fields, predictions, strict=True):
+            label = fitted.field.label
+            _write(tiler, task, unmasked, label, prediction)
+            tallies[label.value] = tallies[label.value].plus(_tally(prediction, fallbacks))
+    return tallies
+
+
+def _unmasked(tiler: Tiler, task: TileTask, index: Index) -> _Unmasked | None:
+    """Apply the mask, the hull and the greatest distance. None if they leave no target."""
+    point_set, wanted = tiler.point_sets[task.set_number], tiler.wanted
+    space = point_set.space
+    positions = space.embed(task.targets.columns())
+    places = np.arange(len(positions))
+    if not isinstance(task.targets, RegularGrid):  # a listed target may have no position
+        places = places[finite_rows(positions)]
+    if wanted.mask:
+        places = places[wanted.mask.contains(space, task.targets.take(places))]
+    if point_set.hull:
+        places = places[point_set.hull.contains(positions[places])]
+    if not len(places):
+        return None
+    targets, order = order_targets(positions if len(places) == len(positions) else positions[places])
+    unmasked = _Unmasked(places.take(order), targets, distances=None)
+
+    is_layer = "distance" in wanted.layers
+    if wanted.max_distance or is_layer:
+        limit = float(space.to_chord(wanted.max_distance)) if wanted.max_distance else math.inf
+        measured = tiler.open(point_set.measured) if point_set.measured else index
+        chords = measured.distances(targets.positions, limit, exact=is_layer)
+        unmasked = unmasked._replace(distances=space.from_chord(chords)).where(chords < math.inf)
+    return unmasked if len(unmasked.places) else None
+
+
+def _with_covariates(
+    tiler: Tiler, task: TileTask, unmasked: _Unmasked, layers: Layers
+) -> tuple[_Unmasked, CovariateValues]:
+    """The targets that have all the covariates, and those covariates. Cell means find their own later."""
+    point_set, sources, cells = tiler.point_sets[task.set_number], task.covariates, tiler.wanted.cells
+    none = CovariateValues(np.empty((len(unmasked.places), 0)))
+    if not sources:
+        return unmasked, none
+    space, nodes = point_set.space, task.targets.take(unmasked.places)
+    if cells:
+        return unmasked.where(cells_have_covariates(sources, space, cells, nodes)), none
+    values = sources.at(space, nodes, unmasked.places)
+    is_known = finite_rows(values)
+    unmasked, values = unmasked.where(is_known), values[is_known]
+    if not layers.gradient or not len(values):
+        return unmasked, CovariateValues(values)
+    step = _GRADIENT_STEP * point_set.spacing
+    return unmasked, sources.with_gradients(space, unmasked.targets.positions, values, step)
+
+
+def _write(tiler: Tiler, task: TileTask, unmasked: _Unmasked, label: Label, prediction: Prediction) -> None:
+    """Write one field and its layers, with NaN at the masked targets."""
+    space, name = tiler.point_sets[task.set_number].space, tiler.wanted.names[label.value]
+    variables = {name: prediction.value}
+    if prediction.std is not None:
+        variables[f"{name}_std"] = prediction.std
+    if "distance" in tiler.wanted.layers and unmasked.distances is not None:
+        variables[f"{name}_distance"] = unmasked.distances
+    if prediction.gradient is not None:
+        nodes = task.targets.take(unmasked.places)
+        slopes = space.grid_gradient(nodes, prediction.gradient[:, :, None])[:, :, 0]
+        variables |= {
+            f"{name}_d{axis}": slope for axis, slope in zip(space.axis_names, slopes.T, strict=True)
+        }
+    step = tiler.step_numbers[label.time] if tiler.step_numbers else None
+    for variable, numbers in variables.items():
+        array = np.full(task.targets.size, np.nan)
+        array[unmasked.places] = numbers
+        tiler.writer.write(variable, step, task.region, array.reshape(task.targets.shape))
+
+
+def _tally(prediction: Prediction, fallbacks: Fallbacks) -> Tally:
+    value = prediction.value
+    unreached = int(np.count_nonzero(np.isnan(value)))
+    return Tally(
+        fallbacks,
+        filled=len(value) - unreached,
+        clipped=0 if prediction.is_clipped is None else int(np.count_nonzero(prediction.is_clipped)),
+        unreached=unreached,
+        negative=int(np.count_nonzero(value < 0)),
+        least=float(np.fmin.reduce(value, initial=math.inf)),
+    )

@@ -1,0 +1,193 @@
+"""Which rows of the input a job can use. The scan and `plan` both ask this, so their counts agree."""
+
+import functools
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfpipe.config.schema import InputConfig
+from rbfpipe.errors import InputError
+from rbfpipe.model.settings import ValueSettings
+from rbfpipe.pipeline.clock import Clock
+from rbfpipe.pipeline.covariates import CovariateSources
+from rbfpipe.pipeline.output import are_stamps
+from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
+from rbfpipe.rbf.finite import finite_rows
+from rbfpipe.sources import NO_TIME, Batch
+from rbfpipe.space import Space
+
+# How many rows met each fate. The keys are "read", "filtered", "no_position", "only_values", "unprojectable"
+# and "placed", and for each value `present_key` and `no_covariate_key`.
+RowCounts = Counter[str]
+
+
+def present_key(value: int) -> str:
+    """Counts the rows that this value is fitted to."""
+    return f"present {value}"
+
+
+def no_covariate_key(value: int) -> str:
+    """Counts the rows that have this value, but lack a covariate."""
+    return f"no_covariate {value}"
+
+
+class UsableRows(NamedTuple):
+    """The rows of a batch that have a place in space and time, in the order of their slices of time."""
+
+    chosen: Ints | slice  # which rows of the batch they are
+    grid: list[Floats]  # their grid coordinates
+    slices: list[
+        tuple[int, slice]
+    ]  # the time of each slice, and its rows. With no time axis there is one, at 0
+    values: list[Floats]  # in the user's units. NaN where the value, its sigma or any covariate is missing
+    variances: dict[int, Floats]  # on the scale of the fit, for the values that have a sigma
+    covariates: list[Floats]
+
+    def places_with_a_value(self) -> list[Floats]:
+        """The grid coordinates of the rows in which at least one value is present."""
+        has_value = functools.reduce(np.logical_or, map(np.isfinite, self.values))
+        return self.grid if has_value.all() else [column[has_value] for column in self.grid]
+
+
+@dataclass(frozen=True)
+class RowFilter:
+    config: InputConfig
+    values: Sequence[ValueSettings]
+    space: Space
+    covariates: CovariateSources | None
+
+    def usable_rows(self, batch: Batch, file: str, counts: RowCounts) -> UsableRows | None:
+        """None if no row has a place. Adds every row to the counts, and refuses any that is plainly wrong."""
+        for value, column in zip(self.values, batch.values, strict=True):
+            value.check(column, functools.partial(_describe_cell, batch, value.name), "method.transform")
+        try:
+            return self._usable_rows(batch, counts)
+        except InputError as error:
+            raise InputError(f"{file}: {error.message}", error.key) from None
+
+    def _usable_rows(self, batch: Batch, counts: RowCounts) -> UsableRows | None:
+        grid, is_placed = self._place(batch, counts)
+        if not is_placed.any():
+            return None
+        chosen, slices = self._by_slice(batch.time, is_placed)
+        grid = [column[chosen] for column in grid]
+        values = [column[chosen] for column in batch.values]
+        variances = self._variances(batch, chosen)
+        for value, variance in variances.items():
+            values[value] = np.where(np.isfinite(variance), values[value], np.nan)
+        covariates = self._covariates(batch, chosen, grid)
+        if covariates:
+            has_covariates = finite_rows(*covariates)
+            for value, column in enumerate(values):
+                counts[no_covariate_key(value)] += _count(np.isfinite(column) & ~has_covariates)
+            values = [np.where(has_covariates, column, np.nan) for column in values]
+        for value, column in enumerate(values):
+            counts[present_key(value)] += _count(np.isfinite(column))
+        return UsableRows(chosen, grid, slices, values, variances, covariates)
+
+    def _place(self, batch: Batch, counts: RowCounts) -> tuple[list[Floats], Flags]:
+        """The grid coordinates of all the rows, and which of them have a place in space and time."""
+        has_position = finite_rows(*batch.coords)
+        if batch.time is not None:
+            has_position &= batch.time != NO_TIME
+        grid = self.space.to_grid(batch.coords)
+        is_placed = has_position & finite_rows(*grid) if self.space.crs_wkt else has_position
+        with_position, placed = _count(has_position), _count(is_placed)
+        if with_position < len(has_position):
+            counts["only_values"] += _count(np.isfinite(batch.values[0][~has_position]))
+        counts.update(
+            read=batch.read,
+            filtered=batch.filtered,
+            no_position=len(has_position) - with_position,
+            unprojectable=with_position - placed,
+            placed=placed,
+        )
+        return grid, is_placed
+
+    def _by_slice(self, times: Ints | None, is_kept: Flags) -> tuple[Ints | slice, list[tuple[int, slice]]]:
+        """The kept rows in the order of their slices of time, and each slice's time and share of them."""
+        if times is None:
+            chosen = slice(None) if is_kept.all() else np.flatnonzero(is_kept)
+            return chosen, [(0, slice(0, _count(is_kept)))]
+        clock, kept = Clock.of(self.config), np.flatnonzero(is_kept)
+        slices = clock.slice_of(times[kept])
+        order = np.argsort(slices, kind="stable")
+        slices = slices[order]
+        starts = [0, *(np.flatnonzero(np.diff(slices)) + 1).tolist()]
+        steps = len(np.unique(clock.step_of(slices[starts])))
+        if are_stamps(steps, len(kept)):
+            raise InputError(
+                f"{len(kept):,} rows have {steps:,} different times, and each would get a grid of its own. "
+                "Bin them with a longer input.time_step, such as 1D",
+                "input.time",
+            )
+        stops = [*starts[1:], len(kept)]
+        shares = [(int(slices[start]), slice(start, stop)) for start, stop in zip(starts, stops, strict=True)]
+        return kept[order], shares
+
+    def _variances(self, batch: Batch, chosen: Ints | slice) -> dict[int, Floats]:
+        variances = {}
+        for number, value in enumerate(self.values):
+            if value.name not in batch.sigma:
+                continue
+            sigma, measured = batch.sigma[value.name][chosen], batch.values[number][chosen]
+            negative = sigma[(sigma < 0) & np.isfinite(measured)]
+            if len(negative):
+                raise InputError(
+                    f'column "{self.config.sigma[value.name]}" holds {negative[0]:g}, but a standard error '
+                    "cannot be negative. If that marks a missing one, list it in input.nodata",
+                    f"input.sigma.{value.name}",
+                )
+            variances[number] = value.variances(measured, sigma)
+        return variances
+
+    def _covariates(self, batch: Batch, chosen: Ints | slice, grid: list[Floats]) -> list[Floats]:
+        """Each from the input's column, or else from its raster."""
+        if not self.covariates:
+            return []
+        return [
+            batch.covariates[name][chosen]
+            if name in batch.covariates
+            else self.covariates.sample(name, self.space, grid)
+            for name in self.covariates.names
+        ]
+
+
+def require_points(config: InputConfig, files: Sequence[str], counts: RowCounts) -> None:
+    """Refuse an input in which some value has no usable row."""
+    for value in range(len(config.values)):
+        if not counts[present_key(value)]:
+            raise _no_points(config, files[0] if len(set(files)) == 1 else "the input", value, counts)
+
+
+def _no_points(config: InputConfig, source: str, value: int, counts: RowCounts) -> InputError:
+    """Says where the rows went, and blames the setting that took the most."""
+    name, no_covariate = config.values[value], counts[no_covariate_key(value)]
+    no_position = "have no position or no time" if config.time else "have no position"
+    no_value = "have no value or no sigma" if name in config.sigma else "have no value"
+    fates = {
+        "input.where": (counts["filtered"], "were removed by input.where"),
+        "input.coords": (counts["no_position"], no_position),
+        "input.crs": (counts["unprojectable"], "lie outside the range of the CRS"),
+        "input.covariates": (no_covariate, "lack a covariate or lie outside its raster"),
+        "input.values": (counts["placed"] - no_covariate, no_value),
+    }
+    story = ", ".join(f"{count:,} {fate}" for count, fate in fates.values() if count)
+    if not story:
+        return InputError(f"{source} has no rows, so there are 0 usable points. Check the path", "input.path")
+    return InputError(
+        f'"{name}" has 0 usable points in {source}: of {counts["read"]:,} rows, {story}. '
+        "Check this setting and input.nodata",
+        max(fates, key=lambda key: fates[key][0]),
+    )
+
+
+def _describe_cell(batch: Batch, column: str, row: int) -> str:
+    return f'{batch.locate(row)}, column "{column}": it'
+
+
+def _count(flags: Flags) -> int:
+    return int(np.count_nonzero(flags))
