@@ -17,7 +17,7 @@ from rbfpipe.interpolator.arguments import as_positions, covariates_at
 from rbfpipe.interpolator.groups import Predictions
 from rbfpipe.interpolator.state import barriers_module, fitted_state
 from rbfpipe.model.fitted import FittedField
-from rbfpipe.model.steps import CovariateValues
+from rbfpipe.model.steps import Places
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.evaluation import order_targets
 from rbfpipe.rbf.finite import finite_rows
@@ -190,7 +190,7 @@ class Interpolator:
         """The quick way for a lone target. None if it cannot be taken."""
         if not all(map(math.isfinite, position.tolist() + covariates[0].tolist())):
             return None
-        predictions, known = {}, CovariateValues(covariates)
+        predictions, known = {}, Places(covariates)
         for group in self._state.groups:
             own = group.predict_one(position, known, layers)
             if own is None:
@@ -205,7 +205,7 @@ class Interpolator:
             return {}, places
         targets, order = order_targets(positions if len(places) == len(positions) else positions[places])
         places = places.take(order)
-        predictions, fallbacks, known = {}, Fallbacks(), CovariateValues(covariates[places])
+        predictions, fallbacks, known = {}, Fallbacks(), Places(covariates[places])
         for group in self._state.groups:
             own, own_fallbacks = group.predict(targets, known, layers)
             predictions.update(own)

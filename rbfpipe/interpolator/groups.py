@@ -7,7 +7,7 @@ from functools import cached_property
 from rbfpipe.machine import usable_cores
 from rbfpipe.model.fitted import FittedField, Prediction, SharedFit, shared_fits
 from rbfpipe.model.points import PointSet
-from rbfpipe.model.steps import CovariateValues
+from rbfpipe.model.steps import Places
 from rbfpipe.model.validation import MANY_HOLES, VALIDATING_WORK, TargetSample, sample_holes, validate
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.rbf.evaluation import OrderedTargets
@@ -25,14 +25,14 @@ class ColumnGroup:
 
     def __init__(self, point_set: PointSet, fields: list[FittedField]) -> None:
         self.point_set = point_set
-        self._fits = shared_fits(fields, point_set.covariate_numbers)
+        self._fits = shared_fits(fields, point_set)
 
     @property
     def fields(self) -> list[FittedField]:
         return [fitted for shared in self._fits for fitted in shared.fields]
 
     def predict(
-        self, targets: OrderedTargets, covariates: CovariateValues, layers: Layers
+        self, targets: OrderedTargets, places: Places, layers: Layers
     ) -> tuple[Predictions, Fallbacks]:
         if layers.std:  # if there was nothing to tune, cross-validation has waited until now
             self._fits = [self._calibrated(shared) for shared in self._fits]
@@ -40,18 +40,18 @@ class ColumnGroup:
         fallbacks = Fallbacks()
         for shared in self._fits:
             surface = self._evaluate(shared, targets, layers)
-            predictions |= _by_column(shared, surface, covariates)
+            predictions |= _by_column(shared, surface, places)
             fallbacks = fallbacks.plus(surface.fallbacks)
         return predictions, fallbacks
 
-    def predict_one(self, target: Floats, covariates: CovariateValues, layers: Layers) -> Predictions | None:
+    def predict_one(self, target: Floats, places: Places, layers: Layers) -> Predictions | None:
         """At a lone target, from kept fits. None if those cannot serve, or if there is cause to warn."""
         predictions = {}
         for shared, kept in zip(self._fits, self._kept, strict=True):
             surface = kept.evaluate(target, layers) if kept else None
             if surface is None:
                 return None
-            predictions.update(_by_column(shared, surface, covariates))
+            predictions.update(_by_column(shared, surface, places))
         return predictions
 
     def std_factors(self, shared: SharedFit) -> list[float]:
@@ -60,7 +60,7 @@ class ColumnGroup:
         sample = sample_holes(self.point_set, [fields], TargetSample(), MANY_HOLES, seed=0)
         sample = sample.affordable(shared.estimator.cover.patch_points, VALIDATING_WORK)
         validator = CrossValidation([sample], 0.0, usable_cores())
-        return [found.std_factor for found in validate(validator, [[shared.fields]], self.point_set.columns)]
+        return [found.std_factor for found in validate(validator, [[shared]], self.point_set.columns)]
 
     @cached_property
     def _kept(self) -> list[KeptFits | None]:
@@ -72,7 +72,7 @@ class ColumnGroup:
             return shared
         factors = self.std_factors(shared)
         fields = [replace(one, std_factor=factor) for one, factor in zip(shared.fields, factors, strict=True)]
-        return SharedFit(fields, shared.covariate_numbers)
+        return SharedFit(fields, self.point_set)
 
     def _evaluate(self, shared: SharedFit, targets: OrderedTargets, layers: Layers) -> Surface:
         """Many targets are shared among threads, which changes no bit of the result."""
@@ -90,6 +90,6 @@ class ColumnGroup:
             return join_surfaces(list(pool.map(evaluate_some, range(0, count, _TARGETS_PER_TASK))))
 
 
-def _by_column(shared: SharedFit, surface: Surface, covariates: CovariateValues) -> Predictions:
-    predictions = shared.predict(surface, covariates)
+def _by_column(shared: SharedFit, surface: Surface, places: Places) -> Predictions:
+    predictions = shared.predict(surface, places)
     return {fitted.field.label.value: own for fitted, own in zip(shared.fields, predictions, strict=True)}

@@ -145,4 +145,4 @@ class Format1Group(ColumnGroup):
         sample = HoleSample(index, holes, data_numbers_of(fitted.field for fitted in shared.fields)[None])
         sample = sample.affordable(shared.estimator.cover.patch_points, VALIDATING_WORK)
         validator = _Format1Validation([sample], 0.0, usable_cores())
-        return [found.std_factor for found in validate(validator, [[shared.fields]], columns)]
+        return [found.std_factor for found in validate(validator, [[shared]], columns)]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.model.settings import ValueSettings
-from rbfpipe.model.steps import CovariateValues, Estimate, Step
+from rbfpipe.model.steps import Estimate, Places, Step
 from rbfpipe.model.steps.transform import Transform
 from rbfpipe.model.steps.trend import Trend
 from rbfpipe.rbf.columns import Columns
@@ -65,23 +65,23 @@ class Field:
         """A view of the field's columns in a table of points."""
         return columns.data(rows)[..., self.first : self.first + self.kind.width]
 
-    def forward(self, values: Floats, covariates: Floats) -> Floats:
+    def forward(self, values: Floats, places: Places) -> Floats:
         """Values in the user's units, as the field's columns would hold them."""
         numbers = values[:, None]
         for step in self.steps:
-            numbers = step.forward(numbers, covariates)
+            numbers = step.forward(numbers, places)
         return numbers
 
-    def back(self, estimate: Estimate, covariates: CovariateValues) -> Estimate:
+    def back(self, estimate: Estimate, places: Places) -> Estimate:
         """Undo all the field's steps."""
         for step in reversed(self.steps):
-            estimate = step.back(estimate, covariates)
+            estimate = step.back(estimate, places)
         return estimate
 
     def measured(self, rows: Floats, columns: Columns) -> Floats:
         """The field's values at these points, in the user's units."""
         estimate = Estimate(self.numbers_in(rows, columns))
-        return self.back(estimate, CovariateValues(columns.covariates(rows))).value[:, 0]
+        return self.back(estimate, Places.of_points(rows, columns)).value[:, 0]
 
 
 def side_by_side(fields: Iterable[Field]) -> list[Field]:
@@ -107,4 +107,4 @@ def subtract_trends(rows: Floats, columns: Columns, fields: Sequence[Field]) -> 
     for field in fields:
         if trend := field.trend:
             numbers = field.numbers_in(rows, columns)
-            numbers[:] = trend.forward(numbers, columns.covariates(rows))
+            numbers[:] = trend.forward(numbers, Places.of_points(rows, columns))

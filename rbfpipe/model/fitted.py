@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.model.fields import Field, data_numbers_of
-from rbfpipe.model.steps import CovariateValues, Estimate
+from rbfpipe.model.points import PointSet
+from rbfpipe.model.steps import Estimate, Places
 from rbfpipe.model.steps.clip import Clip
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.estimator import Estimator
@@ -36,14 +37,14 @@ class FittedField:
     clip: Clip | None
     std_factor: float | None = None  # from cross-validation; None until there has been one
 
-    def predict(self, estimate: Estimate, covariates: CovariateValues) -> Prediction:
+    def predict(self, estimate: Estimate, places: Places) -> Prediction:
         """Undo the field's steps on what the estimator gave, clip the result, and calibrate its `std`."""
         std_factor = 1.0 if self.std_factor is None else self.std_factor
         if estimate.std is not None:
             estimate = estimate._replace(std_factor=std_factor)
-        estimate = self.field.back(estimate, covariates)
+        estimate = self.field.back(estimate, places)
         if self.clip:
-            estimate = self.clip.back(estimate, covariates)
+            estimate = self.clip.back(estimate, places)
         return Prediction(
             estimate.value[:, 0],
             None if estimate.std is None else estimate.std[:, 0] * std_factor,
@@ -66,15 +67,15 @@ class FittedValue(NamedTuple):
 class SharedFit:
     """Fields with the same points and the same estimator. One factorisation of each patch serves them all."""
 
-    def __init__(self, fields: Sequence[FittedField], covariate_numbers: Ints) -> None:
+    def __init__(self, fields: Sequence[FittedField], point_set: PointSet) -> None:
         self.fields = fields
         self.estimator = fields[0].estimator
         self._value_numbers = data_numbers_of(fitted.field for fitted in fields)
-        self.covariate_numbers = covariate_numbers
+        self._covariate_numbers = point_set.columns.covariate_numbers(point_set.top.rows)
 
     def data_numbers(self, layers: Layers) -> Ints:
         """The columns to evaluate: the fields', followed for `std` by the covariates, which a trend needs."""
-        return np.append(self._value_numbers, self.covariate_numbers) if layers.std else self._value_numbers
+        return np.append(self._value_numbers, self._covariate_numbers) if layers.std else self._value_numbers
 
     def estimates(self, surface: Surface) -> list[Estimate]:
         """Split the surface of `data_numbers` into one estimate for each field."""
@@ -95,22 +96,22 @@ class SharedFit:
             first = own.stop
         return estimates
 
-    def predict(self, surface: Surface, covariates: CovariateValues) -> list[Prediction]:
+    def predict(self, surface: Surface, places: Places) -> list[Prediction]:
         """Each field in the user's units, given the surface of `data_numbers` at some targets."""
         return [
-            fitted.predict(estimate, covariates)
+            fitted.predict(estimate, places)
             for fitted, estimate in zip(self.fields, self.estimates(surface), strict=True)
         ]
 
 
 def shared_fits(
-    fields: Sequence[FittedField], covariate_numbers: Ints, most_columns: float = math.inf
+    fields: Sequence[FittedField], point_set: PointSet, most_columns: float = math.inf
 ) -> list[SharedFit]:
     """Put the fields of one set of points into as few shared fits as their estimators and the limit allow."""
     fits = []
-    for places in places_by_key(fitted.estimator for fitted in fields).values():
-        columns = sum(fields[place].field.kind.width for place in places)
-        count = min(max(math.ceil(columns / max(most_columns, 1)), 1), len(places))
-        for some in np.array_split(places, count):
-            fits.append(SharedFit([fields[place] for place in some], covariate_numbers))
+    for numbers in places_by_key(fitted.estimator for fitted in fields).values():
+        columns = sum(fields[number].field.kind.width for number in numbers)
+        count = min(max(math.ceil(columns / max(most_columns, 1)), 1), len(numbers))
+        for some in np.array_split(numbers, count):
+            fits.append(SharedFit([fields[number] for number in some], point_set))
     return fits

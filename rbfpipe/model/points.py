@@ -19,7 +19,7 @@ from rbfpipe.model.fields import Field, Label
 from rbfpipe.model.geometry import Geometry
 from rbfpipe.rbf.cleaning.levelling import Levels
 from rbfpipe.rbf.columns import Columns
-from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
+from rbfpipe.rbf.compiled.arrays import Flags, Floats
 from rbfpipe.rbf.points.density import typical_spacing
 from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.points.lattice import Lattice
@@ -61,10 +61,6 @@ class PointSet(ABC):
     def spacing(self) -> float:
         """The typical distance between the points."""
         return typical_spacing(Index(self.top, self.lattice), self.space.free_dim)
-
-    @property
-    def covariate_numbers(self) -> Ints:
-        return self.columns.covariate_numbers(self.top.rows)
 
     def spans(self, most: int) -> list[range]:
         """The points' numbers in lattice order, cut into even spans of at most `most`."""

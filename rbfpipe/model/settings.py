@@ -9,7 +9,7 @@ import numpy as np
 
 from rbfpipe.config.method import MethodConfig
 from rbfpipe.errors import InputError
-from rbfpipe.model.steps import Step
+from rbfpipe.model.steps import Places, Step
 from rbfpipe.model.steps.clip import Clip
 from rbfpipe.model.steps.transform import TRANSFORMS, Transform
 from rbfpipe.rbf.compiled.arrays import Floats
@@ -63,10 +63,10 @@ class ValueSettings:
 
     def as_fitted(self, values: Floats) -> Floats:
         """The values as a table of points holds them, with shape (points, `kind.width`)."""
-        table, no_covariates = values[:, None], np.empty((len(values), 0))
+        table = values[:, None]
         with np.errstate(invalid="ignore"):  # an infinite value is a missing one, and may become NaN
             for step in self.steps:
-                table = step.forward(table, no_covariates)
+                table = step.forward(table, Places.bare(len(values)))
         return table
 
     def variances(self, values: Floats, sigma: Floats) -> Floats:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.model.fields import Field, data_numbers_of
-from rbfpipe.model.fitted import FittedField, SharedFit
+from rbfpipe.model.fitted import SharedFit
 from rbfpipe.model.points import PointSet
-from rbfpipe.model.steps import CovariateValues
+from rbfpipe.model.steps import Places
 from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.rbf.kinds import Kind
@@ -77,14 +77,14 @@ def std_factor(residuals: Floats, std: Floats) -> float:
 
 
 def validate(
-    validator: CrossValidation, fields: Sequence[Sequence[Sequence[FittedField]]], columns: Columns
+    validator: CrossValidation, fits: Sequence[Sequence[SharedFit]], columns: Columns
 ) -> list[Validation]:
     """Predict the hidden points, and return one validation for each value.
 
-    `fields[sample][step]` has the fields whose columns the validator holds for that step of that sample. They
+    `fits[sample][step]` has the fields whose columns the validator holds for that step of that sample. They
     all have one estimator, and are not yet calibrated.
     """
-    of_first_step = fields[0][0]
+    of_first_step = fits[0][0].fields
     estimator = of_first_step[0].estimator
     if validator.shows_no_gaps(estimator.cover):
         estimator = estimator.without_growth()
@@ -92,16 +92,16 @@ def validate(
 
     observed, predicted, unclipped, std = np.empty((4, len(of_first_step), len(validator.gaps)))
     for step in validator.by_step():
-        shared = SharedFit(fields[step.sample][step.step], columns.covariate_numbers(step.rows))
-        covariates = CovariateValues(columns.covariates(step.rows))
+        shared = fits[step.sample][step.step]
+        places = Places.of_points(step.rows, columns)
         for value, estimate in enumerate(shared.estimates(surface.at(step.holes))):
             fitted = shared.fields[value]
-            prediction = fitted.predict(estimate, covariates)
+            prediction = fitted.predict(estimate, places)
             observed[value, step.holes] = fitted.field.measured(step.rows, columns)
             predicted[value, step.holes] = prediction.value
             std[value, step.holes] = prediction.std
             if fitted.clip:
-                prediction = replace(fitted, clip=None).predict(estimate, covariates)
+                prediction = replace(fitted, clip=None).predict(estimate, places)
             unclipped[value, step.holes] = prediction.value
 
     validations = []

@@ -8,7 +8,7 @@ import numpy as np
 from rbfpipe import sources
 from rbfpipe.config.schema import Config
 from rbfpipe.errors import InputError
-from rbfpipe.model.steps import CovariateValues
+from rbfpipe.model.steps import Places
 from rbfpipe.pipeline.warning_log import Warn
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.sources.sampled import Raster, find_raster
@@ -41,7 +41,7 @@ class CovariateSources:
             ]
         )
 
-    def with_gradients(self, space: Space, positions: Floats, values: Floats, step: float) -> CovariateValues:
+    def with_gradients(self, space: Space, positions: Floats, values: Floats, step: float) -> Places:
         """The rasters' values at these fit positions, with their gradients by differences over `step`.
 
         At a raster's edge the difference is one-sided.
@@ -53,7 +53,7 @@ class CovariateSources:
             behind = values - self.at(space, space.unembed(positions - move))
             known_sides = np.maximum(np.isfinite([ahead, behind]).sum(axis=0), 1)
             gradients[:, axis] = np.nansum([ahead, behind], axis=0) / known_sides / step
-        return CovariateValues(values, gradients)
+        return Places(values, gradients)
 
 
 def find_covariates(config: Config, space: Space, warn: Warn) -> CovariateSources:

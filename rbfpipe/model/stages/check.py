@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfpipe.model.fitted import FittedField
+from rbfpipe.model.fitted import FittedField, SharedFit
 from rbfpipe.model.points import PointSet, fields_by_value
 from rbfpipe.model.settings import FitSettings
 from rbfpipe.model.stages.tune import Tuned
@@ -121,4 +121,5 @@ def _check(shared: tuple[Sequence[PointSet], TargetSample], task: _Task) -> list
     sample = sample_holes(point_set, [fields], targets, task.holes, seed=first.field.label.time % _SEEDS)
     sample = sample.affordable(first.estimator.cover.patch_points, SEARCH_WORK)
     validator = CrossValidation([sample], point_set.space.radius)
-    return [Errors.of(validation) for validation in validate(validator, [[task.fields]], point_set.columns)]
+    validations = validate(validator, [[SharedFit(task.fields, point_set)]], point_set.columns)
+    return [Errors.of(validation) for validation in validations]

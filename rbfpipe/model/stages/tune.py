@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.model.fields import Field
-from rbfpipe.model.fitted import FittedField
+from rbfpipe.model.fitted import FittedField, SharedFit
 from rbfpipe.model.points import Placed, PointSet, fields_by_value
 from rbfpipe.model.settings import FitSettings, Scrutiny, ValueSettings
 from rbfpipe.model.validation import (
@@ -148,12 +148,19 @@ def _tune(tuner: _Tuner, task: _Task) -> list[Tuned]:
             )
             for sample in samples
         ]
-        fields = [
-            [[FittedField(step[place], estimator, values[place].clip) for place in places] for step in steps]
-            for steps in task.steps.values()
+        fits = [
+            [_shared_fit(tuner, number, [step[place] for place in places], estimator) for step in steps]
+            for number, steps in task.steps.items()
         ]
         validator = CrossValidation(own_samples, space.radius, tuner.threads)
-        validations.update(zip(places, validate(validator, fields, first_set.columns), strict=True))
+        validations.update(zip(places, validate(validator, fits, first_set.columns), strict=True))
     return [
         Tuned(choice.estimator, validations[place], choice.ranking) for place, choice in enumerate(choices)
     ]
+
+
+def _shared_fit(tuner: _Tuner, set_number: int, fields: list[Field], estimator: Estimator) -> SharedFit:
+    fitted = [
+        FittedField(field, estimator, tuner.settings.values[field.label.value].clip) for field in fields
+    ]
+    return SharedFit(fitted, tuner.point_sets[set_number])

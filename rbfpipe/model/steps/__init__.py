@@ -6,14 +6,25 @@ estimate goes back through them in reverse. Each step is one frozen class with t
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
+from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Flags, Floats
 
 
-class CovariateValues(NamedTuple):
-    """The covariates at some places."""
+class Places(NamedTuple):
+    """What a step may know of the points or targets at which it works. Other code only passes this along."""
 
-    values: Floats  # (places, covariates), with no columns if there are none
-    gradients: Floats | None = None  # (places, dim, covariates). If None, they count as level
+    covariates: Floats  # (places, covariates), with no columns if there are none
+    covariate_gradients: Floats | None = None  # (places, dim, covariates). If None, they count as level
+
+    @classmethod
+    def bare(cls, count: int) -> "Places":
+        return cls(np.empty((count, 0)))
+
+    @classmethod
+    def of_points(cls, rows: Floats, columns: Columns) -> "Places":
+        return cls(columns.covariates(rows))
 
 
 class Estimate(NamedTuple):
@@ -35,8 +46,8 @@ class Estimate(NamedTuple):
 
 
 class Step(Protocol):
-    def forward(self, values: Floats, covariates: Floats) -> Floats:
+    def forward(self, values: Floats, places: Places) -> Floats:
         """Apply the step to the values at some points. They have shape (points, columns)."""
 
-    def back(self, estimate: Estimate, covariates: CovariateValues) -> Estimate:
+    def back(self, estimate: Estimate, places: Places) -> Estimate:
         """Undo the step, in every layer of the estimate. The estimate's own arrays are left as they are."""

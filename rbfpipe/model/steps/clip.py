@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rbfpipe.model.steps import CovariateValues, Estimate
+from rbfpipe.model.steps import Estimate, Places
 from rbfpipe.rbf.compiled.arrays import Floats
 
 
@@ -18,10 +18,10 @@ class Clip:
     def bounded(self, values: Floats) -> Floats:
         return np.clip(values, self.low, self.high)
 
-    def forward(self, values: Floats, covariates: Floats) -> Floats:
+    def forward(self, values: Floats, places: Places) -> Floats:
         return values
 
-    def back(self, estimate: Estimate, covariates: CovariateValues) -> Estimate:
+    def back(self, estimate: Estimate, places: Places) -> Estimate:
         bounded = self.bounded(estimate.value)
         is_clipped = (bounded < estimate.value)[:, 0] | (bounded > estimate.value)[:, 0]
         gradient = estimate.gradient

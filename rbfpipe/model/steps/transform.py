@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from rbfpipe.model.steps import CovariateValues, Estimate
+from rbfpipe.model.steps import Estimate, Places
 from rbfpipe.rbf.compiled.arrays import Flags, Floats
 from rbfpipe.rbf.kinds import TURN, direction
 
@@ -26,10 +26,10 @@ class Transform:
         """The variance on the scale of the fit, of values that have this standard error."""
         raise NotImplementedError
 
-    def forward(self, values: Floats, covariates: Floats) -> Floats:
+    def forward(self, values: Floats, places: Places) -> Floats:
         raise NotImplementedError
 
-    def back(self, estimate: Estimate, covariates: CovariateValues) -> Estimate:
+    def back(self, estimate: Estimate, places: Places) -> Estimate:
         fitted, std, gradient = estimate.value, estimate.std, estimate.gradient
         if std is not None:
             std = self._std(fitted, std)
@@ -66,7 +66,7 @@ class _Log(Transform):
     def variance(self, values: Floats, sigma: Floats) -> Floats:
         return (sigma / values) ** 2
 
-    def forward(self, values: Floats, covariates: Floats) -> Floats:
+    def forward(self, values: Floats, places: Places) -> Floats:
         return np.log(values)
 
     def _inverse(self, fitted: Floats) -> Floats:
@@ -92,7 +92,7 @@ class _Sqrt(Transform):
         """From a difference, since the derivative of the root is infinite at 0."""
         return (np.sqrt(values + sigma) - np.sqrt(values)) ** 2
 
-    def forward(self, values: Floats, covariates: Floats) -> Floats:
+    def forward(self, values: Floats, places: Places) -> Floats:
         return np.sqrt(values)
 
     def _inverse(self, fitted: Floats) -> Floats:
@@ -118,7 +118,7 @@ class _Angle(Transform):
     def variance(self, values: Floats, sigma: Floats) -> Floats:
         return np.radians(sigma) ** 2
 
-    def forward(self, values: Floats, covariates: Floats) -> Floats:
+    def forward(self, values: Floats, places: Places) -> Floats:
         radians = np.radians(values % TURN)
         return np.hstack([np.cos(radians), np.sin(radians)])
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rbfpipe.model.steps import CovariateValues, Estimate
+from rbfpipe.model.steps import Estimate, Places
 from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.rbf.points.index import Index
@@ -34,19 +34,19 @@ class Trend:
         """Of the slope on the covariate with this number."""
         return self._covariance_of(covariate, covariate) ** 0.5
 
-    def forward(self, values: Floats, covariates: Floats) -> Floats:
-        return values - self._at(covariates)[..., None]
+    def forward(self, values: Floats, places: Places) -> Floats:
+        return values - self._at(places.covariates)[..., None]
 
-    def back(self, estimate: Estimate, covariates: CovariateValues) -> Estimate:
+    def back(self, estimate: Estimate, places: Places) -> Estimate:
         std, gradient = estimate.std, estimate.gradient
         if std is not None and estimate.covariate_surfaces is not None:
             # An error in a slope does no harm as far as the surface has followed the covariate anyway.
-            added = np.sqrt(self._variance(covariates.values - estimate.covariate_surfaces))
+            added = np.sqrt(self._variance(places.covariates - estimate.covariate_surfaces))
             # That needs no calibration, so it is divided by the factor that is yet to come.
             std = np.hypot(std, added[:, None] / (estimate.std_factor or 1.0))
-        if gradient is not None and covariates.gradients is not None:
-            gradient = gradient + self._at(covariates.gradients)[..., None]
-        value = estimate.value + self._at(covariates.values)[:, None]
+        if gradient is not None and places.covariate_gradients is not None:
+            gradient = gradient + self._at(places.covariate_gradients)[..., None]
+        value = estimate.value + self._at(places.covariates)[:, None]
         return estimate._replace(value=value, std=std, gradient=gradient)
 
     def _at(self, covariates: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from rbfpipe.model.fitted import FittedField, FittedValue, SharedFit
 from rbfpipe.model.points import PointSet, fields_by_value
-from rbfpipe.model.steps import CovariateValues
+from rbfpipe.model.steps import Places
 from rbfpipe.pipeline.journal import Journal
 from rbfpipe.pipeline.stages.cell_means import COARSE, Integrator, sample_counts
 from rbfpipe.pipeline.stages.target_sample import sample_nodes
@@ -69,25 +69,24 @@ def _measure(grid: RegularGrid, task: _Task) -> Aliasing:
         return Aliasing(0.0, 0.0)
     nodes = [column[chosen] for column in nodes]
 
-    # The test is of the data's own detail, so the covariates are held at their mean over the points.
-    mean_covariates = point_set.columns.covariates(point_set.top.summaries[0, MEAN])
-
-    def covariates_at(places: list[Floats]) -> CovariateValues:
-        return CovariateValues(np.tile(mean_covariates, (len(places[0]), 1)))
+    # The test is of the data's own detail, so every place counts as the mean point does.
+    def places_at(coordinates: list[Floats]) -> Places:
+        mean_points = np.tile(point_set.top.summaries[0, MEAN], (len(coordinates[0]), 1))
+        return Places.of_points(mean_points, point_set.columns)
 
     cells = cell_bounds(grid, nodes, space.sphere)
     # Each cell is compared with the next one along one axis, and the axes take turns.
     is_own_axis = np.arange(space.dim)[:, None] == np.arange(len(chosen)) % space.dim
     both = np.concatenate([cells, cells + np.where(is_own_axis, cells[1] - cells[0], 0.0)], axis=2)
     counts = np.minimum(sample_counts(space, grid, index), _MOST_SAMPLES).tolist()
-    shared, layers = SharedFit([task.fitted], point_set.covariate_numbers), Layers()
-    integrator = Integrator(index, space, grid.steps, counts, covariates_at, layers)
+    shared, layers = SharedFit([task.fitted], point_set), Layers()
+    integrator = Integrator(index, space, grid.steps, counts, places_at, layers)
     (means,), _ = integrator.means(shared, both, shifts=np.zeros(both.shape[1:]))
     own_means, next_means = np.split(means.value, 2)
     surface = predict_anywhere(
         shared.estimator, index, space.radius, shared.data_numbers(layers), space.embed(nodes), layers
     )
-    (at_nodes,) = shared.predict(surface, covariates_at(nodes))
+    (at_nodes,) = shared.predict(surface, places_at(nodes))
 
     def typical_difference(values: Floats) -> float:
         differences = task.fitted.field.kind.near(values, own_means) - own_means

@@ -15,7 +15,7 @@ from rbfpipe.model.fields import data_numbers_of, side_by_side
 from rbfpipe.model.fitted import FittedField, FittedValue
 from rbfpipe.model.points import PointSet
 from rbfpipe.model.settings import ValueSettings
-from rbfpipe.model.steps import CovariateValues, Estimate
+from rbfpipe.model.steps import Estimate, Places
 from rbfpipe.pipeline.journal import Journal
 from rbfpipe.pipeline.stages.cell_means import most_samples
 from rbfpipe.pipeline.stages.index.build import index_groups
@@ -129,11 +129,11 @@ def _means_in_user_units(
     if has_sigma:  # on the scale of a logarithm, the highest values would seem the most certain
         field = fields[0].field
         as_held = Estimate(field.numbers_in(rows, columns), std=np.sqrt(columns.variances(rows))[:, None])
-        sigma = field.back(as_held, CovariateValues(columns.covariates(rows))).std
+        sigma = field.back(as_held, Places.of_points(rows, columns)).std
         assert sigma is not None
         columns.variances(undone)[:] = sigma[:, 0] ** 2
     means = merge_rows(undone, leaders, columns.dim, median=False)
     for fitted in fields:
         numbers = fitted.field.numbers_in(means, columns)
-        numbers[:] = fitted.field.forward(numbers[:, 0], columns.covariates(means))
+        numbers[:] = fitted.field.forward(numbers[:, 0], Places.of_points(means, columns))
     return means

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.model.fitted import FittedField, Prediction, SharedFit
-from rbfpipe.model.steps import CovariateValues, Estimate
+from rbfpipe.model.steps import Estimate, Places
 from rbfpipe.pipeline.covariates import CovariateSources
 from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Flags, Floats
@@ -29,8 +29,6 @@ COARSE = 2.0  # a cell that is more than this many point spacings wide can hide 
 _RASTER_SAMPLES = 8  # along east and north in a cell, where covariates may add detail of any size
 _MOST_LOST = 1.5  # kriging deviations, which are not calibrated and may be too small
 _NUMBERS_AT_ONCE = 1 << 19  # the samples, times the numbers that each takes
-
-CovariatesAt = Callable[[list[Floats]], CovariateValues]  # given grid coordinates
 
 
 def most_samples(dim: int) -> int:
@@ -58,14 +56,14 @@ class Integrator(NamedTuple):
     space: Space
     steps: Sequence[float]  # of the grid
     counts: Sequence[int]  # of the samples along each axis of a cell
-    covariates_at: CovariatesAt
+    places_at: Callable[[list[Floats]], Places]  # given grid coordinates
     layers: Layers
 
     def means(self, shared: SharedFit, cells: Floats, shifts: Floats) -> tuple[list[Prediction], Fallbacks]:
         """Each field's mean over the cells. `shifts` are those of `_shifts_inside`, or zeros."""
         any_is_curved = any(_is_curved(fitted) for fitted in shared.fields)
         layers = self.layers._replace(std=self.layers.std or any_is_curved)
-        columns = len(shared.data_numbers(layers)) + len(shared.covariate_numbers)
+        columns = len(shared.data_numbers(Layers(std=True)))  # which counts any covariates
         if any_is_curved:  # each sample also takes the row of its nearest point
             columns += self.index.top.rows.shape[1]
         numbers = math.prod(self.counts) * columns * layers.numbers_per_value(self.space.fit_dim)
@@ -77,14 +75,14 @@ class Integrator(NamedTuple):
             samples, weights = quadrature(cells[:, :, some], self.counts, self.space.sphere)
             surface = self._surface(shared, cells[:, :, some], shifts[:, some], weights, layers)
             fallbacks = fallbacks.plus(surface.fallbacks)
-            covariates = self.covariates_at(samples)
+            places = self.places_at(samples)
             nearest = self._nearest(cells[:, :, some] + shifts[:, some]) if any_is_curved else None
             for fitted, estimate, own in zip(shared.fields, shared.estimates(surface), parts, strict=True):
                 if nearest and _is_curved(fitted):
                     estimate = _with_lost_detail(
                         estimate, nearest.data[..., fitted.field.first], nearest.weights
                     )
-                mean = _cell_mean(fitted, estimate, covariates, weights)
+                mean = _cell_mean(fitted, estimate, places, weights)
                 own.append(mean if self.layers.std else mean._replace(std=None))
         return [_joined(own) for own in parts], fallbacks
 
@@ -139,17 +137,17 @@ def cell_means(
     if covariates:
         counts[:2] = _RASTER_SAMPLES, _RASTER_SAMPLES
 
-    def covariates_at(samples: list[Floats]) -> CovariateValues:
+    def places_at(samples: list[Floats]) -> Places:
         if not covariates:
-            return CovariateValues(np.empty((len(samples[0]), 0)))
+            return Places.bare(len(samples[0]))
         values = covariates.at(space, samples)
         if not layers.gradient:
-            return CovariateValues(values)
+            return Places(values)
         half_a_sample = space.fit_lengths(grid.steps)[:2].min() / _RASTER_SAMPLES / 2
         return covariates.with_gradients(space, space.embed(samples), values, half_a_sample)
 
     cells = cell_bounds(grid, nodes, space.sphere)
-    integrator = Integrator(index, space, grid.steps, counts, covariates_at, layers)
+    integrator = Integrator(index, space, grid.steps, counts, places_at, layers)
     return integrator.means(shared, cells, _shifts_inside(space, index, cells))
 
 
@@ -188,11 +186,9 @@ def _is_curved(fitted: FittedField) -> bool:
     return fitted.field.kind == NUMBERS and fitted.field.transform is not None
 
 
-def _cell_mean(
-    fitted: FittedField, estimate: Estimate, covariates: CovariateValues, weights: Floats
-) -> Prediction:
+def _cell_mean(fitted: FittedField, estimate: Estimate, places: Places, weights: Floats) -> Prediction:
     """The mean of each layer over the samples that have a value. Others may be behind a barrier, for one."""
-    is_known = finite_rows(estimate.value, covariates.values).reshape(weights.shape)
+    is_known = finite_rows(estimate.value, places.covariates).reshape(weights.shape)
     weights = np.where(is_known, weights, 0.0)
     with np.errstate(invalid="ignore"):  # a cell with no known sample becomes NaN
         weights /= weights.sum(axis=1, keepdims=True)
@@ -203,7 +199,7 @@ def _cell_mean(
         layer[~is_known] = 0
         return layer
 
-    value, std, gradient, is_clipped = fitted.predict(estimate, covariates)
+    value, std, gradient, is_clipped = fitted.predict(estimate, places)
     return Prediction(
         fitted.field.kind.mean(by_cell(value), weights),
         None if std is None else weighted_sum(by_cell(std), weights),

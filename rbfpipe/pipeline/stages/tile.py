@@ -9,7 +9,7 @@ import numpy as np
 from rbfpipe.model.fields import Label
 from rbfpipe.model.fitted import FittedValue, Prediction, SharedFit, shared_fits
 from rbfpipe.model.points import PointSet
-from rbfpipe.model.steps import CovariateValues
+from rbfpipe.model.steps import Places
 from rbfpipe.pipeline.budget import TILE_NODES, loaded_points
 from rbfpipe.pipeline.covariates import CovariateSources
 from rbfpipe.pipeline.output import Region
@@ -87,14 +87,14 @@ class TileTask(NamedTuple):
 class _Unmasked(NamedTuple):
     """The targets of a tile that are to get a value, in lattice order."""
 
-    places: Ints  # among all the tile's targets
+    numbers: Ints  # among all the tile's targets
     targets: OrderedTargets
     distances: Floats | None  # to the data, if they were needed
 
     def where(self, is_kept: Flags) -> "_Unmasked":
         kept = np.flatnonzero(is_kept)
         distances = None if self.distances is None else self.distances[kept]
-        return _Unmasked(self.places[kept], self.targets.take(kept), distances)
+        return _Unmasked(self.numbers[kept], self.targets.take(kept), distances)
 
 
 def grid_tile(tiler: Tiler, task: TileTask) -> dict[int, Tally]:
@@ -106,26 +106,26 @@ def grid_tile(tiler: Tiler, task: TileTask) -> dict[int, Tally]:
     unmasked = _unmasked(tiler, task, index)
     if unmasked is None:
         return tallies
-    count = len(unmasked.places)
-    unmasked, covariates = _with_covariates(tiler, task, unmasked, layers)
+    count = len(unmasked.numbers)
+    unmasked, places = _with_covariates(tiler, task, unmasked, layers)
     for field in point_set.fields:
         value = field.label.value
-        tallies[value] = tallies[value].plus(Tally(no_covariate=count - len(unmasked.places)))
-    if not len(unmasked.places):
+        tallies[value] = tallies[value].plus(Tally(no_covariate=count - len(unmasked.numbers)))
+    if not len(unmasked.numbers):
         return tallies
 
     def predict(shared: SharedFit) -> tuple[list[Prediction], Fallbacks]:
         space = point_set.space
         if wanted.cells:
-            nodes = task.targets.take(unmasked.places)
+            nodes = task.targets.take(unmasked.numbers)
             return cell_means(shared, index, space, wanted.cells, nodes, task.covariates, layers)
-        numbers = shared.data_numbers(layers)
-        surface = shared.estimator.predict(index, space.radius, numbers, unmasked.targets, layers)
-        return shared.predict(surface, covariates), surface.fallbacks
+        columns = shared.data_numbers(layers)
+        surface = shared.estimator.predict(index, space.radius, columns, unmasked.targets, layers)
+        return shared.predict(surface, places), surface.fallbacks
 
     fields = [tiler.fitted[field.label.value].at(field) for field in point_set.fields]
-    numbers_per_column = len(unmasked.places) * layers.numbers_per_value(point_set.columns.dim)
-    for shared in shared_fits(fields, point_set.covariate_numbers, _MOST_NUMBERS // numbers_per_column):
+    numbers_per_column = len(unmasked.numbers) * layers.numbers_per_value(point_set.columns.dim)
+    for shared in shared_fits(fields, point_set, _MOST_NUMBERS // numbers_per_column):
         predictions, fallbacks = predict(shared)
         for fitted, prediction in zip(shared.fields, predictions, strict=True):
             label = fitted.field.label
@@ -139,17 +139,17 @@ def _unmasked(tiler: Tiler, task: TileTask, index: Index) -> _Unmasked | None:
     point_set, wanted = tiler.point_sets[task.set_number], tiler.wanted
     space = point_set.space
     positions = space.embed(task.targets.columns())
-    places = np.arange(len(positions))
+    numbers = np.arange(len(positions))
     if not isinstance(task.targets, RegularGrid):  # a listed target may have no position
-        places = places[finite_rows(positions)]
+        numbers = numbers[finite_rows(positions)]
     if wanted.mask:
-        places = places[wanted.mask.contains(space, task.targets.take(places))]
+        numbers = numbers[wanted.mask.contains(space, task.targets.take(numbers))]
     if point_set.hull:
-        places = places[point_set.hull.contains(positions[places])]
-    if not len(places):
+        numbers = numbers[point_set.hull.contains(positions[numbers])]
+    if not len(numbers):
         return None
-    targets, order = order_targets(positions if len(places) == len(positions) else positions[places])
-    unmasked = _Unmasked(places.take(order), targets, distances=None)
+    targets, order = order_targets(positions if len(numbers) == len(positions) else positions[numbers])
+    unmasked = _Unmasked(numbers.take(order), targets, distances=None)
 
     is_layer = "distance" in wanted.layers
     if wanted.max_distance or is_layer:
@@ -157,25 +157,25 @@ def _unmasked(tiler: Tiler, task: TileTask, index: Index) -> _Unmasked | None:
         measured = tiler.open(point_set.measured) if point_set.measured else index
         chords = measured.distances(targets.positions, limit, exact=is_layer)
         unmasked = unmasked._replace(distances=space.from_chord(chords)).where(chords < math.inf)
-    return unmasked if len(unmasked.places) else None
+    return unmasked if len(unmasked.numbers) else None
 
 
 def _with_covariates(
     tiler: Tiler, task: TileTask, unmasked: _Unmasked, layers: Layers
-) -> tuple[_Unmasked, CovariateValues]:
+) -> tuple[_Unmasked, Places]:
     """The targets that have all the covariates, and those covariates. Cell means find their own later."""
     point_set, sources, cells = tiler.point_sets[task.set_number], task.covariates, tiler.wanted.cells
-    none = CovariateValues(np.empty((len(unmasked.places), 0)))
+    none = Places.bare(len(unmasked.numbers))
     if not sources:
         return unmasked, none
-    space, nodes = point_set.space, task.targets.take(unmasked.places)
+    space, nodes = point_set.space, task.targets.take(unmasked.numbers)
     if cells:
         return unmasked.where(cells_have_covariates(sources, space, cells, nodes)), none
-    values = sources.at(space, nodes, unmasked.places)
+    values = sources.at(space, nodes, unmasked.numbers)
     is_known = finite_rows(values)
     unmasked, values = unmasked.where(is_known), values[is_known]
     if not layers.gradient or not len(values):
-        return unmasked, CovariateValues(values)
+        return unmasked, Places(values)
     step = _GRADIENT_STEP * point_set.spacing
     return unmasked, sources.with_gradients(space, unmasked.targets.positions, values, step)
 
@@ -189,15 +189,15 @@ def _write(tiler: Tiler, task: TileTask, unmasked: _Unmasked, label: Label, pred
     if "distance" in tiler.wanted.layers and unmasked.distances is not None:
         variables[f"{name}_distance"] = unmasked.distances
     if prediction.gradient is not None:
-        nodes = task.targets.take(unmasked.places)
+        nodes = task.targets.take(unmasked.numbers)
         slopes = space.grid_gradient(nodes, prediction.gradient[:, :, None])[:, :, 0]
         variables |= {
             f"{name}_d{axis}": slope for axis, slope in zip(space.axis_names, slopes.T, strict=True)
         }
     step = tiler.step_numbers[label.time] if tiler.step_numbers else None
-    for variable, numbers in variables.items():
+    for variable, layer in variables.items():
         array = np.full(task.targets.size, np.nan)
-        array[unmasked.places] = numbers
+        array[unmasked.numbers] = layer
         tiler.writer.write(variable, step, task.region, array.reshape(task.targets.shape))
 
 

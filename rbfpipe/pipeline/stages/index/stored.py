@@ -12,6 +12,7 @@ from rbfpipe.model.points import PointSet
 from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.stages.index.groups import Written
 from rbfpipe.pipeline.stages.index.segments import TableSegment, save_points
+from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.points.lattice import bounds
@@ -23,7 +24,7 @@ def owned_rows(clock: Clock, space: Space, rows: Floats) -> Flags:
     """Which points their step owns. With no time window, it owns them all."""
     if space.time_scale is None:
         return np.ones(len(rows), bool)
-    return clock.is_own(rows[:, space.fit_dim - 1], space.time_scale)
+    return clock.is_own(Columns(space.fit_dim).positions(rows)[:, -1], space.time_scale)
 
 
 @dataclass(frozen=True, kw_only=True)
