@@ -20,7 +20,7 @@ class Label(NamedTuple):
     """Says which field is meant."""
 
     time: int  # nanoseconds since 1970; 0 if there is no time axis
-    value: int  # its place among the job's values
+    value: int  # the number of the value, counted among the job's values
 
 
 class Census(NamedTuple):
@@ -78,7 +78,7 @@ class Field:
             estimate = step.back(estimate, places)
         return estimate
 
-    def measured(self, rows: Floats, columns: Columns) -> Floats:
+    def in_user_units(self, rows: Floats, columns: Columns) -> Floats:
         """The field's values at these points, in the user's units."""
         estimate = Estimate(self.numbers_in(rows, columns))
         return self.back(estimate, Places.of_points(rows, columns)).value[:, 0]

@@ -1,4 +1,4 @@
-"""The order of the stages of a fit. It is written here and nowhere else."""
+"""Runs the stages of a fit in order, for a run and for an `Interpolator` alike."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -1,7 +1,8 @@
-"""A fitted field, and the only way from an estimator's numbers to the user's units.
+"""A fitted field. Every prediction reaches the user's units here.
 
 Tiles, cell means, validation and `Interpolator` differ in where they evaluate the estimator. Each then hands
 the resulting `Surface` to a `SharedFit`, which gives a `Prediction` for each of its fields.
+(`Field.in_user_units` undoes the same steps for the data points, which are never clipped.)
 """
 
 import math
@@ -74,7 +75,7 @@ class SharedFit:
         self._covariate_numbers = point_set.columns.covariate_numbers(point_set.top.rows)
 
     def data_numbers(self, layers: Layers) -> Ints:
-        """The columns to evaluate: the fields', followed for `std` by the covariates, which a trend needs."""
+        """The columns to evaluate: the fields', and for `std` then the covariates', which a trend needs."""
         return np.append(self._value_numbers, self._covariate_numbers) if layers.std else self._value_numbers
 
     def estimates(self, surface: Surface) -> list[Estimate]:

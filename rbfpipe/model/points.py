@@ -43,10 +43,10 @@ class PointSet(ABC):
     lattice: Lattice
     top: Tree  # the whole tree, or the part of it above the blocks that are loaded on demand
     basins: "Basins | None"
-    owned: int  # the number of points. In a time window, only those that the step owns
+    owned: int  # the number of points. In a time window, only those that the time step owns
     hull: "Hull | None" = None  # if targets outside it are masked
     # The points as they were measured, if these are means of blocks or have a time axis. Masks go by those.
-    measured: "PointSet | None" = None
+    mask_points: "PointSet | None" = None
 
     @property
     def count(self) -> int:
@@ -73,11 +73,11 @@ class PointSet(ABC):
 
     @abstractmethod
     def detrended(self, fields: list[Field]) -> Self:
-        """The same points with these fields, which are its own with a trend to be taken off each."""
+        """The same points, less each field's trend. `fields` are this set's, each with a `Trend` added."""
 
     @abstractmethod
     def is_owned(self, rows: Floats) -> Flags:
-        """Which of these points the fields' step counts and reports. In a window, others own the rest."""
+        """Which of these points the fields' time step counts and reports. In a window, others own some."""
 
     @abstractmethod
     def save(self, name: str, rows: Floats) -> Saved:
@@ -88,7 +88,7 @@ class PointSet(ABC):
 
 
 class Region(Protocol):
-    """Some points with their lines, not yet indexed, which a task can read wherever it runs."""
+    """Some points with the numbers of their survey lines, not yet indexed. A task can read them anywhere."""
 
     @property
     def fields(self) -> list[Field]: ...
@@ -98,7 +98,7 @@ class Region(Protocol):
 
     @property
     def median_reach(self) -> float:
-        """About how far apart points may lie that the job replaces by their median. 0 if it does not."""
+        """The rough distance within which points will be replaced by their median, or 0 if none will."""
 
     def read(self) -> Floats:
         """A new table of the points, in lattice order."""

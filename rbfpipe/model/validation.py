@@ -41,7 +41,7 @@ class TargetSample(NamedTuple):
         if point_set.hull:
             positions = positions[point_set.hull.contains(positions)]
         # In a time window the mask goes by the distance in space alone, which the points' own index lacks.
-        measured = point_set.measured if point_set.space.time_scale else None
+        measured = point_set.mask_points if point_set.space.time_scale else None
         return Targets(positions, self.max_distance, measured.open(_MOST_LOADED) if measured else None)
 
 
@@ -97,7 +97,7 @@ def validate(
         for value, estimate in enumerate(shared.estimates(surface.at(step.holes))):
             fitted = shared.fields[value]
             prediction = fitted.predict(estimate, places)
-            observed[value, step.holes] = fitted.field.measured(step.rows, columns)
+            observed[value, step.holes] = fitted.field.in_user_units(step.rows, columns)
             predicted[value, step.holes] = prediction.value
             std[value, step.holes] = prediction.std
             if fitted.clip:

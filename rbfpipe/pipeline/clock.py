@@ -122,7 +122,8 @@ class Clock(NamedTuple):
     def _first_owned_lag(self) -> int:
         """The lag at which a step starts to own points. It owns them until the next step starts to.
 
-        The owner must be a step whose window holds the point. The step of the point's bin is preferred.
+        A point that any window holds is owned by a step whose window holds it. That is the step of its bin,
+        up to but not including the last instant of that step's window, and otherwise the next step.
         """
         if self.window >= self.step:
             # A step's window covers its whole bin, so it owns its bin.

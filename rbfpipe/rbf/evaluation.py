@@ -10,7 +10,7 @@ from rbfpipe.rbf.cover.find import find_patches, no_holes
 from rbfpipe.rbf.cover.finish import finish_patches
 from rbfpipe.rbf.cover.rules import Cover, cover_rule
 from rbfpipe.rbf.fit.blend import MASS_POWER, Sums, blend
-from rbfpipe.rbf.fit.patch import Model, new_patch
+from rbfpipe.rbf.fit.patch import FitRule, new_patch
 from rbfpipe.rbf.method import Method
 from rbfpipe.rbf.points.density import typical_variance
 from rbfpipe.rbf.points.index import Index, TooManyPoints
@@ -63,7 +63,7 @@ def evaluate(
     Each target sums the same patches in the same order however the work is cut, so its bits never change.
     """
     count, dim = targets.positions.shape
-    model = method.model(dim, sphere_radius, typical_variance(index))
+    fit_rule = method.fit_rule(dim, sphere_radius, typical_variance(index))
     rule = cover_rule(method.cover, index, sphere_radius)
     size = _piece_size(dim, len(data_numbers), layers)
     pending = [slice(start, min(start + size, count)) for start in reversed(range(0, count, size))]
@@ -83,7 +83,7 @@ def evaluate(
             pending += [slice(middle, piece.stop), slice(piece.start, middle)]
             continue
         rows, summaries = index.tree.rows, index.tree.summaries
-        done.append(fit_patches(rows, summaries, data_numbers, patches, tree.rows, model, layers))
+        done.append(fit_patches(rows, summaries, data_numbers, patches, tree.rows, fit_rule, layers))
     return join_surfaces(done)
 
 
@@ -100,17 +100,17 @@ def fit_patches(
     data_numbers: Ints,
     patches: Patches,
     targets: Floats,
-    model: Model,
+    fit_rule: FitRule,
     layers: Layers,
 ) -> Surface:
     """Fit the patches and blend them at the targets. Their members are rows, or summaries of tree nodes."""
     count, dim = targets.shape
     most_members = int((patches.spans[:, STOP] - patches.spans[:, START]).max(initial=0))
-    buffers = new_patch(most_members, model.terms[0], dim, len(data_numbers))
+    buffers = new_patch(most_members, fit_rule.terms[0], dim, len(data_numbers))
     sums = new_sums(count, dim, len(data_numbers), layers)
-    factors = weight_factors(patches, model)
+    factors = weight_factors(patches, fit_rule)
     no_kept_fits = np.empty((0, 0))
-    blend(rows, summaries, data_numbers, patches, factors, targets, model, buffers, no_kept_fits, sums)
+    blend(rows, summaries, data_numbers, patches, factors, targets, fit_rule, buffers, no_kept_fits, sums)
     return weighted_average(sums, layers)
 
 
@@ -128,14 +128,14 @@ def new_sums(count: int, dim: int, columns: int, layers: Layers) -> Sums:
     )
 
 
-def weight_factors(patches: Patches, model: Model) -> Floats:
+def weight_factors(patches: Patches, fit_rule: FitRule) -> Floats:
     """The factor on each patch's weight. Where patches grow at gaps, a larger one weighs more.
 
     The radii are divided by a power of two, which is exact. So the result at a target does not depend on
     which other patches are in the list.
     """
     radii = patches.balls[:, -1]
-    if not model.grows:
+    if not fit_rule.grows:
         return np.ones(len(radii))
     exponent = np.frexp(radii.max(initial=0))[1]
     return np.ldexp(radii, -exponent) ** MASS_POWER

@@ -61,9 +61,9 @@ class KeptFits:
         self._cover = method.cover
         self._data_numbers = data_numbers
         self._rule = cover_rule(method.cover, index, 0.0)
-        self._model = method.model(dim, 0.0, typical_variance(index))
+        self._fit_rule = method.fit_rule(dim, 0.0, typical_variance(index))
         most_members = self._rule.most + self._rule.anchors
-        self._buffers = new_patch(most_members, self._model.terms[0], dim, len(data_numbers))
+        self._buffers = new_patch(most_members, self._fit_rule.terms[0], dim, len(data_numbers))
         self._side = typical_spacing(index, dim) * (_REGION_PATCHES * self._rule.most) ** (1 / dim)
         self._target = np.empty((1, dim))
         self._lock = threading.Lock()
@@ -116,7 +116,7 @@ class KeptFits:
         has_anchors = patches.spans[:, STOP] > patches.spans[:, OWN]
         region = _Region(
             patches,
-            weight_factors(patches, self._model),
+            weight_factors(patches, self._fit_rule),
             centres=patches.balls[:, :-1].T.copy(),
             squared_reaches=weight_radii(patches, has_anchors, self._cover) ** 2,
             fits=np.zeros((len(patches.spans), FIT_NUMBERS + len(self._buffers.solution))),
@@ -137,7 +137,7 @@ class KeptFits:
             region.patches,
             region.weight_factors,
             self._target,
-            self._model,
+            self._fit_rule,
             self._buffers,
             region.fits,
             sums,

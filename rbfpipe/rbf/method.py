@@ -9,7 +9,7 @@ import numpy as np
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.rbf.cover.rules import Cover
 from rbfpipe.rbf.fit.memory import POINTS_PER_TERM
-from rbfpipe.rbf.fit.patch import Model
+from rbfpipe.rbf.fit.patch import FitRule
 from rbfpipe.rbf.fit.polynomial import monomial_table
 from rbfpipe.rbf.fit.radial import make_radial
 from rbfpipe.rbf.kernels import Anisotropy, has_shape, monomial_count
@@ -59,7 +59,7 @@ class Method:
             del settings["epsilon"]
         return {key: setting for key, setting in settings.items() if setting is not None}
 
-    def model(self, dim: int, sphere_radius: float, variance: float) -> Model:
+    def fit_rule(self, dim: int, sphere_radius: float, variance: float) -> FitRule:
         """The method in the form that compiled code takes.
 
         The points have `dim` coordinates, which on the sphere begin with three Earth-centred ones.
@@ -71,7 +71,7 @@ class Method:
             metric[:tangent_dim, :tangent_dim] = _stretch_matrix(self.anisotropy, tangent_dim)
         monomials = monomial_table(self.degree, dim)
         tangent_monomials = monomial_table(self.degree, tangent_dim)
-        return Model(
+        return FitRule(
             kernel=make_radial(self.kernel, self.power, dim),
             weight=make_radial(self.weight, None, 3),
             weight_reach=self.cover.weight_reach,

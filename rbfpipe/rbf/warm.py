@@ -52,7 +52,7 @@ def _blend_nothing() -> None:
     nothing = np.empty(0, np.int64)
     patches = Patches(np.empty((0, 2)), np.empty((0, 5), np.int64), nothing, nothing)
     rows, summaries, targets = np.empty((0, 3)), np.empty((0, 2, 3)), np.empty((0, 1))
-    fit_patches(rows, summaries, np.arange(1), patches, targets, _METHOD.model(1, 0.0, 1.0), Layers())
+    fit_patches(rows, summaries, np.arange(1), patches, targets, _METHOD.fit_rule(1, 0.0, 1.0), Layers())
 
 
 @contextmanager

@@ -169,8 +169,8 @@ def _in_user_units(found: Suspects, point_set: PointSet, fields: Sequence[Field]
     observed, predicted = np.empty((2, len(found.scores)))
     for place in np.unique(found.values):
         is_own = found.values == place
-        observed[is_own] = fields[place].measured(found.rows[is_own], columns)
-        predicted[is_own] = fields[place].measured(found.predicted_rows[is_own], columns)
+        observed[is_own] = fields[place].in_user_units(found.rows[is_own], columns)
+        predicted[is_own] = fields[place].in_user_units(found.predicted_rows[is_own], columns)
     return SuspectList(columns.positions(found.rows).copy(), found.values, observed, predicted, found.scores)
 
 

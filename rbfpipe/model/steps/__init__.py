@@ -1,7 +1,9 @@
 """Steps: the changes that lie between a value in the user's units and the numbers that are fitted.
 
-A value goes through its steps in the order `clip`, `transform`, `trend` on its way to the fit, and an
-estimate goes back through them in reverse. Each step is one frozen class with the two methods of `Step`.
+(They have nothing to do with time steps.) On its way to the fit, a value goes through its `transform` and
+then its `trend`, and its `Field` lists those. An estimate goes back through them in reverse, and then through
+the `clip`. Each is one frozen class. A step that is applied as the values are read comes from
+`ValueSettings.steps`. One that is fitted to the points is added by a stage, with `Field.after`.
 """
 
 from typing import NamedTuple, Protocol

@@ -10,16 +10,13 @@ from rbfpipe.rbf.compiled.arrays import Floats
 
 @dataclass(frozen=True)
 class Clip:
-    """The points are fitted as they are. Only what comes back is bounded."""
+    """The points are fitted as they are, so this step has only a way back."""
 
     low: float | None
     high: float | None
 
     def bounded(self, values: Floats) -> Floats:
         return np.clip(values, self.low, self.high)
-
-    def forward(self, values: Floats, places: Places) -> Floats:
-        return values
 
     def back(self, estimate: Estimate, places: Places) -> Estimate:
         bounded = self.bounded(estimate.value)

@@ -83,7 +83,7 @@ class _Log(Transform):
 @dataclass(frozen=True)
 class _Sqrt(Transform):
     name: ClassVar[str] = "sqrt"
-    needs: ClassVar[str] = "values of 0 or more. If that marks a missing value, declare it as one"
+    needs: ClassVar[str] = "values of 0 or more. If that number marks missing data, declare it as missing"
 
     def refuses(self, values: Floats) -> Flags:
         return values < 0

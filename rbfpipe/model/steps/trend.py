@@ -14,7 +14,7 @@ from rbfpipe.rbf.tuning.regression import find_slopes
 
 @dataclass(frozen=True)
 class Trend:
-    """One field's dependence on the covariates, after its transform. One that does not help has zeros."""
+    """One field's dependence on the covariates, after its transform. An unhelpful covariate has slope 0."""
 
     slopes: tuple[float, ...]
     covariance: tuple[float, ...]  # of the slopes, row by row
@@ -40,7 +40,7 @@ class Trend:
     def back(self, estimate: Estimate, places: Places) -> Estimate:
         std, gradient = estimate.std, estimate.gradient
         if std is not None and estimate.covariate_surfaces is not None:
-            # An error in a slope does no harm as far as the surface has followed the covariate anyway.
+            # A slope's error matters only where the covariate differs from its own interpolated surface.
             added = np.sqrt(self._variance(places.covariates - estimate.covariate_surfaces))
             # That needs no calibration, so it is divided by the factor that is yet to come.
             std = np.hypot(std, added[:, None] / (estimate.std_factor or 1.0))

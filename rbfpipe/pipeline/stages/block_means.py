@@ -69,7 +69,9 @@ def average_blocks(
         ]
         for number, blocks in zip(tasks, index_groups(journal, builder, groups, " blocks"), strict=True):
             original = point_sets[number]
-            averaged[number] = replace(blocks, hull=original.hull, measured=original.measured or original)
+            averaged[number] = replace(
+                blocks, hull=original.hull, mask_points=original.mask_points or original
+            )
     return averaged
 
 
@@ -120,7 +122,7 @@ def _means_in_user_units(
     """The blocks' mean points, with these fields averaged before their steps."""
     undone = rows.copy()
     for fitted in fields:
-        values = fitted.field.measured(rows, columns)
+        values = fitted.field.in_user_units(rows, columns)
         # An exact surface passes through the points, so it is clipped where they are beyond the bounds. With
         # smoothing they may be beyond by mere noise, and clipping that would bias the mean.
         if fitted.clip and not fitted.estimator.settings().get("smoothing"):

@@ -120,7 +120,7 @@ class ScannedPoints:
             places = [self._places_of(grouper, group.fields[0].label) for group in groups]
             measured = index_groups(self.journal, self.builder(geometry), places, f"{suffix} mask")
             return [
-                replace(point_set, hull=own.hull, measured=own)
+                replace(point_set, hull=own.hull, mask_points=own)
                 for point_set, own in zip(point_sets, measured, strict=True)
             ]
 
@@ -128,7 +128,9 @@ class ScannedPoints:
         groups = [group_of([one.field], one.source.columns, one.tables) for one in remainders]
         point_sets = index_groups(self.journal, self.builder(geometry), groups, " sound")
         return [
-            replace(point_set, measured=one.source.measured, hull=(one.source.measured or point_set).hull)
+            replace(
+                point_set, mask_points=one.source.mask_points, hull=(one.source.mask_points or point_set).hull
+            )
             for point_set, one in zip(point_sets, remainders, strict=True)
         ]
 

@@ -154,7 +154,7 @@ def _unmasked(tiler: Tiler, task: TileTask, index: Index) -> _Unmasked | None:
     is_layer = "distance" in wanted.layers
     if wanted.max_distance or is_layer:
         limit = float(space.to_chord(wanted.max_distance)) if wanted.max_distance else math.inf
-        measured = tiler.open(point_set.measured) if point_set.measured else index
+        measured = tiler.open(point_set.mask_points) if point_set.mask_points else index
         chords = measured.distances(targets.positions, limit, exact=is_layer)
         unmasked = unmasked._replace(distances=space.from_chord(chords)).where(chords < math.inf)
     return unmasked if len(unmasked.numbers) else None

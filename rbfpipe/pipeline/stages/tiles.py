@@ -111,7 +111,7 @@ class _TileSearch(NamedTuple):
 
 def _near_tiles(search: _TileSearch, set_number: int) -> Ints:
     point_set = search.tiler.point_sets[set_number]
-    index = search.tiler.open(point_set.measured or point_set)
+    index = search.tiler.open(point_set.mask_points or point_set)
     return np.flatnonzero(index.distances(search.centres, search.reach, exact=False) < math.inf)
 
 

@@ -18,7 +18,7 @@ from rbfpipe.rbf.compiled.simd import fetch, flat, full, load, store
 from rbfpipe.rbf.cover.cells import START, STOP, Patches
 from rbfpipe.rbf.fit.cholesky import forward
 from rbfpipe.rbf.fit.frame import localise
-from rbfpipe.rbf.fit.patch import Model, Patch, gather, in_strips
+from rbfpipe.rbf.fit.patch import FitRule, Patch, gather, in_strips
 from rbfpipe.rbf.fit.solve import FAILED, Fit, solve
 
 # A suspect's score is above this. It is high because real surfaces have far heavier tails than a normal
@@ -116,7 +116,7 @@ def _fit(
     columns: Ints,
     n: int,
     radius: float,
-    model: Model,
+    fit_rule: FitRule,
     patch: Patch,
     work: ScreenWork,
 ) -> float:
@@ -126,13 +126,13 @@ def _fit(
     are taken in patch radii, so that the smoothing follows the local spacing.
     """
     gather(patch, rows, summaries, work.members[:n], columns)
-    axes, unit = localise(patch, model, n, radius)
+    axes, unit = localise(patch, fit_rule, n, radius)
     unit_in_radii = max(unit / radius, 1.0)
-    fit = solve(patch, model, n, axes, unit_in_radii, len(columns))
+    fit = solve(patch, fit_rule, n, axes, unit_in_radii, len(columns))
     if fit.fallback == FAILED:
         return np.nan
     _inverse_diagonal(patch, fit, work.diagonal)
-    return unit_in_radii ** (-0.5 * model.kernel.power)
+    return unit_in_radii ** (-0.5 * fit_rule.kernel.power)
 
 
 @inline
@@ -250,7 +250,7 @@ def screen_patches(
     floors: Floats,
     patches: Patches,
     radius_per_half_side: float,
-    model: Model,
+    fit_rule: FitRule,
     patch: Patch,
     work: ScreenWork,
     out: Findings,
@@ -260,8 +260,8 @@ def screen_patches(
     `floors` has the least typical quotient for each column. With floors of 0, `out.typical` receives each
     patch's own typical quotient, measured once its suspects are out.
     """
-    dim = model.metric.shape[0]
-    axes = dim - 1 if model.sphere_radius > 0 else dim
+    dim = fit_rule.metric.shape[0]
+    axes = dim - 1 if fit_rule.sphere_radius > 0 else dim
     for p in range(len(patches.spans)):
         members = patches.members[patches.spans[p, START] : patches.spans[p, STOP]]
         ball = patches.balls[p]
@@ -273,7 +273,7 @@ def screen_patches(
 
         # One fit to all the members and all the columns shows which columns need a closer look.
         n = _reset_members(members, work)
-        scale = _fit(rows, summaries, columns, n, radius, model, patch, work)
+        scale = _fit(rows, summaries, columns, n, radius, fit_rule, patch, work)
         for column in range(len(columns)):
             most = _fill_quotients(patch, column, n, scale, work)
             typical = floors[column] if floors[column] != 0 else _typical(work.quotients, n)
@@ -288,7 +288,9 @@ def screen_patches(
             is_fitted = len(columns) == 1  # if so, the fit above is the one that is needed first
             while n >= (1 - _MOST_REMOVED) * len(members):
                 if not is_fitted:
-                    scale = _fit(rows, summaries, columns[column : column + 1], n, radius, model, patch, work)
+                    scale = _fit(
+                        rows, summaries, columns[column : column + 1], n, radius, fit_rule, patch, work
+                    )
                 most = _fill_quotients(patch, non_literal(0), n, scale, work)
                 if most <= LEAST_SCORE * floors[column]:
                     break

@@ -186,7 +186,7 @@ class OutlierTest:
         """Whether an exact cubic fit to the other points predicts each row, in its suspect column."""
         dim = self._columns.dim
         cubic = replace(self._method, kernel="cubic", degree=2, smoothing=0.0)
-        model = cubic.model(dim, self._sphere_radius, 0.0)
+        fit_rule = cubic.fit_rule(dim, self._sphere_radius, 0.0)
         unexplained = np.empty(len(rows))
         for column, chosen in places_by_key(columns.tolist()).items():
             number = self._data_numbers[column]
@@ -196,7 +196,7 @@ class OutlierTest:
             patches = self._without_allies(patches, number, rows[chosen], residuals[chosen])
             tree = self._index.tree
             surface = fit_patches(
-                tree.rows, tree.summaries, np.array([number]), patches, targets, model, Layers(std=True)
+                tree.rows, tree.summaries, np.array([number]), patches, targets, fit_rule, Layers(std=True)
             )
             assert surface.std is not None
             cubic_residuals = np.abs(self._columns.data(rows[chosen])[:, number] - surface.value[:, 0])
@@ -229,7 +229,7 @@ class OutlierTest:
     def _screen(self, patches: Patches, floors: Floats, room: int) -> Findings:
         """Run the compiled test, with room for this many suspects."""
         dim, columns = self._columns.dim, len(self._data_numbers)
-        model = self._method.model(dim, self._sphere_radius, 0.0)
+        fit_rule = self._method.fit_rule(dim, self._sphere_radius, 0.0)
         most = int((patches.spans[:, STOP] - patches.spans[:, START]).max(initial=0))
         work = ScreenWork(
             np.empty(most, np.int64), np.empty(most + LANES), np.empty(most), np.empty(columns, bool)
@@ -244,8 +244,8 @@ class OutlierTest:
             floors,
             patches,
             self._rule.radius_per_half_side,
-            model,
-            new_patch(most, model.terms[0], dim, columns),
+            fit_rule,
+            new_patch(most, fit_rule.terms[0], dim, columns),
             work,
             findings,
         )

@@ -19,7 +19,13 @@ from rbfpipe.rbf.compiled.arrays import LANES, Floats, Ints
 from rbfpipe.rbf.compiled.jit import entry, inline, inline_once, inner
 from rbfpipe.rbf.compiled.simd import fetch, flat, full, larger, largest, load, store
 from rbfpipe.rbf.cover.cells import OWN, PENDING, START, STOP, TARGET_START, Patches
-from rbfpipe.rbf.points.queries import box_far, box_near, box_offset, squared_distance, touches_hole
+from rbfpipe.rbf.points.queries import (
+    box_offset,
+    squared_distance,
+    squared_distance_to_box,
+    squared_distance_to_far_corner,
+    touches_hole,
+)
 from rbfpipe.rbf.points.tree import BRANCH, FIRST, KIND, MEAN, REPRESENTATIVE, SIZE, STUB, WANTED, Tree
 
 _TIE = 1e-5  # scores this close count as equal, so that the first is taken whatever the rounding
@@ -88,10 +94,13 @@ def _open(tree: Tree, node: int, ball: Floats, hole: Floats, rule: AnchorRule, w
         priority = 0.0
         if is_branch:
             item = child
-            distance = box_near(boxes, child, ball, dim)
-            if distance <= ball_limit and box_far(boxes, child, ball, dim) <= ball_limit:
+            distance = squared_distance_to_box(boxes, child, ball, dim)
+            if (
+                distance <= ball_limit
+                and squared_distance_to_far_corner(boxes, child, ball, dim) <= ball_limit
+            ):
                 continue
-            if has_hole and box_far(boxes, child, hole, dim) <= hole_limit:
+            if has_hole and squared_distance_to_far_corner(boxes, child, hole, dim) <= hole_limit:
                 continue
             if touches_hole(tree, child, hole, dim):
                 priority = np.inf  # it must be opened, because its summaries include hidden values
@@ -152,7 +161,7 @@ def _write_anchor(tree: Tree, item: int, ball: Floats, means: bool, member: Ints
         row = flat(tree.rows, (-1 - item) * width)
     else:
         # The mean of a node that reaches into the ball would count some of the patch's own points again.
-        is_apart = box_near(tree.boxes, item, ball, dim) > ball[dim] ** 2
+        is_apart = squared_distance_to_box(tree.boxes, item, ball, dim) > ball[dim] ** 2
         summary = 2 * item + (MEAN if means and is_apart else REPRESENTATIVE)
         member[0] = -1 - summary
         row = flat(tree.summaries, summary * width)

@@ -23,7 +23,7 @@ from rbfpipe.rbf.fit.patch import (
     VALUE,
     WEIGHT,
     WEIGHT_SLOPE,
-    Model,
+    FitRule,
     Patch,
     gather,
 )
@@ -60,7 +60,13 @@ class Sums(NamedTuple):
 
 @inline_once
 def _weigh(
-    patch: Patch, model: Model, ball: Floats, anchored: bool, mass: float, positions: Floats, targets: Ints
+    patch: Patch,
+    fit_rule: FitRule,
+    ball: Floats,
+    anchored: bool,
+    mass: float,
+    positions: Floats,
+    targets: Ints,
 ) -> None:
     """Put up to LANES targets in `strip[POSITION]`, and their weights w = mass · W(s) in `weights[WEIGHT]`.
 
@@ -83,7 +89,7 @@ def _weigh(
     for axis in range(dim):
         offset = load(strip, axis * LANES) - ball[axis]
         squared_distance += offset * offset
-    reach = ball[dim] * (1.0 if anchored else model.weight_reach)
+    reach = ball[dim] * (1.0 if anchored else fit_rule.weight_reach)
     scale = 1.0 / reach**2
     squared_share = squared_distance * scale  # the square of the distance as a share of the reach
 
@@ -93,17 +99,24 @@ def _weigh(
     store(patch.weights, CHAIN_FACTOR * LANES, chain_factor * (scale * mass))
     weights = flat(patch.weights, WEIGHT * LANES)
     store(weights, 0, squared_s)
-    kernel_values(model.weight, weights, non_literal(1))
+    kernel_values(fit_rule.weight, weights, non_literal(1))
     store(weights, 0, load(weights, 0) * mass)
 
 
 @inline_once
 def _add_slopes(
-    patch: Patch, model: Model, fit: Fit, ball: Floats, targets: Ints, first: int, columns: int, sums: Sums
+    patch: Patch,
+    fit_rule: FitRule,
+    fit: Fit,
+    ball: Floats,
+    targets: Ints,
+    first: int,
+    columns: int,
+    sums: Sums,
 ) -> None:
     """Add ∇w and ∇(w f) = f ∇w + w ∇f to the sums. The arguments are those of `_add_strip`."""
-    slopes_at(patch, model, fit, columns)
-    kernel_slopes(model.weight, flat(patch.weights, WEIGHT_SLOPE * LANES), non_literal(1))
+    slopes_at(patch, fit_rule, fit, columns)
+    kernel_slopes(fit_rule.weight, flat(patch.weights, WEIGHT_SLOPE * LANES), non_literal(1))
     for k in range(len(targets)):
         target = targets[k]
         weight = patch.weights[WEIGHT, k]
@@ -123,7 +136,14 @@ def _add_slopes(
 
 @inline_once
 def _add_strip(
-    patch: Patch, model: Model, fit: Fit, ball: Floats, targets: Ints, first: int, columns: int, sums: Sums
+    patch: Patch,
+    fit_rule: FitRule,
+    fit: Fit,
+    ball: Floats,
+    targets: Ints,
+    first: int,
+    columns: int,
+    sums: Sums,
 ) -> None:
     """Add one fit to the sums, at the strip of targets that `_weigh` set up.
 
@@ -133,7 +153,7 @@ def _add_strip(
     positions = flat(patch.strip, POSITION * dim * LANES)
     local = flat(patch.strip, LOCAL * dim * LANES)
     to_local(patch.frame, patch.origin, fit.axes, positions, non_literal(LANES), local)
-    values_at(patch, model, fit, columns)
+    values_at(patch, fit_rule, fit, columns)
     negated_values = flat(patch.results[VALUE], 0)
     for k in range(len(targets)):
         weight = fetch(patch.weights, WEIGHT * LANES + k)
@@ -147,9 +167,9 @@ def _add_strip(
             value_sums[column] += weight * value
 
     if len(sums.slope) > 0:
-        _add_slopes(patch, model, fit, ball, targets, first, columns, sums)
+        _add_slopes(patch, fit_rule, fit, ball, targets, first, columns, sums)
     if len(sums.std) > 0:
-        variance = larger(variance_at(patch, model, fit), full(0.0))  # rounding can make it negative
+        variance = larger(variance_at(patch, fit_rule, fit), full(0.0))  # rounding can make it negative
         weighted_std = load(patch.weights, WEIGHT * LANES) * sqrt(variance)
         for column in range(columns):
             for k in range(len(targets)):
@@ -157,15 +177,15 @@ def _add_strip(
 
 
 @inline_once
-def _fit(patch: Patch, model: Model, n: int, columns: int, radius: float) -> Fit:
+def _fit(patch: Patch, fit_rule: FitRule, n: int, columns: int, radius: float) -> Fit:
     """Fit the `n` gathered points, twice if there is local anisotropy. A failed fit evaluates to NaN."""
-    axes, unit = localise(patch, model, n, radius)
-    is_final = model.local_anisotropy == 1
+    axes, unit = localise(patch, fit_rule, n, radius)
+    is_final = fit_rule.local_anisotropy == 1
     while True:
-        fit = solve(patch, model, n, axes, unit, columns)
+        fit = solve(patch, fit_rule, n, axes, unit, columns)
         if is_final or fit.fallback == FAILED:
             break
-        stretch_along_contours(patch, model, fit)
+        stretch_along_contours(patch, fit_rule, fit)
         is_final = True
     if fit.fallback == FAILED:
         for column in range(columns):
@@ -226,7 +246,7 @@ def blend(
     patches: Patches,
     masses: Floats,
     positions: Floats,
-    model: Model,
+    fit_rule: FitRule,
     patch: Patch,
     kept: Floats,
     sums: Sums,
@@ -255,14 +275,14 @@ def blend(
 
         fallback = 0
         first = 0  # each turn of the loop fits `count` columns, from this one on
-        count = len(columns) if model.local_anisotropy == 1 else 1
+        count = len(columns) if fit_rule.local_anisotropy == 1 else 1
         while first < len(columns):
             is_keepable = len(kept) > 0 and count == len(columns)
             if is_keepable and kept[p, _KEPT_POINTS] != 0:
                 fit = _recall(kept[p], patch.solution)
             else:
                 gather(patch, rows, summaries, members, columns[first : first + count])
-                fit = _fit(patch, model, len(members), count, ball[-1])
+                fit = _fit(patch, fit_rule, len(members), count, ball[-1])
                 if is_keepable:
                     _keep(fit, patch.solution, kept[p])
             if count > 1 and fit.fallback & (REGULARISED | FAILED):
@@ -270,8 +290,8 @@ def blend(
                 continue
             for at in range(span[TARGET_START], span[TARGET_STOP], LANES):
                 targets = patches.targets[at : min(at + LANES, span[TARGET_STOP])]
-                _weigh(patch, model, ball, anchored, masses[p], positions, targets)
-                _add_strip(patch, model, fit, ball, targets, first, count, sums)
+                _weigh(patch, fit_rule, ball, anchored, masses[p], positions, targets)
+                _add_strip(patch, fit_rule, fit, ball, targets, first, count, sums)
             first += count
             fallback |= fit.fallback
         _count_patch(sums.counts, fallback)

@@ -16,7 +16,7 @@ from rbfpipe.rbf.fit.patch import (
     LOCAL,
     RADIAL_SLOPES,
     VALUE,
-    Model,
+    FitRule,
     Patch,
     in_strips,
     padded,
@@ -52,18 +52,18 @@ def _fill_monomials(monomials: Ints, terms: int, targets: Pointer, out: Pointer)
 
 
 @inline_once
-def values_at(patch: Patch, model: Model, fit: Fit, columns: int) -> None:
+def values_at(patch: Patch, fit_rule: FitRule, fit: Fit, columns: int) -> None:
     """Fill `results[VALUE]` with −(Σ_i c_i φ(s_i) + p), which lacks the columns' offsets.
 
     The basis functions stay in `basis[FUNCTIONS]`, where `variance_at` expects them.
     """
     n = fit.points
-    monomials = model.monomials[len(patch.origin) - fit.axes]
+    monomials = fit_rule.monomials[len(patch.origin) - fit.axes]
     targets = flat(patch.strip[LOCAL], 0)
     basis = flat(patch.basis[FUNCTIONS], 0)
     points = flat(patch.ordered, 0)
     squared_distances(points, patch.ordered.shape[1], n, fit, targets, non_literal(LANES), basis)
-    kernel_values(model.kernel, basis, n)
+    kernel_values(fit_rule.kernel, basis, n)
     _fill_monomials(monomials, fit.terms, targets, flat(basis, n * LANES))
     coefficients = flat(patch.coefficients, 0)
     out = flat(patch.results[VALUE], 0)
@@ -71,13 +71,13 @@ def values_at(patch: Patch, model: Model, fit: Fit, columns: int) -> None:
 
 
 @inner
-def slopes_at(patch: Patch, model: Model, fit: Fit, columns: int) -> None:
+def slopes_at(patch: Patch, fit_rule: FitRule, fit: Fit, columns: int) -> None:
     """Fill `results[FIRST_SLOPE + a]` with the negated slopes along each local axis a.
 
     At a target t, the slope is Σ_i c_i ε² (t_a − x_ia) φ′(s_i) / s_i + ∂p/∂t_a.
     """
     n = fit.points
-    monomials = model.monomials[len(patch.origin) - fit.axes]
+    monomials = fit_rule.monomials[len(patch.origin) - fit.axes]
     targets = flat(patch.strip[LOCAL], 0)
     points = flat(patch.ordered, 0)
     coefficients = flat(patch.coefficients, 0)
@@ -87,7 +87,7 @@ def slopes_at(patch: Patch, model: Model, fit: Fit, columns: int) -> None:
     monomial_derivatives = flat(derivatives, n * LANES)
 
     squared_distances(points, patch.ordered.shape[1], n, fit, targets, non_literal(LANES), radial_slopes)
-    kernel_slopes(model.kernel, radial_slopes, n)
+    kernel_slopes(fit_rule.kernel, radial_slopes, n)
     _fill_monomials(monomials, fit.terms, targets, monomial_values)
     for a in range(fit.axes):
         for i in range(n):
@@ -107,7 +107,7 @@ def slopes_at(patch: Patch, model: Model, fit: Fit, columns: int) -> None:
 
 
 @inline_once
-def variance_at(patch: Patch, model: Model, fit: Fit) -> Vec:
+def variance_at(patch: Patch, fit_rule: FitRule, fit: Fit) -> Vec:
     """The kriging variance of a new measurement at each target t, in units of the kernel.
 
     It is C(t, t) − |U⁻ᵀ C(·, t)|², where C(t, t) = φ(0) + noise − 2 Σ_a l_a(t) H_a(t); `solve` defines these.
@@ -138,8 +138,8 @@ def variance_at(patch: Patch, model: Model, fit: Fit) -> Vec:
 
     kernel_at_zero = flat(patch.basis[RADIAL_SLOPES], 0)  # this part is not in use, and serves as scratch
     store(kernel_at_zero, 0, full(0.0))
-    kernel_values(model.kernel, kernel_at_zero, non_literal(1))
-    noise = fit.smoothing * model.noise + fit.ridge
+    kernel_values(fit_rule.kernel, kernel_at_zero, non_literal(1))
+    noise = fit.smoothing * fit_rule.noise + fit.ridge
     variance = load(kernel_at_zero, 0) + noise
     for a in range(rank):
         variance -= 2.0 * load(l_rows, a * LANES) * load(h_rows, a * LANES)

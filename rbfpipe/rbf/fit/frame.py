@@ -5,7 +5,7 @@ import numpy as np
 from rbfpipe.rbf.compiled.arrays import LANES, Floats
 from rbfpipe.rbf.compiled.jit import inline, inline_once, inner
 from rbfpipe.rbf.compiled.simd import Pointer, fetch, flat, full, load, splat, store
-from rbfpipe.rbf.fit.patch import LOCAL, Model, Patch, padded
+from rbfpipe.rbf.fit.patch import LOCAL, FitRule, Patch, padded
 
 # On the sphere, a patch that reaches less than this many of the sphere's radii works in its tangent plane,
 # where the polynomials are as well determined as on a map. A wider one keeps all three dimensions.
@@ -83,7 +83,7 @@ def _centre(patch: Patch, n: int) -> float:
 
 
 @inner
-def localise(patch: Patch, model: Model, n: int, radius: float) -> tuple[int, float]:
+def localise(patch: Patch, fit_rule: FitRule, n: int, radius: float) -> tuple[int, float]:
     """Set the patch's frame, and replace the positions of its `n` points by their local coordinates.
 
     Returns the number of local axes, and the length that is 1 in local coordinates. `radius` is the patch's.
@@ -94,14 +94,14 @@ def localise(patch: Patch, model: Model, n: int, radius: float) -> tuple[int, fl
         unit = 1.0
 
     axes = dim
-    on_sphere = model.sphere_radius != 0
+    on_sphere = fit_rule.sphere_radius != 0
     if on_sphere:
-        _tangent_frame(patch, model.metric)
-        if max(unit, radius) < _TANGENT_REACH * model.sphere_radius:
+        _tangent_frame(patch, fit_rule.metric)
+        if max(unit, radius) < _TANGENT_REACH * fit_rule.sphere_radius:
             axes = dim - 1  # the last local axis points up, so leaving it out leaves the tangent plane
     for a in range(dim):
         for axis in range(dim):
-            unscaled = patch.frame[a, axis] if on_sphere else model.metric[a, axis]
+            unscaled = patch.frame[a, axis] if on_sphere else fit_rule.metric[a, axis]
             patch.frame[a, axis] = unscaled / unit
 
     stride = patch.coordinates.shape[1]

@@ -16,7 +16,7 @@ from rbfpipe.rbf.compiled.arrays import LANES
 from rbfpipe.rbf.compiled.jit import inline_once, non_literal
 from rbfpipe.rbf.compiled.simd import load, store
 from rbfpipe.rbf.fit.evaluate import slopes_at
-from rbfpipe.rbf.fit.patch import FIRST_SLOPE, LOCAL, Model, Patch
+from rbfpipe.rbf.fit.patch import FIRST_SLOPE, LOCAL, FitRule, Patch
 from rbfpipe.rbf.fit.solve import Fit
 
 _SAMPLES = 3 * LANES  # the number of slopes in T
@@ -28,7 +28,7 @@ _MEAN_REMOVED_IF_GROWN = 0.97
 
 
 @inline_once
-def _slope_moments(patch: Patch, model: Model, fit: Fit) -> float:
+def _slope_moments(patch: Patch, fit_rule: FitRule, fit: Fit) -> float:
     """Fill the lower triangle of `moments` with T before it is scaled, and return its trace."""
     n = fit.points
     axes = fit.axes
@@ -46,7 +46,7 @@ def _slope_moments(patch: Patch, model: Model, fit: Fit) -> float:
             other = (one + 1 + n // 7) % n
             for a in range(axes):
                 patch.strip[LOCAL, a, k] = 0.6 * patch.coordinates[a, one] + 0.4 * patch.coordinates[a, other]
-        slopes_at(patch, model, fit, non_literal(1))
+        slopes_at(patch, fit_rule, fit, non_literal(1))
         for k in range(LANES):
             for a in range(axes):
                 slope = patch.results[FIRST_SLOPE + a, 0, k]  # it is negated, which leaves T the same
@@ -54,7 +54,7 @@ def _slope_moments(patch: Patch, model: Model, fit: Fit) -> float:
                 for b in range(a + 1):
                     moments[a, b] += slope * patch.results[FIRST_SLOPE + b, 0, k]
 
-    removed = _MEAN_REMOVED_IF_GROWN if model.grows else _MEAN_REMOVED
+    removed = _MEAN_REMOVED_IF_GROWN if fit_rule.grows else _MEAN_REMOVED
     trace = 0.0
     for a in range(axes):
         for b in range(a + 1):
@@ -64,14 +64,14 @@ def _slope_moments(patch: Patch, model: Model, fit: Fit) -> float:
 
 
 @inline_once
-def stretch_along_contours(patch: Patch, model: Model, fit: Fit) -> None:
+def stretch_along_contours(patch: Patch, fit_rule: FitRule, fit: Fit) -> None:
     """Stretch the patch's local coordinates and its frame by the slopes of the first value column.
 
     With G = LLᵀ, both are multiplied by Lᵀ / (det L)^(1 / axes).
     """
     axes = fit.axes
-    trace = _slope_moments(patch, model, fit)
-    strength = (model.local_anisotropy**2 - 1) / trace if trace > 0 else 0.0
+    trace = _slope_moments(patch, fit_rule, fit)
+    strength = (fit_rule.local_anisotropy**2 - 1) / trace if trace > 0 else 0.0
 
     # Factorise G by Cholesky's method, so that L takes the place of T.
     lower = patch.moments

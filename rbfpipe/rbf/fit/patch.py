@@ -73,7 +73,7 @@ VALUE = 0
 FIRST_SLOPE = 1  # the slope along local axis a is in part FIRST_SLOPE + a
 
 
-class Model(NamedTuple):
+class FitRule(NamedTuple):
     """The settings that all patches share, in the form that compiled code takes."""
 
     kernel: Radial

@@ -32,7 +32,7 @@ from rbfpipe.rbf.compiled.simd import (
     store,
 )
 from rbfpipe.rbf.fit.cholesky import backward, forward, in_factor, store_four, subtract_products
-from rbfpipe.rbf.fit.patch import Model, Patch, in_strips, padded
+from rbfpipe.rbf.fit.patch import FitRule, Patch, in_strips, padded
 from rbfpipe.rbf.fit.polynomial import choose_pivots
 from rbfpipe.rbf.fit.radial import kernel_values
 from rbfpipe.rbf.kernels import Family
@@ -114,7 +114,7 @@ def kernel_to_h(pivot_kernel: Pointer, depth: int, rank: int, low_rank: Pointer)
 
 
 @inline_once
-def _fill_pivot_kernel(patch: Patch, model: Model, fit: Fit) -> None:
+def _fill_pivot_kernel(patch: Patch, fit_rule: FitRule, fit: Fit) -> None:
     """Fill `pivot_kernel` with K(a, b), with the smoothing and the ridge on its diagonal."""
     stride = patch.ordered.shape[1]
     depth = patch.low_rank.shape[2]
@@ -124,12 +124,12 @@ def _fill_pivot_kernel(patch: Patch, model: Model, fit: Fit) -> None:
         if a % LANES == 0:  # a new strip starts
             strip = flat(pivot_kernel, in_strips(0, a, depth))
             squared_distances(pivots, stride, fit.rank, fit, flat(pivots, a), stride, strip)
-            kernel_values(model.kernel, strip, fit.rank)
+            kernel_values(fit_rule.kernel, strip, fit.rank)
         pivot_kernel[in_strips(a, a, depth)] += fit.smoothing * patch.variances[patch.pivots[a]] + fit.ridge
 
 
 @inline_once
-def _factorise(patch: Patch, model: Model, fit: Fit) -> bool:
+def _factorise(patch: Patch, fit_rule: FitRule, fit: Fit) -> bool:
     """Build C one strip at a time, and factorise it. Returns whether it is positive definite."""
     rank = fit.rank
     free = fit.points - rank
@@ -150,14 +150,14 @@ def _factorise(patch: Patch, model: Model, fit: Fit) -> bool:
             for k in range(LANES):
                 l_rows[a * LANES + k] = lagrange[patch.order[min(j + k, free - 1)]]
         squared_distances(pivots, stride, rank, fit, strip_points, stride, h_rows)
-        kernel_values(model.kernel, h_rows, rank)
+        kernel_values(fit_rule.kernel, h_rows, rank)
         kernel_to_h(flat(patch.pivot_kernel, 0), depth, rank, l_rows)
 
         # Fill the strip with K, down to the diagonal.
         strip = flat(factor, in_factor(0, j))
         rows = min(j + LANES, free)
         squared_distances(points, stride, rows, fit, strip_points, stride, strip)
-        kernel_values(model.kernel, strip, rows)
+        kernel_values(fit_rule.kernel, strip, rows)
         for i in range(j, rows):
             factor[in_factor(i, i)] += fit.smoothing * fetch(patch.variances, patch.order[i]) + fit.ridge
 
@@ -280,34 +280,34 @@ def _solve_columns(patch: Patch, fit: Fit, columns: int, kernel_size: float) -> 
 
 
 @shared
-def solve(patch: Patch, model: Model, n: int, axes: int, unit: float, columns: int) -> Fit:
+def solve(patch: Patch, fit_rule: FitRule, n: int, axes: int, unit: float, columns: int) -> Fit:
     """Fit the patch's `n` points, with the least regularisation that keeps rounding errors within TOLERANCE.
 
     `axes` and `unit` come from `frame.localise`, and `columns` is the number of value columns.
     """
-    monomial_set = len(model.metric) - axes  # 1 in the sphere's tangent plane, and otherwise 0
-    terms = model.terms[monomial_set]
-    rank = choose_pivots(patch, model.monomials[monomial_set, :terms], n, axes)
+    monomial_set = len(fit_rule.metric) - axes  # 1 in the sphere's tangent plane, and otherwise 0
+    terms = fit_rule.terms[monomial_set]
+    rank = choose_pivots(patch, fit_rule.monomials[monomial_set, :terms], n, axes)
     # On the sphere, monomials in x, y and z depend on one another. So only a patch with fewer pivots than
     # the tangent plane has terms counts as reduced.
-    fallback = REDUCED if rank < model.terms[1] else 0
+    fallback = REDUCED if rank < fit_rule.terms[1] else 0
 
-    squared_epsilon = (model.epsilon * unit) ** 2
-    smoothing = model.smoothing
+    squared_epsilon = (fit_rule.epsilon * unit) ** 2
+    smoothing = fit_rule.smoothing
     kernel_size = 1.0
-    if model.kernel.family == Family.POLYHARMONIC:
+    if fit_rule.kernel.family == Family.POLYHARMONIC:
         # Scaling the distances only multiplies this kernel by a constant. So ε becomes 1, and λ is rescaled.
         if smoothing != 0:
-            smoothing = smoothing / squared_epsilon ** (model.kernel.power / 2)
+            smoothing = smoothing / squared_epsilon ** (fit_rule.kernel.power / 2)
         squared_epsilon = 1.0
-    elif model.kernel.family == Family.MULTIQUADRIC:
+    elif fit_rule.kernel.family == Family.MULTIQUADRIC:
         kernel_size = np.sqrt(1 + squared_epsilon)
 
     ridge = 0.0
     for _ in range(_ATTEMPTS):
         fit = Fit(n, terms, rank, axes, squared_epsilon, smoothing, ridge, fallback)
-        _fill_pivot_kernel(patch, model, fit)
-        if _factorise(patch, model, fit):
+        _fill_pivot_kernel(patch, fit_rule, fit)
+        if _factorise(patch, fit_rule, fit):
             verdict = _solve_columns(patch, fit, columns, kernel_size)
             if verdict != FAILED:
                 return Fit(

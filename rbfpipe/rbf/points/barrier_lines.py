@@ -86,7 +86,7 @@ class BarrierLines:
         return np.isin(np.arange(len(lows)), near)
 
     def basin_numbers(self, xy: Floats) -> Ints:
-        """The basin of each position: 0 for the open one, and the higher number for one on a border."""
+        """The number of each position's basin; 0 is the open one. On a border, the higher number wins."""
         numbers = np.zeros(len(xy), np.int64)
         if len(self._closed_basins):
             tree = shapely.STRtree(shapely.points(xy))
@@ -116,7 +116,8 @@ class BarrierLines:
         """Whether a barrier's tip or sharp bend juts into each face by more than the allowed depth.
 
         Such a face lies on both sides of the barrier. Depth is measured inward from the outline of the face's
-        convex hull. A blunt bend does not count, nor does a line that is smaller than the allowed depth.
+        convex hull. A blunt bend does not count. Nor does a line between junctions whose bounding box has a
+        shorter diagonal than the allowed depth.
         """
         hulls = shapely.convex_hull(faces)
         notch_areas = np.abs(shapely.area(hulls) - shapely.area(faces))

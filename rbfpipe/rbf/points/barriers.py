@@ -1,7 +1,8 @@
 """Barriers: lines, such as faults and shores, that no point's influence crosses.
 
 They are drawn on a flat map, the chart (see `chart`), and are vertical: they are the same at every depth and
-time. Two positions *see* each other if no barrier touches the segment between them on the chart.
+time. Two positions *see* each other if no barrier touches the segment between them on the chart. The surface
+follows them down to detail of about half a point spacing; see `cover.parts.cut`.
 
 A *basin* is a region that the barriers close off. All that they do not close off is the open basin, number 0.
 
@@ -92,7 +93,10 @@ class Barriers:
         return rows[np.sort(order[ranks_in_basin < BASIN_SAMPLE_SIZE])]
 
     def basins_of(self, rows: Floats) -> "Basins":
-        """Record which basins hold these points. The joined samples of parts of a table will do for it."""
+        """Record which basins hold these points.
+
+        `rows` may be all the points, or the joined results of `sample_each_basin` for chunks of them.
+        """
         return Basins(self, self.sample_each_basin(rows))
 
     def _basin_numbers_by_runs(self, rows: Floats) -> Ints:

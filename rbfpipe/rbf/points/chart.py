@@ -4,7 +4,8 @@ A *position* is in fit coordinates, and `xy` always stands for coordinates on th
 
 In a plane the chart is the first two axes. On the sphere it is a stereographic projection, which maps circles
 to circles, so that a patch's ball is still a disc. The projection fails only at its *pole*, which it sends to
-infinity. So the pole is put far from all barriers, and the *empty cap* around it holds none.
+infinity. That need not be a geographic pole. It is put far from all barriers, and the *empty cap* around it
+holds none.
 
                 pole
               .--*--.
@@ -21,7 +22,8 @@ import numpy as np
 from rbfpipe.rbf.compiled.arrays import Flags, Floats
 
 _POLES_TRIED = 400  # spread evenly over the sphere, and so about ten degrees apart
-_CAP_MARGIN = 0.02  # radians; it allows for the rounding of the vertices, and for the edges between them
+_CAP_MARGIN = 0.02  # radians; the cap is measured to rounded vertices, and an edge may pass a little nearer
+_INNER_CAP = 1 / 4  # of the empty cap's angle. A ball that comes nearer to the pole has too large a disc
 _TINY = 1e-300  # stands in for a length of zero in a division
 
 
@@ -111,7 +113,7 @@ class SphereChart:
         far_ends = np.tan(far_angles / 2)
         scales = (near_ends + far_ends) / 2 / np.maximum(off_axis, _TINY)
 
-        avoids_pole = far_angles < np.pi - self._cap_angle / 4
+        avoids_pole = far_angles < np.pi - self._cap_angle * _INNER_CAP
         is_in_empty_cap = near_angles > np.pi - self._cap_angle
         misses_sphere = squared_sines <= 0
         radii = np.where(avoids_pole, (far_ends - near_ends) / 2, np.inf)
@@ -127,7 +129,7 @@ class SphereChart:
         """The components of the positions' unit vectors along the chart's x, its y, and the pole."""
         x, y, z = positions[:, :3].T
         lengths = np.maximum(np.sqrt(x * x + y * y + z * z), _TINY)
-        # This is no matrix product, because the rounding of one row of that depends on the other rows.
+        # A matrix product is avoided, because its rounding for one row depends on the other rows.
         return [(a * x + b * y + c * z) / lengths for a, b, c in self._frame]
 
 

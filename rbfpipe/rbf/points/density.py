@@ -7,7 +7,7 @@ import numpy as np
 
 from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Ints
-from rbfpipe.rbf.points.index import Index, cut
+from rbfpipe.rbf.points.index import Index, frontier
 from rbfpipe.rbf.points.tree import COUNT, HIGH, LOW, MEAN
 
 _COARSE_NODES = 256  # a node is opened if it holds more than one in this many of the points
@@ -35,7 +35,7 @@ def coarse_nodes(index: Index) -> Ints:
     They lie above the blocks, so they need no loading, and are the same for any size of block.
     """
     most = max(_LEAST_OPENED, index.count // _COARSE_NODES)
-    return cut(index.top, lambda nodes: index.top.nodes[nodes, COUNT] > most)
+    return frontier(index.top, lambda nodes: index.top.nodes[nodes, COUNT] > most)
 
 
 @_once_for_each_index

@@ -70,7 +70,7 @@ def ranges(starts: Ints, sizes: Ints) -> Ints:
     return np.arange(sizes.sum()) + np.repeat(starts - starts_in_result, sizes)
 
 
-def cut(tree: Tree, descend: Callable[[Ints], np.ndarray]) -> Ints:
+def frontier(tree: Tree, descend: Callable[[Ints], np.ndarray]) -> Ints:
     """Return nodes, in lattice order, that together hold each point once.
 
     From the root down, a branch is replaced by its children if `descend` is true for it. `descend` takes an
@@ -113,7 +113,7 @@ def blocks_of(tree: Tree, lattice: Lattice, first_key: int, stop_key: int, most:
         is_shared = (cell_first < first_key) | (cell_stop > stop_key)
         return is_shared | (tree.nodes[nodes, COUNT] > most)
 
-    nodes = cut(tree, must_be_opened)
+    nodes = frontier(tree, must_be_opened)
     counts = tree.nodes[nodes, COUNT]
 
     # A small node may form one leaf with its neighbours in the whole tree, so it is listed point by point.

@@ -20,7 +20,7 @@ from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.compiled.jit import entry
 from rbfpipe.rbf.points.lattice import Lattice
-from rbfpipe.rbf.points.queries import box_near, squared_distance
+from rbfpipe.rbf.points.queries import squared_distance, squared_distance_to_box
 from rbfpipe.rbf.points.tree import BRANCH, FIRST, KIND, SIZE, Tree, build_tree, search_stack
 
 _WINDOW = 64  # the steps in a window; a tight cluster of more points than this is not taken for repeats
@@ -61,7 +61,7 @@ def _absorb(tree: Tree, reaches: Floats, candidates: Ints, leaders: Ints, stack:
                 for child in range(first, stop):
                     # The comparison counts as 0 or 1, so the stack keeps a near child with no branch.
                     stack[depth] = child
-                    depth += box_near(tree.boxes, child, centre, dim) <= squared_reach
+                    depth += squared_distance_to_box(tree.boxes, child, centre, dim) <= squared_reach
             else:
                 for row in range(first, stop):
                     is_later_and_free = row > leader and leaders[row] == row

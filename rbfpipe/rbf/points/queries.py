@@ -61,7 +61,7 @@ def box_offset(boxes: Floats, node: int, centre: Floats, axis: int, dim: int) ->
 
 
 @inline
-def box_near(boxes: Floats, node: int, centre: Floats, dim: int) -> float:
+def squared_distance_to_box(boxes: Floats, node: int, centre: Floats, dim: int) -> float:
     """The squared distance from `centre` to the nearest place in a node's box."""
     if dim == 2:
         return box_offset(boxes, node, centre, 0, dim) ** 2 + box_offset(boxes, node, centre, 1, dim) ** 2
@@ -77,7 +77,7 @@ def box_near(boxes: Floats, node: int, centre: Floats, dim: int) -> float:
 
 
 @inline
-def box_far(boxes: Floats, node: int, centre: Floats, dim: int) -> float:
+def squared_distance_to_far_corner(boxes: Floats, node: int, centre: Floats, dim: int) -> float:
     """The squared distance from `centre` to the farthest corner of a node's box."""
     total = 0.0
     for axis in range(dim):
@@ -92,7 +92,7 @@ def box_far(boxes: Floats, node: int, centre: Floats, dim: int) -> float:
 @inline
 def touches_hole(tree: Tree, node: int, hole: Floats, dim: int) -> bool:
     """Whether the hole reaches into a node's box, and so may hide some of its points."""
-    return hole[dim] >= 0 and box_near(tree.boxes, node, hole, dim) <= hole[dim] ** 2
+    return hole[dim] >= 0 and squared_distance_to_box(tree.boxes, node, hole, dim) <= hole[dim] ** 2
 
 
 @inline
@@ -103,7 +103,7 @@ def _closest_child(tree: Tree, node: int, centre: Floats) -> int:
     closest = first
     least = np.inf
     for child in range(first, first + tree.nodes[node, SIZE]):
-        distance = box_near(tree.boxes, child, centre, dim)
+        distance = squared_distance_to_box(tree.boxes, child, centre, dim)
         if distance < least:
             closest = child
             least = distance
@@ -155,7 +155,9 @@ def _crowd_at_centre(tree: Tree, ball: Floats, hole: Floats, most: int) -> int:
     dim = tree.boxes.shape[2]
     node = non_literal(0)
     while nodes[node, COUNT] > most:
-        if box_far(tree.boxes, node, ball, dim) <= ball[dim] ** 2 and not touches_hole(tree, node, hole, dim):
+        if squared_distance_to_far_corner(tree.boxes, node, ball, dim) <= ball[dim] ** 2 and not touches_hole(
+            tree, node, hole, dim
+        ):
             return nodes[node, COUNT]
         if nodes[node, KIND] != BRANCH:
             break
@@ -186,18 +188,18 @@ def points_in_ball(tree: Tree, ball: Floats, hole: Floats, most: int, found: Int
         count = 0
         is_incomplete = False  # whether there may be points in the ball that are not listed
         waiting[0] = 0
-        depth = 1 if box_near(boxes, 0, ball, dim) <= ball_squared else 0
+        depth = 1 if squared_distance_to_box(boxes, 0, ball, dim) <= ball_squared else 0
         while depth > 0 and count <= most:
             depth -= 1
             number = waiting[depth]
             node = flat(tree.nodes, NODE_WIDTH * number)
-            if has_hole and box_far(boxes, number, hole, dim) <= hole_squared:
+            if has_hole and squared_distance_to_far_corner(boxes, number, hole, dim) <= hole_squared:
                 continue
             cannot_be_listed = node[COUNT] > most or node[KIND] >= STUB
             if (
                 cannot_be_listed
                 and not is_marking
-                and box_far(boxes, number, ball, dim) <= ball_squared
+                and squared_distance_to_far_corner(boxes, number, ball, dim) <= ball_squared
                 and not touches_hole(tree, number, hole, dim)
             ):
                 # All the node's points are in the ball, so they can at least be counted.
@@ -211,7 +213,7 @@ def points_in_ball(tree: Tree, ball: Floats, hole: Floats, most: int, found: Int
                 # The last child goes on the stack first, so that rows are found in lattice order.
                 for child in range(node[FIRST] + node[SIZE] - 1, node[FIRST] - 1, -1):
                     waiting[depth] = child
-                    depth += int(box_near(boxes, child, ball, dim) <= ball_squared)
+                    depth += int(squared_distance_to_box(boxes, child, ball, dim) <= ball_squared)
             elif is_marking:
                 node[KIND] = WANTED
             else:
@@ -239,9 +241,9 @@ def _nearest(
     while depth > 0 and best > enough:
         depth -= 1
         node = stack[depth]
-        if box_near(boxes, node, target, dim) >= best:
+        if squared_distance_to_box(boxes, node, target, dim) >= best:
             continue
-        if hole_squared >= 0 and box_far(boxes, node, target, dim) <= hole_squared:
+        if hole_squared >= 0 and squared_distance_to_far_corner(boxes, node, target, dim) <= hole_squared:
             continue
         first = nodes[node, FIRST]
         size = nodes[node, SIZE]

@@ -18,7 +18,7 @@ from rbfpipe.rbf.tuning.comparison import Comparison
 from rbfpipe.rbf.tuning.cross_validation import CrossValidation, HoleSample
 from rbfpipe.rbf.tuning.savings import may_narrow, narrowed, needs_no_growth
 from rbfpipe.rbf.tuning.search import Search
-from rbfpipe.rbf.tuning.steps import tune
+from rbfpipe.rbf.tuning.strategy import tune
 
 SEARCH_WORK = 10**10  # for `HoleSample.affordable`: patches of more than about 160 points get fewer holes
 _NARROWING_WORK = SEARCH_WORK // 64  # 300 holes at the default size are enough to compare two surfaces

@@ -27,15 +27,14 @@ from rbfpipe.rbf.points.tree import COUNT, MEAN, empty_tree
 from rbfpipe.rbf.surface import Layers, Surface, join_surfaces
 from rbfpipe.rbf.tuning.holes import Holes
 
-# Patches of little weight at a hidden point are not worth fitting. These are the least weights that are, as
-# shares of the largest weight there.
+# A patch is fitted only if its weight at the hidden point is at least such a share of the largest there.
 EVERY_PATCH = 0.0
 ENOUGH_TO_MEASURE = 0.3  # lighter patches hardly change an error
 ENOUGH_TO_RANK = 0.75  # and change the order of two methods even less
 
 _HOLES_PER_THREAD = 128  # fewer are not worth starting a thread
 _FEWEST_HOLES = 4
-_GAP = 0.6  # patch radii from the data. Among evenly scattered points, chance puts no target this far away
+_FAR = 0.6  # patch radii from the data. Among evenly scattered points, chance puts no target this far away
 
 
 class HoleSample(NamedTuple):
@@ -137,7 +136,7 @@ class CrossValidation:
     def shows_no_gaps(self, cover: Cover) -> bool:
         """Whether all the probed targets lie among the points, where patches gain nothing by growing."""
         for sample, radius in zip(self.samples, self.patch_radii(cover), strict=True):
-            if sample.probes is None or not len(sample.probes) or sample.probes.max() >= _GAP * radius:
+            if sample.probes is None or not len(sample.probes) or sample.probes.max() >= _FAR * radius:
                 return False
         return True
 
@@ -172,10 +171,10 @@ class CrossValidation:
         with ThreadPoolExecutor(threads) as pool:
             return join_surfaces(list(pool.map(predict_some, borders[:-1], borders[1:])))
 
-    def patch_sizes(self, cover: Cover, least_weight: float, holes: int) -> Ints:
+    def patch_sizes(self, cover: Cover, least_weight: float, hole_count: int) -> Ints:
         """How many points each patch of the first so many holes has."""
         spans = self._pack(cover, least_weight).patches.spans
-        return (spans[:, STOP] - spans[:, START])[spans[:, TARGET_START] < holes]
+        return (spans[:, STOP] - spans[:, START])[spans[:, TARGET_START] < hole_count]
 
     def without_hopeless_holes(self, cover: Cover) -> "CrossValidation":
         """Less the holes that leave no point to predict from, as on a small island. They can rank nothing."""
@@ -267,7 +266,7 @@ def _target_of_each(patches: Patches) -> Ints:
 
 
 def _rests_on_suspects(index: Index, suspects: Suspects, members: Ints, rows: Floats) -> Flags:
-    """Which members are suspects, or are means of tree nodes that suspects shift by a typical residual.
+    """Which members are suspects, or means of tree nodes that those shift by over a typical residual.
 
     A suspect's score is its residual in typical residuals. So a node's mean is shifted by more than one of
     those if the scores in the node add up to more than its number of points.

@@ -12,8 +12,9 @@ point and its surroundings, and it imitates the situation of one real target, ca
       .  .  .  ' - - - '                           .  .  .  ' - - - '  .
 
 The site s lies a distance, its *gap*, from the nearest point o. The largest empty ball that touches o, with
-its centre (+) behind the site, shows how much emptiness lies beyond. A point h near the site is then hidden
-by a ball of about the same radius, placed so that the nearest point that is left lies about one gap from h.
+its centre (+) behind the site, shows how much emptiness lies beyond. (Its radius is capped, by
+`_MOST_RADIUS` and `WIDEST_GAP`.) A point h near the site is then hidden by a ball of about the same radius,
+placed so that the nearest point that is left lies about one gap from h.
 
 A hole is stored as its centre, followed by its radius.
 """
@@ -35,12 +36,14 @@ WIDEST_GAP = 0.1  # of the data's extent. Beyond it no method is any good, and a
 _MOST_LOADED = 2_000_000  # points. In a larger index the holes share few sites, so that few blocks are read
 _BLOCKS_PER_SITE = 6  # about how many blocks of points the holes of one site load
 _FEW_SITES = 20
-_FARTHEST_PROBE = 8  # point spacings. A target that is farther from the data lies in a gap for any patch
-_NEIGHBOURING_HOLES = 12  # so many share out their sizes among themselves
-_RIM_SEARCHES = (0.61, 0.83, 0.97)  # shares of the wanted gap, past each of which the nearest point is found
+_FARTHEST_PROBE = 8  # point spacings. A target beyond that is far from the data for a patch of any size
+_NEIGHBOURING_HOLES = 12  # holes swap their sizes within groups of this many neighbours
+# The candidates for a hole's rim point are the nearest points beyond these shares of the wanted gap. They are
+# not round numbers, so that no point of gridded data lies exactly at one.
+_RIM_SEARCHES = (0.61, 0.83, 0.97)
 _JUST_SHORT = 0.9999  # of the distance to a point that must stay outside a ball
 _LEAST_RADIUS = 1.01  # of a hole, in gaps
-_MOST_RADIUS = 6.0
+_MOST_RADIUS = 6.0  # of a site's empty ball, in gaps
 _SHRINKS = 4  # steps toward an empty ball, which nearly always reach it
 
 
@@ -62,11 +65,15 @@ class Holes(NamedTuple):
         return Holes(self.balls[chosen], self.rows[chosen])
 
     def doubled(self) -> "Holes":
-        """Holes of twice the radius. They grow on their empty side, so the gaps stay as they are."""
+        """Holes of twice the radius, in which a method that is too bold shows up more clearly.
+
+        They grow on their empty side, so the gaps stay as they are. A hole that is centred on its point has
+        no such side, and does not grow.
+        """
         centres, radii = self.balls[:, :-1], self.balls[:, -1:]
         toward_empty_side = centres - self._positions
         lengths = np.linalg.norm(toward_empty_side, axis=1, keepdims=True)
-        growth = np.where(lengths > 0, radii, 0.0)  # a hole that is centred on its point has no empty side
+        growth = np.where(lengths > 0, radii, 0.0)
         moves = toward_empty_side * (growth / np.where(growth > 0, lengths, 1))
         return Holes(np.hstack([centres + moves, radii + growth]), self.rows)
 
@@ -76,7 +83,7 @@ class Targets(NamedTuple):
 
     positions: Floats  # in random order
     max_distance: float = np.inf  # a target that is farther from the data is masked
-    measured_to: Index | None = None  # the points that `max_distance` goes by, if not those of the index
+    mask_index: Index | None = None  # the points that `max_distance` goes by, if not those of the index
 
 
 class Imitations(NamedTuple):
@@ -88,7 +95,7 @@ class Imitations(NamedTuple):
 
 
 def draw_holes(index: Index, sphere_radius: float, targets: Targets, count: int, seed: int = 0) -> Holes:
-    """Up to `count` holes. Another `seed` gives others."""
+    """Up to `count` holes. The `seed` scatters them, and is also the number of the first target to use."""
     rows, gaps, radii = choose_points_to_hide(index, sphere_radius, targets, count, seed)
     positions_of = Columns(index.lattice.dim).positions
     # Taking the nearest point favours isolated ones. If a point is already farther from its neighbours than
@@ -116,42 +123,42 @@ def choose_points_to_hide(
     return Imitations(rows, gaps[site], radii[site])
 
 
-def probe_gaps(index: Index, sphere_radius: float, positions: Floats, holes: int) -> Floats:
-    """The distances to the data of the first targets, masked or not: one for each site of that many holes.
+def probe_gaps(index: Index, sphere_radius: float, positions: Floats, hole_count: int) -> Floats:
+    """The distances from the data to the first `_site_count` targets, masked ones included.
 
     They show whether any target lies in a gap. A long distance is given as infinite, which spares loading
     points. With barriers all are infinite, since barriers make gaps of their own.
     """
-    positions = np.ascontiguousarray(positions[: _site_count(index, holes)])
+    positions = np.ascontiguousarray(positions[: _site_count(index, hole_count)])
     if index.basins:
         return np.full(len(positions), np.inf)
     farthest = _FARTHEST_PROBE * typical_spacing(index, surface_dim(index, sphere_radius))
     return index.distances(positions, farthest, exact=True)
 
 
-def _site_count(index: Index, holes: int) -> int:
+def _site_count(index: Index, hole_count: int) -> int:
     """One site for each hole, unless that would load too much of a large index."""
     if index.count <= _MOST_LOADED:
-        return holes
+        return hole_count
     affordable = _MOST_LOADED // (_BLOCKS_PER_SITE * block_points(index.count))
-    return min(holes, max(affordable, _FEW_SITES))
+    return min(hole_count, max(affordable, _FEW_SITES))
 
 
 def _choose_sites(
     index: Index, targets: Targets, wanted: int, spacing: float, random: np.random.Generator, first: int
 ) -> Floats:
     """Targets that are neither masked nor too far from the data, starting at the one numbered `first`."""
-    positions, measured_to = targets.positions, targets.measured_to
+    positions, mask_index = targets.positions, targets.mask_index
     if index.basins:
         positions = positions[index.basins.have_points(positions)]
     positions = np.roll(positions, -first, axis=0)
     widest = WIDEST_GAP * index.lattice.side
-    limit = widest if measured_to else min(targets.max_distance, widest)
+    limit = widest if mask_index else min(targets.max_distance, widest)
 
     def is_usable(batch: Floats) -> Flags:
         usable = index.distances(batch, limit, exact=False) < np.inf
-        if measured_to:
-            usable &= measured_to.distances(batch, targets.max_distance, exact=False) < np.inf
+        if mask_index:
+            usable &= mask_index.distances(batch, targets.max_distance, exact=False) < np.inf
         return usable
 
     sites = _first_usable(positions, is_usable, wanted)

@@ -1,4 +1,4 @@
-"""The moves of a greedy search among the candidates for one value. `steps.py` puts them in order.
+"""The moves of a greedy search among the candidates for one value. `strategy` puts them in order.
 
 The best candidate so far is the *incumbent*. A *challenger* takes its place by predicting the points in the
 holes clearly better. A candidate's *loss* is its squared error in those predictions.

@@ -149,7 +149,7 @@ def _merged(builder: Builder, task: PartTask, rows: Floats, leaders: Ints | None
         return rows
     if builder.duplicates == "error":
         row = int(np.argmax(leaders != np.arange(len(rows))))
-        one, other = task.fields[0].measured(rows[[leaders[row], row]], task.columns)
+        one, other = task.fields[0].in_user_units(rows[[leaders[row], row]], task.columns)
         position = builder.geometry.space.show(task.columns.positions(rows[row]))
         raise InputError(
             f"two points share the position {position}, "
@@ -169,7 +169,10 @@ def _merged_squares(task: PartTask, raw: Floats, leaders: Ints | None, merged: F
     rows_before, rows_after = raw[members], merged[merged_row_of_leader[leaders[members]]]
     sums = []
     for field in task.fields:
-        before, after = field.measured(rows_before, task.columns), field.measured(rows_after, task.columns)
+        before, after = (
+            field.in_user_units(rows_before, task.columns),
+            field.in_user_units(rows_after, task.columns),
+        )
         with np.errstate(over="ignore"):
             squares = float(np.sum((field.kind.near(before, after) - after) ** 2))
         sums.append(squares if field.kind.has_mean else 0.0)  # classes have no deviations

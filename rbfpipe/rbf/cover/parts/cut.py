@@ -2,7 +2,8 @@
 
 Where a barrier's tip or sharp bend juts into a ball, one face lies on both sides of it, and a fit to that
 face would mix the two. Such a ball is *subdivided*: the balls of its cell's children replace it. That goes on
-until the barrier juts in by only about half as much as the points are apart.
+until the barrier juts in by only half a point spacing. That depth is kept between 1/32 and 1/4 of the
+original patch's radius.
 """
 
 import itertools

@@ -107,7 +107,9 @@ class _NearestPoints:
 def flood(
     context: CoverContext, members: Lists, viewpoints: Floats, first_radii: Floats, holes: Floats, needed: int
 ) -> Lists:
-    """Add to the members of some parts until each has the `needed` number, if its basin has so many.
+    """Search until each of some parts has the `needed` number of members, if its basin has so many.
+
+    A search mostly finds more at once, and a part keeps the nearest few dozen of those.
 
     `viewpoints`, `holes` and `first_radii`, the radii of the first discs, have one entry for each part.
     All the members that are returned are real points, and none is a mean.
@@ -134,7 +136,7 @@ def flood(
                 _points_in_sight(context, waypoints, viewpoints, holes, nearest.length_to_reach(most))
             )
 
-    # The basin's sample serves the parts that were not flooded, and those whose flood found nothing.
+    # The basin's sample serves the parts that were not flooded, and those that still have no member.
     takes_sample = sample_is_whole_basin | (nearest.members.sizes == 0)
     samples = samples.where(takes_sample[samples.owners])
     if len(samples.items):

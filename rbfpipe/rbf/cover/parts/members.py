@@ -16,12 +16,12 @@ from rbfpipe.rbf.cover.parts.cut import Parts, are_in_balls
 from rbfpipe.rbf.cover.parts.flood import flood
 from rbfpipe.rbf.points.index import ranges
 
-# A part needs this many members. With fewer, it looks round corners for more.
+# With fewer members than this, a part looks round corners for more. It is fitted if it ends with any at all.
 _NEEDED_MEMBERS = 8
 # A polynomial of high degree needs more: this share of the points of a full patch.
 _NEEDED_SHARE_AT_HIGH_ORDER = 1 / 6
-# A part at the rim of its ball is dropped unless it has this many times the members that it needs.
-_RIM_FACTOR = 2
+# A part in its ball's overlap zone is dropped unless it has this many times the members that it looks for.
+_OVERLAP_ZONE_FACTOR = 2
 
 
 def choose_members(
@@ -31,7 +31,7 @@ def choose_members(
     needed = _needed_members(context)
     members = _members_from_patches(context, parts, patches, holes, needed)
 
-    is_kept = ~_is_dispensable(context, parts, members.sizes < _RIM_FACTOR * needed)
+    is_kept = ~_is_dispensable(context, parts, members.sizes < _OVERLAP_ZONE_FACTOR * needed)
     parts = parts.take(is_kept)
     members = _topped_up(context, parts, members.take(is_kept), holes, needed)
 
@@ -121,9 +121,9 @@ def _without_means_across_barriers(context: CoverContext, members: Ints) -> Ints
 
 
 def _is_dispensable(context: CoverContext, parts: Parts, has_few_members: Flags) -> Flags:
-    """Whether each part has few members, and a face that lies wholly in the rim of its ball.
+    """Whether each part has few members, and a face that lies wholly in the overlap zone of its ball.
 
-    The rim is the overlap with the neighbouring cells, whose own parts cover the targets there.
+    That zone is where the ball reaches into the neighbouring cells, whose own parts cover the targets there.
     """
     tested = np.flatnonzero(has_few_members & ~parts.are_whole)
     inner_radii = parts.radii[tested] / context.cover.overlap  # these just enclose the cells
@@ -143,7 +143,7 @@ def _topped_up(context: CoverContext, parts: Parts, members: Lists, holes: Float
 
     # The flood takes one hole for each part. With holes, a part has a single target, whose hole it uses.
     part_holes = holes[parts.targets.items] if len(holes) else empty_holes(parts.viewpoints)
-    # The flood's first disc is as large as the part's. For a ball with no disc it is the chart's unit.
+    # The flood's first disc is as large as the part's. A ball with no disc starts with radius 1.
     radii = context.barriers.chart.discs(parts.balls).radii
     first_radii = np.where((radii > 0) & (radii < np.inf), radii, 1.0)
 

@@ -21,6 +21,7 @@ def split_patches(context: CoverContext, patches: Patches, targets: Floats, hole
     The patches must have their anchors already. A target in a basin with no points ends up in no patch.
     """
     is_crossed = context.barriers.cross(patches.balls)
+    # A patch with no members is treated as a part too, so that a flood can find it some.
     is_empty = patches.spans[:, STOP] == patches.spans[:, START]
     is_affected = is_crossed | is_empty | _has_barrier_near_anchors(context, patches)
     if not is_affected.any():
