@@ -11,7 +11,7 @@ from rbfpipe.errors import InputError
 from rbfpipe.init.grid.axes import size_grid
 from rbfpipe.init.render import Draft
 from rbfpipe.init.sample import Sample
-from rbfpipe.init.source import columns, missing, place, roles
+from rbfpipe.init.source import columns, dimensions, missing, place, roles
 from rbfpipe.init.source.times import guess_time
 from rbfpipe.init.trial import Trial
 from rbfpipe.init.values import guess_kinds
@@ -73,10 +73,15 @@ def _rehearse(trial: Trial) -> None:
 
 
 def _first_sample(job: Trial) -> Sample:
-    """A config has to run, so 1,234 is taken for a decimal, with a comment that says so."""
+    """A config has to run, so doubts are settled by a guess, with a comment that says so.
+
+    A time that holds no dates is read at its first step, and 1,234 is taken for a decimal.
+    """
     try:
         return job.sample()
     except InputError as error:
+        if error.key == "input.time" and dimensions.select_first_time(job):
+            return _first_sample(job)
         if error.key != "input.decimal":
             raise
     mark = min(".,", key=lambda mark: np.nansum(np.abs(_numbers(job.sample(decimal=mark)))))

@@ -156,6 +156,13 @@ def test_one_index_of_a_dimension(started, load):
             load("a.nc", select=select, **columns)
 
 
+def test_a_time_that_holds_no_dates_is_read_at_its_first_step(started):
+    months = {"time": ("time", [1, 7], {"units": "month"}), "temp": ("time n", [TEMP, TEMP + 9], {})}
+    found = started(write_netcdf("a.nc", PLACES | months))
+    assert_array_equal(found.points, STATIONS)
+    assert "select: {time: 0}" in found.checks[0]
+
+
 @pytest.mark.parametrize("attrs", [{"coordinates": "face_x face_y"}, {"mesh": "mesh", "location": "face"}])
 @pytest.mark.parametrize("values", [[], ["level"]])
 def test_a_values_own_coordinates(started, attrs, values):

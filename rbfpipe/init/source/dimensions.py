@@ -54,8 +54,22 @@ def explain(job: Trial, is_open: bool) -> None:
             draft.set("input.coords", coords, "guessed; east, north, then further axes")
             known.update(catalog.dims[axes[0]])
         elif dim not in catalog.ragged:
-            reason = f"CHECK: the first of {catalog.sizes[dim]:,}"
-            draft.set("input.select", (job["select"] or {}) | {dim: 0}, reason)
+            _select_first(job, dim)
+
+
+def select_first_time(job: Trial) -> bool:
+    """For a time that holds no dates, such as months 1 and 7: read its first step, if it has steps."""
+    dims = job.catalog.dims.get(job["time"], ())
+    if len(dims) != 1 or any(dims[0] in job.catalog.dims[name] for name in job["coords"]):
+        return False
+    del job.draft.settings["input.time"]
+    _select_first(job, dims[0])
+    return True
+
+
+def _select_first(job: Trial, dim: str) -> None:
+    reason = f"CHECK: the first of {job.catalog.sizes[dim]:,}"
+    job.draft.set("input.select", (job["select"] or {}) | {dim: 0}, reason)
 
 
 def find_mesh(job: Trial) -> None:
