@@ -25,9 +25,8 @@ from rbfpipe.rbf.warm import is_cold, warm
 from rbfpipe.space.space import Space
 
 _NAMED_SUSPECTS = 5  # in a warning
-_CALLER = (
-    3  # the `stacklevel` at which a warning from `fitted_state` names the line that made the Interpolator
-)
+# The `stacklevel` at which a warning from `fitted_state` names the line that made the Interpolator.
+_CALLER = 3
 
 
 @dataclass(frozen=True)

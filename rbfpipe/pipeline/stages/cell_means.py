@@ -13,12 +13,11 @@ import numpy as np
 from rbfpipe.model.fitted import FittedField, Prediction, SharedFit
 from rbfpipe.model.steps import Estimate, Places
 from rbfpipe.pipeline.covariates import CovariateSources
-from rbfpipe.rbf.columns import Columns
+from rbfpipe.pipeline.stages.lost_detail import is_curved, nearest_points, with_lost_detail
 from rbfpipe.rbf.compiled.arrays import Flags, Floats
 from rbfpipe.rbf.estimator import predict_anywhere
 from rbfpipe.rbf.finite import finite_rows
-from rbfpipe.rbf.kinds import NUMBERS, weighted_sum
-from rbfpipe.rbf.nearest import nudged
+from rbfpipe.rbf.kinds import weighted_sum
 from rbfpipe.rbf.points.density import typical_spacing
 from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.surface import Fallbacks, Layers, Surface, join_layer
@@ -27,7 +26,6 @@ from rbfpipe.space.cells import cell_bounds, quadrature
 
 COARSE = 2.0  # a cell that is more than this many point spacings wide can hide detail
 _RASTER_SAMPLES = 8  # along east and north in a cell, where covariates may add detail of any size
-_MOST_LOST = 1.5  # kriging deviations, which are not calibrated and may be too small
 _NUMBERS_AT_ONCE = 1 << 19  # the samples, times the numbers that each takes
 
 
@@ -42,13 +40,6 @@ def sample_counts(space: Space, grid: RegularGrid, index: Index) -> list[int]:
     return np.clip(counts, 2, most_samples(space.dim)).astype(int).tolist()
 
 
-class _Nearest(NamedTuple):
-    """The point that is nearest to each sample of some cells."""
-
-    data: Floats  # (cells, samples, columns)
-    weights: Floats  # (cells, samples). They are 0 where that point is more than half a cell away
-
-
 class Integrator(NamedTuple):
     """Takes means over cells, which are given by their bounds, with shape (2, dim, cells)."""
 
@@ -61,7 +52,7 @@ class Integrator(NamedTuple):
 
     def means(self, shared: SharedFit, cells: Floats, shifts: Floats) -> tuple[list[Prediction], Fallbacks]:
         """Each field's mean over the cells. `shifts` are those of `_shifts_inside`, or zeros."""
-        any_is_curved = any(_is_curved(fitted) for fitted in shared.fields)
+        any_is_curved = any(is_curved(fitted) for fitted in shared.fields)
         layers = self.layers._replace(std=self.layers.std or any_is_curved)
         columns = len(shared.data_numbers(Layers(std=True)))  # which counts any covariates
         if any_is_curved:  # each sample also takes the row of its nearest point
@@ -76,12 +67,13 @@ class Integrator(NamedTuple):
             surface = self._surface(shared, cells[:, :, some], shifts[:, some], weights, layers)
             fallbacks = fallbacks.plus(surface.fallbacks)
             places = self.places_at(samples)
-            nearest = self._nearest(cells[:, :, some] + shifts[:, some]) if any_is_curved else None
+            nearest = None
+            if any_is_curved:
+                shifted = cells[:, :, some] + shifts[:, some]
+                nearest = nearest_points(self.index, self.space, self.steps, shifted, self.counts)
             for fitted, estimate, own in zip(shared.fields, shared.estimates(surface), parts, strict=True):
-                if nearest and _is_curved(fitted):
-                    estimate = _with_lost_detail(
-                        estimate, nearest.data[..., fitted.field.first], nearest.weights
-                    )
+                if nearest and is_curved(fitted):
+                    estimate = with_lost_detail(estimate, fitted, nearest)
                 mean = _cell_mean(fitted, estimate, places, weights)
                 own.append(mean if self.layers.std else mean._replace(std=None))
         return [_joined(own) for own in parts], fallbacks
@@ -106,16 +98,6 @@ class Integrator(NamedTuple):
                 change = by_cell[is_shifted] - farther_layer.reshape(-1, *by_cell.shape[1:])
                 by_cell[is_shifted] += weighted_sum(change, weights[is_shifted])[:, None]
         return surface
-
-    def _nearest(self, cells: Floats) -> _Nearest:
-        samples, weights = quadrature(cells, self.counts, self.space.sphere)
-        spacing = typical_spacing(self.index, self.space.free_dim)
-        distances, rows = self.index.nearest(nudged(self.space.embed(samples), spacing), bounded=True)
-        half_width = self.space.fit_lengths(self.steps)[:2].max() / 2
-        weights = np.where(distances.reshape(weights.shape) <= half_width, weights, 0.0)
-        totals = weights.sum(axis=1, keepdims=True)
-        data = Columns(self.space.fit_dim).data(rows)
-        return _Nearest(data.reshape(*weights.shape, -1), weights / np.where(totals > 0, totals, 1.0))
 
     def _at_samples(self, shared: SharedFit, cells: Floats, layers: Layers) -> Surface:
         samples, _ = quadrature(cells, self.counts, self.space.sphere)
@@ -181,11 +163,6 @@ def _shifts_inside(space: Space, index: Index, cells: Floats) -> Floats:
     return np.where(is_coarse & is_partly_inside & has_room, shifts, 0.0)
 
 
-def _is_curved(fitted: FittedField) -> bool:
-    """Whether the field is a number whose way back to the user's units is not a straight line."""
-    return fitted.field.kind == NUMBERS and fitted.field.transform is not None
-
-
 def _cell_mean(fitted: FittedField, estimate: Estimate, places: Places, weights: Floats) -> Prediction:
     """The mean of each layer over the samples that have a value. Others may be behind a barrier, for one."""
     is_known = finite_rows(estimate.value, places.covariates).reshape(weights.shape)
@@ -206,24 +183,6 @@ def _cell_mean(fitted: FittedField, estimate: Estimate, places: Places, weights:
         None if gradient is None else weighted_sum(by_cell(gradient), weights),
         None if is_clipped is None else by_cell(is_clipped.astype(float)).max(axis=1) > 0,
     )
-
-
-def _with_lost_detail(estimate: Estimate, nearest_values: Floats, weights: Floats) -> Estimate:
-    """Note how much of the field's variation in each cell the surface has smoothed away.
-
-    A logarithm or a root would turn that lost variation into a lost share of the mean. It is measured as the
-    variance of the nearest points' values over the cell, less that of the surface. On a field that the points
-    resolve, this difference is mere chance, so it counts for no more than the surface's own error allows.
-    """
-    assert estimate.std is not None
-
-    def variance_in_each_cell(values: Floats) -> Floats:
-        values = np.where(weights > 0, values.reshape(weights.shape), 0.0)
-        return weighted_sum((values - weighted_sum(values, weights)[:, None]) ** 2, weights)
-
-    lost = np.fmax(variance_in_each_cell(nearest_values) - variance_in_each_cell(estimate.value), 0.0)
-    at_samples = np.repeat(np.sqrt(lost), weights.shape[1])[:, None]
-    return estimate._replace(lost_detail=np.fmin(at_samples, _MOST_LOST * estimate.std))
 
 
 def _joined(parts: Sequence[Prediction]) -> Prediction:
