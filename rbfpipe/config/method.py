@@ -202,7 +202,7 @@ def check_can_be_shifted(method: MethodConfig, name: str, lines: bool, covariate
         if is_asked:
             raise InputError(
                 f"cannot {action} classes or angles, and {name} holds {method.kind.name}. "
-                "Remove this, and grid any other values separately",
+                f"Leave `{key}` out, and fit any other values separately",
                 f"{prefix}{key}",
             )
 

@@ -14,17 +14,16 @@ from numpy.typing import ArrayLike, NDArray
 from rbfpipe.errors import RbfpipeWarning
 from rbfpipe.interpolator import old_pickles, pickling
 from rbfpipe.interpolator.arguments import as_positions, covariates_at
-from rbfpipe.interpolator.groups import Predictions
+from rbfpipe.interpolator.groups import Block
 from rbfpipe.interpolator.state import barriers_module, fitted_state
 from rbfpipe.model.fitted import FittedField
 from rbfpipe.model.steps import Places
-from rbfpipe.rbf.compiled.arrays import Floats, Ints
-from rbfpipe.rbf.evaluation import order_targets
+from rbfpipe.rbf.compiled.arrays import Floats
+from rbfpipe.rbf.evaluation import OrderedTargets, order_targets
 from rbfpipe.rbf.finite import finite_rows
-from rbfpipe.rbf.surface import Fallbacks, Layers
+from rbfpipe.rbf.surface import Fallbacks
 
 _Group = old_pickles.OldGroup  # pickles of format 1 look for it here
-_LAYERS = {"value": Layers(), "std": Layers(std=True), "gradient": Layers(gradient=True)}
 
 
 class Interpolator:
@@ -168,62 +167,64 @@ class Interpolator:
 
     def _evaluate(self, layer: str, targets: ArrayLike, covariates: ArrayLike | None) -> Floats:
         """One layer of a `Prediction`, with the columns along the last axis."""
-        state, layers = self._state, _LAYERS[layer]
+        state = self._state
         dim = len(state.axis_scale)
         positions = as_positions(targets, "targets", dim) * state.axis_scale
         count = len(positions)
         known = covariates_at(covariates, count, state.covariate_count)
-        result = np.empty(
-            (count, dim, state.column_count) if layers.gradient else (count, state.column_count)
-        )
+        shape = (count, dim, state.column_count) if layer == "gradient" else (count, state.column_count)
 
-        predictions = self._predict_one(positions[0], known, layers) if count == 1 else None
-        places: Ints | slice = slice(None)
-        if predictions is None:
-            result[:] = np.nan
-            predictions, places = self._predict(positions, known, layers)
-        for column, prediction in predictions.items():
-            result[..., column][places] = getattr(prediction, layer)
+        if count == 1 and (blocks := self._predict_one(positions[0], known, layer)):
+            return _side_by_side(blocks)
+        result = np.full(shape, np.nan)
+        places = np.flatnonzero(finite_rows(positions, known))
+        if len(places):
+            ordered, order = order_targets(positions if len(places) == count else positions[places])
+            places = places.take(order)
+            result[places] = self._predict(ordered, known[places], layer)
         return result
 
-    def _predict_one(self, position: Floats, covariates: Floats, layers: Layers) -> Predictions | None:
+    def _predict_one(self, position: Floats, covariates: Floats, layer: str) -> list[Block] | None:
         """The quick way for a lone target. None if it cannot be taken."""
         if not all(map(math.isfinite, position.tolist() + covariates[0].tolist())):
             return None
-        predictions, known = {}, Places(covariates)
+        blocks, known = [], Places(covariates)
         for group in self._state.groups:
-            own = group.predict_one(position, known, layers)
+            own = group.predict_one(position, known, layer)
             if own is None:
                 return None
-            predictions.update(own)
-        return predictions
+            blocks += own
+        return blocks
 
-    def _predict(self, positions: Floats, covariates: Floats, layers: Layers) -> tuple[Predictions, Ints]:
-        """The predictions at the finite targets, and the place of each of those among all the targets."""
-        places = np.flatnonzero(finite_rows(positions, covariates))
-        if not len(places):
-            return {}, places
-        targets, order = order_targets(positions if len(places) == len(positions) else positions[places])
-        places = places.take(order)
-        predictions, fallbacks, known = {}, Fallbacks(), Places(covariates[places])
+    def _predict(self, targets: OrderedTargets, covariates: Floats, layer: str) -> Floats:
+        blocks, fallbacks = [], Fallbacks()
         for group in self._state.groups:
-            own, own_fallbacks = group.predict(targets, known, layers)
-            predictions.update(own)
+            own, own_fallbacks = group.predict(targets, Places(covariates), layer)
+            blocks += own
             fallbacks = fallbacks.plus(own_fallbacks)
+        table = _side_by_side(blocks)
         messages = fallbacks.warnings()
         if not fallbacks.failed:  # otherwise that explains any NaN
-            messages += _out_of_reach(predictions, has_barriers=bool(self._state.barriers))
+            messages += _out_of_reach(table, has_barriers=bool(self._state.barriers))
         for message in messages:
             warnings.warn(message, RbfpipeWarning, stacklevel=4)
-        return predictions, places
+        return table
 
 
-def _out_of_reach(predictions: Predictions, has_barriers: bool) -> list[str]:
+def _side_by_side(blocks: list[Block]) -> Floats:
+    """The blocks as one table, with the columns in their order."""
+    if len(blocks) == 1:
+        return blocks[0].table
+    order = np.argsort(np.concatenate([block.columns for block in blocks]))
+    return np.concatenate([block.table for block in blocks], axis=-1).take(order, axis=-1)
+
+
+def _out_of_reach(table: Floats, has_barriers: bool) -> list[str]:
     """A warning if any target got no value."""
-    is_finite = finite_rows(*(prediction.value for prediction in predictions.values()))
-    unreached = np.count_nonzero(~is_finite)
-    if not unreached:
+    is_missing = np.isnan(table)
+    if not is_missing.any():
         return []
+    unreached = np.count_nonzero(is_missing.reshape(len(table), -1).any(axis=1))
     if has_barriers:
         return [f"{unreached:,} targets are NaN, being cut off from all points by barriers"]
     return [f"{unreached:,} targets are NaN: they lie too far from the points. Are both in the same unit?"]

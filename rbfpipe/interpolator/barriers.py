@@ -23,9 +23,10 @@ def as_lines(given: Any, dim: int) -> bytes:
         from rbfpipe.sources.geometry.shapes import read_shapes
 
         file = sources.file_behind(os.fspath(given), InputConfig.model_construct(), "barriers")
-        parts = read_shapes(
-            file, {}, "barriers", lambda text: warnings.warn(text, RbfpipeWarning, stacklevel=2)
-        ).parts
+        messages: list[str] = []
+        parts = read_shapes(file, {}, "barriers", messages.append).parts
+        for message in messages:  # they name the line that made the Interpolator
+            warnings.warn(message, RbfpipeWarning, stacklevel=4)
     else:
         try:
             shapes = np.array(_shapes(given), object)

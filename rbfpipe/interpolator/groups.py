@@ -3,13 +3,16 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
 
 from rbfpipe.machine import usable_cores
-from rbfpipe.model.fitted import FittedField, Prediction, SharedFit, shared_fits
+from rbfpipe.model.fitted import FittedField, SharedFit, shared_fits
 from rbfpipe.model.points import PointSet
 from rbfpipe.model.steps import Places
 from rbfpipe.model.validation import MANY_HOLES, VALIDATING_WORK, TargetSample, sample_holes, validate
-from rbfpipe.rbf.compiled.arrays import Floats
+from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.evaluation import OrderedTargets
 from rbfpipe.rbf.kept import KeptFits, kept_fits
 from rbfpipe.rbf.surface import Fallbacks, Layers, Surface, join_surfaces
@@ -17,7 +20,14 @@ from rbfpipe.rbf.tuning.cross_validation import CrossValidation
 
 _TARGETS_PER_TASK = 1 << 17
 
-Predictions = dict[int, Prediction]  # by the number of the column
+_LAYERS = {"value": Layers(), "std": Layers(std=True), "gradient": Layers(gradient=True)}
+
+
+class Block(NamedTuple):
+    """One layer of the columns that share a fit, in the user's units."""
+
+    columns: Ints
+    table: Floats  # with the targets along its first axis, and those columns along its last
 
 
 class ColumnGroup:
@@ -26,33 +36,32 @@ class ColumnGroup:
     def __init__(self, point_set: PointSet, fields: list[FittedField]) -> None:
         self.point_set = point_set
         self._fits = shared_fits(fields, point_set)
+        self._columns = [np.array([one.field.label.value for one in shared.fields]) for shared in self._fits]
 
     @property
     def fields(self) -> list[FittedField]:
         return [fitted for shared in self._fits for fitted in shared.fields]
 
-    def predict(
-        self, targets: OrderedTargets, places: Places, layers: Layers
-    ) -> tuple[Predictions, Fallbacks]:
-        if layers.std:  # if there was nothing to tune, cross-validation has waited until now
+    def predict(self, targets: OrderedTargets, places: Places, layer: str) -> tuple[list[Block], Fallbacks]:
+        """`layer` is "value", "std" or "gradient"."""
+        if layer == "std":  # if there was nothing to tune, cross-validation has waited until now
             self._fits = [self._calibrated(shared) for shared in self._fits]
-        predictions: Predictions = {}
-        fallbacks = Fallbacks()
-        for shared in self._fits:
-            surface = self._evaluate(shared, targets, layers)
-            predictions |= _by_column(shared, surface, places)
+        blocks, fallbacks = [], Fallbacks()
+        for shared, columns in zip(self._fits, self._columns, strict=True):
+            surface = self._evaluate(shared, targets, _LAYERS[layer])
+            blocks.append(Block(columns, shared.predict_table(surface, places, layer)))
             fallbacks = fallbacks.plus(surface.fallbacks)
-        return predictions, fallbacks
+        return blocks, fallbacks
 
-    def predict_one(self, target: Floats, places: Places, layers: Layers) -> Predictions | None:
+    def predict_one(self, target: Floats, places: Places, layer: str) -> list[Block] | None:
         """At a lone target, from kept fits. None if those cannot serve, or if there is cause to warn."""
-        predictions = {}
-        for shared, kept in zip(self._fits, self._kept, strict=True):
-            surface = kept.evaluate(target, layers) if kept else None
+        blocks = []
+        for shared, columns, kept in zip(self._fits, self._columns, self._kept, strict=True):
+            surface = kept.evaluate(target, _LAYERS[layer]) if kept else None
             if surface is None:
                 return None
-            predictions.update(_by_column(shared, surface, places))
-        return predictions
+            blocks.append(Block(columns, shared.predict_table(surface, places, layer)))
+        return blocks
 
     def std_factors(self, shared: SharedFit) -> list[float]:
         """Cross-validate the fields of one fit, on holes that match the gaps in the points' bounding box."""
@@ -88,8 +97,3 @@ class ColumnGroup:
         is_one_patch = shared.estimator.cover.patch_points >= index.count  # its factorisation may be huge
         with ThreadPoolExecutor(1 if is_one_patch else usable_cores()) as pool:
             return join_surfaces(list(pool.map(evaluate_some, range(0, count, _TARGETS_PER_TASK))))
-
-
-def _by_column(shared: SharedFit, surface: Surface, places: Places) -> Predictions:
-    predictions = shared.predict(surface, places)
-    return {fitted.field.label.value: own for fitted, own in zip(shared.fields, predictions, strict=True)}

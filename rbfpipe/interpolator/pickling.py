@@ -21,6 +21,7 @@ from rbfpipe.model.saved import SavedModel
 from rbfpipe.model.settings import ValueSettings
 from rbfpipe.model.steps.trend import Trend
 from rbfpipe.rbf.columns import Columns
+from rbfpipe.rbf.estimator import Estimator
 from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.points.lattice import Lattice
 from rbfpipe.rbf.points.tree import build_tree
@@ -33,8 +34,9 @@ PICKLE_VERSION = 3
 def save(state: State, attributes: dict[str, Any]) -> dict[str, Any]:
     """`attributes` are those that a subclass or the user has added to the Interpolator."""
     fields = {str(fitted.field.label.value): fitted for group in state.groups for fitted in group.fields}
+    settings = {estimator: estimator.settings() for estimator in {one.estimator for one in fields.values()}}
     model = SavedModel(
-        methods={name: fitted.estimator.settings() for name, fitted in fields.items()},
+        methods={name: settings[fitted.estimator] for name, fitted in fields.items()},
         std_factors={name: one.std_factor for name, one in fields.items() if one.std_factor is not None},
     )
     return {
@@ -102,15 +104,19 @@ def _load_group(
     lattice = Lattice(np.array(saved["corner"], float), saved["side"])
     basins = geometry.barriers.basins_of(rows) if geometry.barriers else None
     index = Index(build_tree(rows, lattice.keys(rows), lattice.dim), lattice, basins=basins)
+    settings = ValueSettings.of("", config)  # the columns differ only in their estimators
+    estimators: dict[str, Estimator] = {}  # by the text of the method, which thousands of columns may share
     fitted = []
     for saved_field in saved["fields"]:
-        settings = ValueSettings.of(str(saved_field["column"]), config)
+        name = str(saved_field["column"])
         field = Field.as_read(Label(0, saved_field["column"]), settings, Census())
         field = replace(field, first=saved_field["first"])
         if saved_field["trend"]:
             field = field.after(Trend(*saved_field["trend"]))
-        estimator = untuned_estimator(model.fixed(settings.name, lattice.dim), lattice.dim, index.count)
-        fitted.append(FittedField(field, estimator, settings.clip, model.std_factors.get(settings.name)))
+        method = repr(model.methods[name])
+        if method not in estimators:
+            estimators[method] = untuned_estimator(model.fixed(name, lattice.dim), lattice.dim, index.count)
+        fitted.append(FittedField(field, estimators[method], settings.clip, model.std_factors.get(name)))
     columns = Columns(lattice.dim, saved["covariates"])
     point_set = PointsInMemory.of(index, [one.field for one in fitted], columns, geometry)
     group_class = old_pickles.Format1Group if saved["format_1"] else ColumnGroup

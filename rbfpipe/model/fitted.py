@@ -73,6 +73,7 @@ class SharedFit:
         self.estimator = fields[0].estimator
         self._value_numbers = data_numbers_of(fitted.field for fitted in fields)
         self._covariate_numbers = point_set.columns.covariate_numbers(point_set.top.rows)
+        self._has_nothing_to_undo = not any(fitted.field.steps or fitted.clip for fitted in fields)
 
     def data_numbers(self, layers: Layers) -> Ints:
         """The columns to evaluate: the fields', and for `std` then the covariates', which a trend needs."""
@@ -103,6 +104,14 @@ class SharedFit:
             fitted.predict(estimate, places)
             for fitted, estimate in zip(self.fields, self.estimates(surface), strict=True)
         ]
+
+    def predict_table(self, surface: Surface, places: Places, layer: str) -> Floats:
+        """One layer of `predict`, with the fields along the last axis."""
+        if (
+            self._has_nothing_to_undo and layer != "std"
+        ):  # a loop over many fields would take most of the time
+            return getattr(surface, layer)
+        return np.stack([getattr(own, layer) for own in self.predict(surface, places)], axis=-1)
 
 
 def shared_fits(

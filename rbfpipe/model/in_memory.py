@@ -139,7 +139,7 @@ class RawPointsInMemory:
             if fields := [field for field in table.fields if field.label in labels]:
                 rows = table.columns.with_values(table.rows, data_numbers_of(fields))
                 tables.append(_Table(side_by_side(fields), table.columns, rows))
-        return replace(self, tables=tables)
+        return RawPointsInMemory(tables, merge_distance=None)
 
     def regions(self, geometry: Geometry) -> list[list[Region]]:
         return [[table.scaled(geometry)] for table in self.tables]
@@ -160,7 +160,7 @@ class RawPointsInMemory:
 
     def index_remainders(self, geometry: Geometry, remainders: Sequence[Remainder]) -> list[PointSet]:
         tables = (
-            _Table(side_by_side([one.field]), one.source.columns, np.concatenate(one.tables))
+            _Table(side_by_side(one.fields), one.source.columns, np.concatenate(one.tables))
             for one in remainders
         )
         return [_indexed(table, geometry, merge_distance=0.0) for table in tables]

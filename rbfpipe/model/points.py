@@ -105,11 +105,11 @@ class Region(Protocol):
 
 
 class Remainder(NamedTuple):
-    """What is left of one field of a point set once some of its points are taken out."""
+    """What is left of some fields of a point set, once the same points are taken out of each."""
 
     source: PointSet
-    field: Field
-    tables: Sequence[Saved]  # with only that field's values, as `source.save` kept them
+    fields: list[Field]
+    tables: Sequence[Saved]  # with only those fields' values, as `source.save` kept them
 
 
 class RawPoints(Protocol):
@@ -125,7 +125,11 @@ class RawPoints(Protocol):
         """The length of the points' bounding box along each fit coordinate."""
 
     def only(self, labels: Collection[Label], purpose: str) -> "RawPoints":
-        """The points of only these fields, for a side task whose work must not mix with the main fit's."""
+        """The points of only these fields, for a side task whose work must not mix with the main fit's.
+
+        Its scales may be provisional, and a stated `merge_distance` means nothing in those. So its points
+        merge at the automatic distance, and duplicates among them are never refused.
+        """
 
     def regions(self, geometry: Geometry) -> list[list[Region]]:
         """For each group of fields, its points with their lines, cut into regions that fit in one task."""

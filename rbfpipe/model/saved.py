@@ -1,6 +1,6 @@
 """What a fit has decided, as plain data. A store keeps it for its appends, and a pickle for its next use."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 from rbfpipe.config.method import parse_method
@@ -16,7 +16,7 @@ class SavedModel:
     time_scale: float | None = None  # likewise
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+        return dict(vars(self))
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "SavedModel":

@@ -18,6 +18,7 @@ from rbfpipe.pipeline.output import show_time, steps_over
 from rbfpipe.pipeline.stages.scan import Scanned
 from rbfpipe.pipeline.warning_log import Warn
 from rbfpipe.sources import SourceFile
+from rbfpipe.space import Extent
 from rbfpipe.store import INCOMPLETE, Published
 
 # Settings that say where the data is and how to read it, or that leave the numbers alone.
@@ -56,28 +57,27 @@ def find_base(config: Config, published: Published | None) -> Base | None:
     _check_settings(config, published)
     saved = (published.ledger() or {})["sources"]
     ledger = Ledger.from_json(saved)
-    current_recipe, current_maps = recipe(config), map_stamps(config)
-    if ledger.recipe != current_recipe:  # the same files may now give other rows
+    now = empty_ledger(config, ledger.extent)
+    if ledger.recipe != now.recipe:  # the same files may now give other rows
         ledger.read_everything_again()
-    if ledger.maps != current_maps:  # the same rows may now give another grid
+    columns_changed = ledger.target_columns is not None and ledger.target_columns != now.target_columns
+    if ledger.maps != now.maps or columns_changed:  # the same rows may now give another grid
         ledger.compute_everything_again()
-    ledger.recipe, ledger.maps = current_recipe, current_maps
+    ledger.recipe, ledger.maps, ledger.target_columns = now.recipe, now.maps, now.target_columns
     if INCOMPLETE in published.attrs:
         _forget_lost_steps(ledger, Clock.of(config.input), published)
     return Base(published, ledger, SavedModel.from_json(saved))
 
 
-def recipe(config: Config) -> str:
-    """The job's fingerprint without its input files."""
-    return fingerprint(config, other_files(config))
-
-
-def map_stamps(config: Config) -> list[str]:
-    """Something that changes with each thing that shapes every time step, other than the config itself."""
-    stamps = [file.stamp for file in map_files(config)]
-    return stamps + [
-        hashlib.sha256(column.tobytes()).hexdigest() for column in columns_at_targets(config).values()
-    ]
+def empty_ledger(config: Config, extent: Extent) -> Ledger:
+    """A ledger with no input files yet. It notes everything else that shapes the job's time steps."""
+    columns = columns_at_targets(config).values()
+    return Ledger(
+        extent,
+        recipe=fingerprint(config, other_files(config)),
+        maps=[file.stamp for file in map_files(config)],
+        target_columns=[hashlib.sha256(column.tobytes()).hexdigest() for column in columns],
+    )
 
 
 def _forget_lost_steps(ledger: Ledger, clock: Clock, published: Published) -> None:

@@ -13,7 +13,7 @@ from rbfpipe.model.fit import Fit, fit
 from rbfpipe.model.geometry import Geometry
 from rbfpipe.model.saved import SavedModel
 from rbfpipe.model.settings import FitSettings, Scrutiny
-from rbfpipe.pipeline.append import Base, map_stamps, recipe, scan_changes, stored_history
+from rbfpipe.pipeline.append import Base, empty_ledger, scan_changes, stored_history
 from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.files import input_files
 from rbfpipe.pipeline.findings.misreads import warn_of_degrees
@@ -150,7 +150,7 @@ def _new_ledger(job: Job, files: Sequence[SourceFile], reading: _Reading) -> Led
     """Only a store with a time axis can take appends, so only that needs a record of its files."""
     if not job.config.input.time or not files:
         return Ledger(reading.extent)
-    ledger = Ledger(reading.extent, recipe=recipe(job.config), maps=map_stamps(job.config))
+    ledger = empty_ledger(job.config, reading.extent)
     ledger.record(files, reading.scanned)
     return ledger
 

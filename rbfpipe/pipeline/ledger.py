@@ -27,6 +27,8 @@ class Ledger:
     files: dict[str, FileRecord] = field(default_factory=dict)  # by name
     recipe: str = ""  # a digest of the settings under which the files were read
     maps: list[str] = field(default_factory=list)  # the stamps of the maps under which the steps were made
+    # Digests of the covariates that are columns of `grid.points`. Old stores did not note them.
+    target_columns: list[str] | None = None
     # Factors on the axes that the digests include, beyond any that the config states. Only old stores have
     # them: their scan came after `axis_scale: auto` was tuned.
     scan_scale: list[float] | None = None
@@ -51,6 +53,7 @@ class Ledger:
             files,
             recipe=saved.get("recipe", ""),
             maps=saved.get("maps", []),
+            target_columns=saved.get("target_columns"),
             scan_scale=saved.get("scan_scale", saved.get("axis_scale")),
         )
 

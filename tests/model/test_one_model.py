@@ -12,7 +12,7 @@ import rbfpipe
 from rbfpipe import InputError, Interpolator
 from rbfpipe.config.load import load
 from rbfpipe.pipeline.plan import plan_job
-from tests.pipeline.jobs import Job, flat, nodes, scatter, summary, table, warned, wave
+from tests.pipeline.jobs import Job, assert_same_bits, flat, nodes, scatter, summary, table, warned, wave
 
 pytestmark = pytest.mark.filterwarnings("ignore::rbfpipe.RbfpipeWarning")
 
@@ -254,3 +254,78 @@ def test_settings_that_nearest_ignores_get_a_warning(tmp_path):
     assert warned(grid, "ignores method.per_value.k.degree, input.sigma.k. ")
     with pytest.warns(rbfpipe.RbfpipeWarning, match="ignores smoothing, patch_points"):
         Interpolator(points, frame.k, 20, 0.5, kernel="nearest")
+
+
+def test_a_store_that_did_not_note_the_listed_covariates_keeps_its_steps(tmp_path):
+    def day(number, part):
+        points = scatter(100, seed=part)
+        return table(points, part + LAPSE * height(*points.T), h=height(*points.T), t=f"2024-03-0{number}")
+
+    listed = tmp_path / "listed.csv"
+    listed.write_text("x,y,h\n0.5,0.5,1000\n")
+    job = Job(
+        tmp_path,
+        input={"time": "t", "covariates": ["h"]},
+        grid={"spacing": None, "bounds": None, "points": str(listed)},
+        output={"mode": "append"},
+    )
+    job.write(day(1, 0), "a.parquet")
+    archived = job.write(day(1, 1), "b.parquet")
+    first = job.run()
+    (ledger,) = (path for path in job.store.rglob("*") if b"target_columns" in file_bytes(path))
+    ledger.write_text(ledger.read_text().replace("target_columns", "unknown_to_the_reader"))
+
+    archived.unlink()
+    job.write(day(2, 2), "c.parquet")
+    grid = job.run()
+    assert_array_equal(grid.z[0], first.z[0])
+    assert not warned(grid, "gone")
+
+
+def file_bytes(path):
+    return path.read_bytes() if path.is_file() else b""
+
+
+def test_a_provisional_scale_makes_no_duplicates(tmp_path):
+    x, y, hour = (mesh.ravel() for mesh in np.meshgrid(np.arange(6.0), np.arange(6.0), np.arange(48)))
+    times = pd.Timestamp("2024-03-01") + pd.to_timedelta(hour, "h")
+    job = Job(
+        tmp_path,
+        table(np.column_stack([2 * x, 2 * y]), np.sin(x / 2) + np.cos(y / 2) + np.sin(hour / 3), t=times),
+        input={"time": "t", "time_step": "1D", "time_window": "1D"},
+        grid={"spacing": 2.5, "bounds": None},
+    )
+    assert_same_bits(job.run(input={"merge_distance": 0.5, "duplicates": "error"}), job.run())
+
+
+def test_columns_that_lose_the_same_points_still_share_their_fits():
+    points, targets = scatter(300), scatter(50, seed=1)
+    values = wave(*points.T)[:, None] * np.arange(1, 6)
+    values[50, [0, 1, 3]] += 20
+    values[90, 2] += 20
+    settings = {"kernel": "thin_plate_spline", "outliers": "drop"}
+    together = Interpolator(points, values, **settings)
+    groups = sorted([one.field.label.value for one in group.fields] for group in together._state.groups)
+    assert groups == [[0, 1, 3], [2], [4]]
+    alone = [Interpolator(points, column, **settings)(targets) for column in values.T]
+    assert_allclose(together(targets), np.column_stack(alone), atol=1e-9)
+    assert_allclose(together(targets[:1]), together(targets)[:1], atol=1e-9)
+
+
+def test_a_run_drops_the_same_point_from_several_values(tmp_path, monkeypatch):
+    monkeypatch.setattr("rbfpipe.model.stages.outliers._SPAN_NUMBERS", 3000)
+    points = scatter(1200)
+    frame = table(points).eval("a = 2 * z").eval("b = 3 * z")
+    frame.loc[50, ["z", "a", "b"]] += 20
+    frame.loc[900, "a"] += 20
+    grid = Job(tmp_path, frame, input={"values": ["z", "a", "b"], "outliers": "drop"}, grid=INNER).run()
+    for name, factor in ("z", 1), ("a", 2), ("b", 3):
+        assert_allclose(flat(grid, name) / factor, wave(*nodes(grid).T), atol=0.003)
+
+
+def test_points_that_fill_little_of_a_cell_give_it_their_mean(tmp_path):
+    points = 0.45 + 0.1 * scatter(4000)
+    frame = table(points, np.exp(1 + np.sin(60 * points[:, 0]) * np.cos(70 * points[:, 1])))
+    grid = {"spacing": 2, "bounds": [[0, 2]] * 2, "sampling": "mean"}
+    means = Job(tmp_path, frame, grid=grid, method={"kernel": "auto", "transform": "log"}).run()
+    assert float(means.z[0, 0]) == pytest.approx(frame.z.mean(), rel=0.01)

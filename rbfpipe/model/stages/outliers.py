@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbfpipe.model.digests import row_digests
 from rbfpipe.model.fields import Field, Label, data_numbers_of
 from rbfpipe.model.geometry import Geometry
 from rbfpipe.model.points import PointSet, RawPoints, Remainder, Saved
@@ -78,7 +79,7 @@ class _Tested(NamedTuple):
     points: int
     counts: Ints  # the suspects in each field
     worst: SuspectList
-    spoilt: list[int]  # the places of the fields that have any suspect, owned or not
+    losses: list[int]  # for each field, a digest of the positions of its suspects, owned or not; 0 for none
     saved: Saved | None  # every suspect, if they were all wanted and there are any
 
 
@@ -159,9 +160,16 @@ def _test(tester: _Tester, span: _Span) -> _Tested:
         points=int(is_owned.sum()),
         counts=np.bincount(owned.fields, minlength=len(span.fields)),
         worst=owned.worst(tester.worst_of_span),
-        spoilt=np.unique(suspects.fields).tolist(),
+        losses=_digests_by_field(suspects, len(span.fields)),
         saved=saved,
     )
+
+
+def _digests_by_field(suspects: SuspectList, fields: int) -> list[int]:
+    sums = np.zeros(fields, np.uint64)
+    # With the lowest bit set, a suspect at the origin does not pass for none.
+    np.add.at(sums, suspects.fields, row_digests(suspects.positions) | np.uint64(1))
+    return sums.tolist()
 
 
 def _in_user_units(found: Suspects, point_set: PointSet, fields: Sequence[Field]) -> SuspectList:
@@ -200,7 +208,7 @@ def _by_value(spans: Sequence[_Span], results: Sequence[_Tested]) -> dict[int, V
 class _Removal(NamedTuple):
     span: _Span
     saved: Saved | None  # its suspects
-    spoilt: list[int]  # the places of the fields that have suspects anywhere in the set
+    groups: list[list[int]]  # the places of the fields that lose the same points, throughout the set
 
 
 def _without_suspects(
@@ -211,12 +219,13 @@ def _without_suspects(
     results: Sequence[_Tested],
     workers: Workers,
 ) -> list[PointSet]:
-    """A field that loses points gets a set of its own. The others keep theirs."""
+    """Fields that lose the same points get a new set together. Those that lose none keep theirs."""
     removals: dict[int, list[_Removal]] = {}  # by set
     for set_number, places in places_by_key(span.set_number for span in spans).items():
-        spoilt = sorted({field for place in places for field in results[place].spoilt})
-        if spoilt:
-            removals[set_number] = [_Removal(spans[place], results[place].saved, spoilt) for place in places]
+        losses_by_field = zip(*(results[place].losses for place in places), strict=True)
+        groups = [group for losses, group in places_by_key(losses_by_field).items() if any(losses)]
+        if groups:
+            removals[set_number] = [_Removal(spans[place], results[place].saved, groups) for place in places]
     tasks = [task for own in removals.values() for task in own]
     written = iter(workers.map("drop", _remove, tasks, lambda _: "dropping suspects", tester))
 
@@ -224,10 +233,10 @@ def _without_suspects(
     for set_number, own in removals.items():
         source = point_sets[set_number]
         tables_by_span = [next(written) for _ in own]
-        spoilt_fields = [own[0].span.fields[place] for place in own[0].spoilt]
-        for number, field in enumerate(spoilt_fields):
-            remainders.append(Remainder(source, field, [tables[number] for tables in tables_by_span]))
-        spoilt_labels = {field.label for field in spoilt_fields}
+        groups_of_fields = [[own[0].span.fields[place] for place in group] for group in own[0].groups]
+        for number, fields in enumerate(groups_of_fields):
+            remainders.append(Remainder(source, fields, [tables[number] for tables in tables_by_span]))
+        spoilt_labels = {field.label for fields in groups_of_fields for field in fields}
         sound_fields = [field for field in source.fields if field.label not in spoilt_labels]
         point_sets[set_number] = replace(source, fields=sound_fields)
     still_used = [point_set for point_set in point_sets if point_set.fields]
@@ -235,7 +244,7 @@ def _without_suspects(
 
 
 def _remove(tester: _Tester, task: _Removal) -> list[Saved]:
-    """Save the span again for each spoilt field, with only that field and without its suspects."""
+    """Save the span again for each group, with only its fields and without their suspects."""
     span, point_set = task.span, tester.point_sets[task.span.set_number]
     rows = point_set.open().rows(span.points.start, span.points.stop)
     suspects = SuspectList.empty(point_set.columns.dim)
@@ -243,8 +252,8 @@ def _remove(tester: _Tester, task: _Removal) -> list[Saved]:
         suspects = SuspectList.from_rows(point_set.load(task.saved), point_set.columns.dim)
     suspect_rows = places_among(suspects.positions, rows, point_set.lattice)
     saved = []
-    for place in task.spoilt:
-        table = point_set.columns.with_values(rows, span.fields[place].data_numbers)
-        table = np.delete(table, suspect_rows[suspects.fields == place], axis=0)
-        saved.append(point_set.save(f"sound-{span.set_number}-{span.points.start}-{place}", table))
+    for group in task.groups:
+        table = point_set.columns.with_values(rows, data_numbers_of(span.fields[place] for place in group))
+        table = np.delete(table, suspect_rows[suspects.fields == group[0]], axis=0)
+        saved.append(point_set.save(f"sound-{span.set_number}-{span.points.start}-{group[0]}", table))
     return saved

@@ -56,7 +56,8 @@ def average_blocks(
     """The point sets, with the means of blocks in place of points wherever a typical block holds several."""
     tasks: dict[int, list[_Task]] = {}  # by set
     for number, point_set in enumerate(point_sets):
-        if halvings := _halvings(point_set, grid):
+        halvings = _halvings(point_set, grid)
+        if halvings is not None:
             tasks[number] = [_Task(number, span, halvings) for span in point_set.spans(_SPAN_POINTS)]
     averaged = list(point_sets)
     with journal.timed("index"):
@@ -85,7 +86,9 @@ def _halvings(point_set: PointSet, grid: RegularGrid) -> int | None:
     if not widths.any():
         return None
     widest_block = 2 * widths[widths > 0].min() / max(most_samples(space.dim), 4)
-    halvings = min(max(math.ceil(math.log2(lattice.side / widest_block)), 1), lattice.bits)
+    # Points that fill less than one block become a single point. Any slope between them would be carried
+    # many times their extent, to the far side of the cell.
+    halvings = min(max(math.ceil(math.log2(lattice.side / widest_block)), 0), lattice.bits)
     points_in_block = (lattice.side / 2**halvings / point_set.spacing) ** space.free_dim
     return halvings if points_in_block >= _FEWEST_IN_BLOCK else None
 

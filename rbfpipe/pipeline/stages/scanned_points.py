@@ -77,7 +77,9 @@ class ScannedPoints:
             if any(supports):
                 runs.append(run._replace(supports=supports))
         suffix = f"{self.suffix} {purpose}"
-        return replace(self, runs=runs, wants_hull=False, wants_distances=False, suffix=suffix)
+        duplicates = "mean" if self.config.duplicates == "error" else self.config.duplicates
+        config = self.config.model_copy(update={"merge_distance": "auto", "duplicates": duplicates})
+        return replace(self, runs=runs, config=config, wants_hull=False, wants_distances=False, suffix=suffix)
 
     def regions(self, geometry: Geometry) -> list[list[Region]]:
         groups = replace(self._grouper(geometry), with_lines=True).within_steps(self.runs)
@@ -125,7 +127,7 @@ class ScannedPoints:
             ]
 
     def index_remainders(self, geometry: Geometry, remainders: Sequence[Remainder]) -> list[PointSet]:
-        groups = [group_of([one.field], one.source.columns, one.tables) for one in remainders]
+        groups = [group_of(one.fields, one.source.columns, one.tables) for one in remainders]
         point_sets = index_groups(self.journal, self.builder(geometry), groups, " sound")
         return [
             replace(
