@@ -65,6 +65,7 @@ def test_run_names_the_configs_line(tmp_path):
         rbfpipe.run(job.file())
 
 
+@pytest.mark.slow
 def test_a_plain_run_imports_no_heavy_library(tmp_path):
     script = (
         "import sys; from rbfpipe.config.load import load; from rbfpipe.pipeline.run import run_job;"

@@ -80,6 +80,7 @@ def test_the_printed_script_has_no_secret_and_writes_nothing(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_importing_dask_jobqueue_leaves_sigint_alone():
     program = """
 import signal

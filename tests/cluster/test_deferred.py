@@ -63,6 +63,7 @@ def test_a_lone_task_is_retried_as_any_other(deferred):
         list(deferred.map(raising, ["a"], str, [InputError("bad row")]))
 
 
+@pytest.mark.slow
 def test_a_small_run_does_not_import_dask(tmp_path):
     job = Job(tmp_path, table(scatter(40)), method={"kernel": None})
     script = (

@@ -116,6 +116,7 @@ def test_an_input_error_is_raised_as_it_is_after_one_attempt(runner, tmp_path):
     assert (tmp_path / "log").read_text() == "x"
 
 
+@pytest.mark.slow
 def test_a_passing_fault_is_retried(runner, tmp_path):
     def flaky(folder, task):
         if task % 25 == 24 and not (folder / str(task)).exists():
@@ -188,6 +189,7 @@ def test_a_failed_probe_names_the_place_and_the_key(cluster, tmp_path):
             list(runner.map(max, [2], str, 1))
 
 
+@pytest.mark.slow
 def test_no_thread_is_still_in_a_task_after_an_interrupt(cluster):
     events = []
 
@@ -232,12 +234,13 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mode", "seconds", "number", "status"),
     [
         ("threads", 0.01, signal.SIGINT, 130),
-        pytest.param("processes", 600, signal.SIGINT, 130, marks=pytest.mark.slow),
-        pytest.param("processes", 600, 9, -9, marks=pytest.mark.slow),
+        ("processes", 600, signal.SIGINT, 130),
+        ("processes", 600, 9, -9),
     ],
 )
 def test_a_stopped_driver_leaves_nothing(tmp_path, eventually, mode, seconds, number, status):

@@ -83,6 +83,7 @@ def test_mesh(run):
     assert grid.T850.shape == (2, 181, 360) and grid.T850.units == "K"
 
 
+@pytest.mark.slow
 def test_casts(run):
     lon, lat = (np.repeat(column, 11) for column in uniform(20, (-130, -127), (40, 43)))
     pressure = np.tile(np.arange(0, 501, 50), 20)

@@ -66,6 +66,7 @@ def test_every_page_uses_real_commands_and_options():
         assert set(re.findall(r" (--[\w-]+)", rest)) <= options(COMMANDS[name])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", ["README.md", "docs/commands.md", "docs/migrating.md"])
 def test_examples_run(page, tmp_path, monkeypatch):
     """In order, in a checkout whose sample is thinned for speed. make, pip and gmt lines are left out."""

@@ -76,6 +76,7 @@ def test_gdal_reads_it_north_up(tmp_path, name, crs):
     assert subprocess.check_output(command, input=places, text=True).split() == ["0", "12", "600"]
 
 
+@pytest.mark.slow
 def test_store_in_a_bucket(s3, tmp_path):
     run(f"{s3.url}/a.zarr", s3.options, {0: 1})
     export(f"{s3.url}/a.zarr", tmp_path / "a.tif", storage_options=s3.options)

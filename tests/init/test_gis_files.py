@@ -337,6 +337,7 @@ def test_a_sheets_times_of_day_and_bad_cells(started, load):
         load(write_sheet([], ["x", "y", "z", "note"], [1, 2, 3, "two\nlines"], [], [4, 5, "oops"]))
 
 
+@pytest.mark.slow
 def test_workbooks_and_archives_past_their_limits(started, load, monkeypatch):
     monkeypatch.setattr(workbook, "MOST_CELLS", 5)
     with pytest.raises(InputError, match="5 cells in a sheet"):

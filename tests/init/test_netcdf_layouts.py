@@ -62,6 +62,7 @@ def test_projected_points_land_in_their_place(started, variables, crs):
     assert_allclose(in_degrees(found.crs, found.points), in_degrees(32632, UTM), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_variables_in_a_group_are_stored_without_it(started):
     lon, lat = np.meshgrid(np.linspace(8, 12, 8), np.linspace(48, 51, 6))
     arrays = {"longitude": (lon, EAST), "latitude": (lat, NORTH), "temperature": (lon - lat, {})}

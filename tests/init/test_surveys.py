@@ -38,7 +38,8 @@ def accepted(text, key):
     return text.replace(f"  # {key}: ", f"  {key}: ")
 
 
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
 def test_broken_sensors_do_not_change_the_map_far_away(seed):
     errors = []
     for broken in (False, True):
@@ -58,6 +59,7 @@ def test_lines_are_proposed_and_the_mask_bridges_them():
     assert (grid.mag - truth(*mesh(grid.mag))).std() < 1
 
 
+@pytest.mark.slow
 def test_a_plume():
     def truth(x, y):
         return 0.5 + 2e4 * np.exp(-(((x - 150) / np.where(x > 150, 90, 25)) ** 2) - ((y - 200) / 22) ** 2)
@@ -104,6 +106,7 @@ def test_a_section_gets_a_spacing_for_each_axis_and_a_tuned_scale():
     assert warned(unscaled, "times as far along dist as along depth")
 
 
+@pytest.mark.slow
 def test_sparse_points_beside_a_dense_block_leave_no_holes():
     random = np.random.default_rng(0)
     x, y = np.concatenate([random.uniform(0, 100, (20_000, 2)), random.uniform(0, 1000, (150, 2))]).T

@@ -101,6 +101,7 @@ def test_a_target_does_not_depend_on_the_others_nor_on_the_order_offset_or_unit(
     np.testing.assert_allclose(other(1000 * targets + 5e6), whole, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_values_flow_round_a_tip_and_tuning_and_std_know_it():
     points, targets = scatter(1500), scatter(4000, 1)
     noise = np.random.default_rng(0).normal(0, 0.02, 5500)

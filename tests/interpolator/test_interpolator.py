@@ -166,6 +166,7 @@ def test_pickling(out_of_band):
         assert_array_equal(found, expected)
 
 
+@pytest.mark.slow
 def test_threads_get_the_same_bits():
     points, batches = halton(5000), [uniform(1000, seed=seed) for seed in range(8)]
     surface = Interpolator(points, franke(points), patch_points=30)

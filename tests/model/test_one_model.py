@@ -286,6 +286,7 @@ def file_bytes(path):
     return path.read_bytes() if path.is_file() else b""
 
 
+@pytest.mark.slow
 def test_a_provisional_scale_makes_no_duplicates(tmp_path):
     x, y, hour = (mesh.ravel() for mesh in np.meshgrid(np.arange(6.0), np.arange(6.0), np.arange(48)))
     times = pd.Timestamp("2024-03-01") + pd.to_timedelta(hour, "h")
@@ -323,6 +324,7 @@ def test_a_run_drops_the_same_point_from_several_values(tmp_path, monkeypatch):
         assert_allclose(flat(grid, name) / factor, wave(*nodes(grid).T), atol=0.003)
 
 
+@pytest.mark.slow
 def test_points_that_fill_little_of_a_cell_give_it_their_mean(tmp_path):
     points = 0.45 + 0.1 * scatter(4000)
     frame = table(points, np.exp(1 + np.sin(60 * points[:, 0]) * np.cos(70 * points[:, 1])))

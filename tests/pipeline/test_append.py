@@ -98,6 +98,7 @@ def test_a_touched_file_is_read_once(job):
     assert_same_bits(grid, first)
 
 
+@pytest.mark.slow
 def test_changed_reading_settings_and_attributes_take_effect(job):
     flawed = day(3).assign(z=lambda frame: frame.z.mask(frame.index < 5, -999))
     job.write(flawed, "3.parquet")
@@ -108,6 +109,7 @@ def test_changed_reading_settings_and_attributes_take_effect(job):
     assert job.run(input={"nodata": [-999]}, output={"attrs": {"z": {"units": "K"}}}).z.units == "K"
 
 
+@pytest.mark.slow
 def test_empty_steps_are_filled_later(job):
     job.sections["input"]["time_step"] = "1D"
     assert job.run().z[1].isnull().all()
@@ -118,6 +120,7 @@ def test_empty_steps_are_filled_later(job):
     assert_holds(job.run().isel(time=[0, 1]), day(1), day(2))
 
 
+@pytest.mark.slow
 def test_the_first_runs_method_and_calibration_stay(job):
     job.sections = job.config(method={"kernel": "cubic", "smoothing": "auto"}, output={"layers": ["std"]})
     first = job.run()
@@ -163,6 +166,7 @@ def test_changed_targets_are_refused_with_no_new_day(job):
         job.run()
 
 
+@pytest.mark.slow
 def test_an_interrupted_append_leaves_the_old_steps(job):
     job.run()
     before = contents(job.store)

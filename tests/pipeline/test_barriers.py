@@ -63,6 +63,7 @@ def misses(grid):
     return abs(flat(grid) - truth(*nodes(grid).T))
 
 
+@pytest.mark.slow
 def test_the_map_has_the_step_and_is_the_interpolators(job):
     grid = job.run(method={"kernel": None})
     assert misses(grid).max() < 0.02 and summary(grid)["values"]["z"]["validation"]["rmse"] < 0.005
@@ -199,6 +200,7 @@ def test_an_invalid_mask_is_repaired_and_named(job):
     assert "feature 2: Self-intersection" in warned(grid, "mask.geojson")[0]
 
 
+@pytest.mark.slow
 def test_to_grid(job):
     frame, path = faulted(), job.sections["method"]["barriers"]
     grid = rbfpipe.to_grid(

@@ -219,6 +219,7 @@ def test_missing_covariates_are_counted(job):
     assert entry["no_covariate"] == np.isnan(grid.z).sum() and len(warned(grid, "lack a covariate")) == 2
 
 
+@pytest.mark.slow
 def test_std_grows_where_the_covariate_leaves_its_range():
     frame, targets = stations(200, noise=0.5), stations(2000, 1, noise=0.5)
     surface = Interpolator(frame[["x", "y"]], frame.z, kernel="auto", covariates=frame.height)
@@ -248,6 +249,7 @@ def test_transforms_and_cell_means(job):
     )
 
 
+@pytest.mark.slow
 def test_each_step_has_its_own_slope_and_appends_as_a_full_run(job):
     def day(number):
         return stations(t=pd.Timestamp(2024, 1, number)).eval(f"z = z + {number - 1} * 0.005 * height")

@@ -77,6 +77,7 @@ def test_gradients_and_distances_are_in_metres(globe):
     assert (grid.z_dx.units, grid.z_distance.units) == ("(K)/(m)", "m")
 
 
+@pytest.mark.slow
 def test_the_sphere_in_parts(globe, tmp_path, monkeypatch):
     shrink(monkeypatch)
     assert_same_bits(globe[0].run(output={"path": str(tmp_path / "a.zarr")}), globe[1])

@@ -50,6 +50,7 @@ def test_an_unchanged_job_starts_no_cluster(job, monkeypatch):
     assert not first["up_to_date"] and contents(job.folder) == before and not job.work.exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["config", "input"])
 def test_a_change_is_never_mixed_with_old_work(job, change):
     job.interrupt("tiles")
@@ -98,6 +99,7 @@ def test_foreign_paths_and_inputs_are_not_replaced(job):
     assert job.run(overwrite=True).z.notnull().all()
 
 
+@pytest.mark.slow
 def test_a_failing_tile_is_named_and_the_run_resumes(job, monkeypatch):
     def evaluate(index, method, radius, columns, targets, *rest, real=estimator.evaluate):
         if targets.positions.min(axis=0).tolist() == [0.8, 0.6]:
@@ -129,6 +131,7 @@ def small_disk(tmp_path):
     subprocess.run(["umount", disk], check=True)
 
 
+@pytest.mark.slow
 def test_a_disk_that_fills_keeps_the_old_store(job, small_disk, no_retry_pauses):
     job.sections["output"]["path"] = str(small_disk / "a.zarr")
     job.execute(method={"kernel": "cubic"})
@@ -153,11 +156,12 @@ def test_scratch_that_is_full_from_the_start(job, monkeypatch, no_retry_pauses):
     assert not job.store.exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "cluster"),
     [
         (signal.SIGINT, {}),
-        pytest.param(signal.SIGTERM, {"processes": True, "workers": 1}, marks=pytest.mark.slow),
+        (signal.SIGTERM, {"processes": True, "workers": 1}),
     ],
 )
 def test_a_signal_stops_the_command_cleanly(job, number, cluster):

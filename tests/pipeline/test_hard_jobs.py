@@ -69,6 +69,7 @@ def test_no_usable_point(tmp_path, frame, source, message):
     assert not job.store.exists() and not job.work.exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [None, "cubic"])
 @pytest.mark.parametrize("count", [1, 2, 10])
 def test_few_points_on_a_line_get_a_reduced_fit(tmp_path, count, kernel):

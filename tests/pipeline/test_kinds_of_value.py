@@ -8,7 +8,6 @@ from scipy.spatial import KDTree
 
 import rbfpipe
 from rbfpipe import InputError, Interpolator
-from tests.marks import slow_except
 from tests.pipeline.jobs import Job, flat, nodes, scatter, shrink, summary, table, warned, wave
 
 POINTS = scatter(150)
@@ -45,7 +44,8 @@ def test_values_and_gradients_are_in_the_users_units(tmp_path, transform):
     np.testing.assert_allclose(surface.gradient(targets)[:, 0], flat(grid, "z_dx"), atol=1e-6)
 
 
-@pytest.mark.parametrize("transform", slow_except(VALUES, "log"))
+@pytest.mark.slow
+@pytest.mark.parametrize("transform", VALUES)
 def test_the_stated_errors_hold_for_new_measurements(tmp_path, transform):
     def measured(points, seed):
         noisy = wave(*points.T) + np.random.default_rng(seed).normal(0, 0.1, len(points))

@@ -42,12 +42,13 @@ def test_a_sharded_store_reads_as_the_plain_one(tmp_path, shards, shape, files):
     assert write_report(str(job.store), None, ())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "later", "files"),
     [
         ("auto", None, 3),
-        pytest.param(None, "auto", 12, marks=pytest.mark.slow),
-        pytest.param("auto", "auto", 3, marks=pytest.mark.slow),
+        (None, "auto", 12),
+        ("auto", "auto", 3),
     ],
 )
 def test_a_store_keeps_its_layout_through_appends(tmp_path, first, later, files):

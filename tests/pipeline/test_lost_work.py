@@ -46,7 +46,8 @@ def harm(job, pattern, how):
         HARMS[how](path)
 
 
-@pytest.mark.parametrize("how", slow_except(HARMS, "zeroed"))
+@pytest.mark.slow
+@pytest.mark.parametrize("how", HARMS)
 @pytest.mark.parametrize(
     ("pattern", "redone"),
     [
@@ -63,10 +64,11 @@ def test_only_the_task_of_a_damaged_file_is_done_again(job, pattern, redone, how
     assert (stage, done) == (redone, total - 1)
 
 
-@pytest.mark.parametrize("how", ["deleted", pytest.param("cut short", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["deleted", "cut short"])
 @pytest.mark.parametrize(
     "pattern",
-    ["**/*", pytest.param("scratch/**/*", marks=pytest.mark.slow), "scratch/*/records/*1", "state.json"],
+    ["**/*", "scratch/**/*", "scratch/*/records/*1", "state.json"],
 )
 def test_a_purge_between_runs(job, pattern, how):
     job.interrupt("tiles")

@@ -9,6 +9,7 @@ from tests.cli.invoke import succeed
 from tests.pipeline.jobs import Job, scatter, shrink, summary, table, warned
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("out_of_core", [False, True])
 def test_merged_points_that_disagree(tmp_path, monkeypatch, out_of_core):
     if out_of_core:
@@ -29,6 +30,7 @@ def test_blank_positions_below_a_stations_first_row(tmp_path):
     assert warned(Job(tmp_path, frame).run(), "90 of 120 rows have a value but no position")
 
 
+@pytest.mark.slow
 def test_names_that_a_store_cannot_hold(tmp_path):
     names = {
         "Nitrate (mg/L)": "Nitrate_mg_L_2",

@@ -23,6 +23,7 @@ from tests.pipeline.jobs import (
 )
 
 
+@pytest.mark.slow
 def test_masks_over_many_tiles_and_parts(tmp_path, monkeypatch):
     turn = 5 * scatter(3000)[:, 0]
     points = 0.5 + (0.3 + 0.02 * scatter(3000, 1)[:, :1]) * np.column_stack([np.cos(turn), np.sin(turn)])
@@ -118,6 +119,7 @@ def test_max_rmse_keeps_the_last_good_grid(tmp_path):
     assert contents(job.store) == before and not job.work.exists()
 
 
+@pytest.mark.slow
 def test_the_summarys_method_reproduces_the_grid(tmp_path):
     points, noise = scatter(300), np.random.default_rng(1).normal(0, 0.05, 300)
     frame = table(points, w=np.sin(9 * points @ [1, 0.5]) + noise, error=0.05)

@@ -49,7 +49,8 @@ def attempt(job, server, failure, name):
     return job.run(output={"path": str(job.folder / f"{name}.zarr")})
 
 
-@pytest.mark.parametrize("status", [503, pytest.param("cut", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("status", [503, "cut"])
 def test_a_failure_at_any_request_is_retried_and_a_lasting_one_ends_in_status_1(job, server, status):
     attempt(job, server, lambda _: None, "count")
     for at in range(count := next(server.numbers)):

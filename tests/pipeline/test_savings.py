@@ -30,12 +30,13 @@ def test_even_rough_points_get_the_cheaper_cover_at_no_cost(tmp_path):
     assert_same_bits(tuned, job.run(method=summary(tuned)["method"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sections", "expected"),
     [
         ({"grid": {"spacing": 0.004}}, (1.5, 1)),
-        pytest.param({"output": {"layers": ["gradient"]}}, (1.5, 1), marks=pytest.mark.slow),
-        pytest.param({"grid": {"bounds": [[-0.2, 1], [0, 1]]}}, (1.5, 2.5), marks=pytest.mark.slow),
+        ({"output": {"layers": ["gradient"]}}, (1.5, 1)),
+        ({"grid": {"bounds": [[-0.2, 1], [0, 1]]}}, (1.5, 2.5)),
         ({"method": {"overlap": 1.4, "gap_growth": 2}}, (1.4, 2)),
         ({"method": {"kernel": "linear"}}, (1.5, 2.5)),
     ],
@@ -45,9 +46,8 @@ def test_the_output_or_the_config_can_rule_it_out(tmp_path, sections, expected):
     assert cover_of(noisy_job(tmp_path, scatter(3000)).run(**sections)) == expected
 
 
-@pytest.mark.parametrize(
-    "grid", [{}, pytest.param({"max_distance": 0.03}, marks=pytest.mark.slow)], ids=["filled", "masked"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("grid", [{}, {"max_distance": 0.03}], ids=["filled", "masked"])
 def test_one_gap_rules_it_out(tmp_path, grid):
     points = scatter(3000)
     job = noisy_job(tmp_path, points[np.linalg.norm(points - 0.4, axis=1) > 0.1])
@@ -59,11 +59,13 @@ def test_patches_still_grow_if_the_sample_could_have_missed_a_gap(tmp_path):
     assert cover_of(noisy_job(tmp_path, scatter(40_000)).run())[1] == 2.5
 
 
+@pytest.mark.slow
 def test_a_smooth_field_keeps_its_overlap(tmp_path):
     job = Job(tmp_path, table(scatter(3000)), method={"kernel": None})
     assert cover_of(job.run())[0] == 1.5
 
 
+@pytest.mark.slow
 def test_idle_threads_change_no_bit(tmp_path):
     job = noisy_job(tmp_path, scatter(3000))
     one, three = (

@@ -104,6 +104,7 @@ def test_an_append_computes_the_steps_whose_windows_changed(job):
     assert warned(job.run(), "points.parquet is gone")
 
 
+@pytest.mark.slow
 def test_an_append_keeps_the_tuned_scale(job):
     job.sections = job.config(method={"time_scale": None}, output={"mode": "append"})
     method = summary(job.run())["method"]
@@ -134,6 +135,7 @@ def test_fixed_stations_are_exact_and_a_plane_in_space_and_time_is_reproduced():
     np.testing.assert_allclose(grid.z_dy, -1, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_masks_go_by_distance_in_space(job):
     job.write(frame := floats(60).eval("x = x / 2"))
     grid = job.run(grid={"max_distance": 0.15}, method={"time_scale": 5.0}, output={"layers": ["distance"]})
@@ -146,7 +148,8 @@ def test_masks_go_by_distance_in_space(job):
     )
 
 
-@pytest.mark.parametrize("rule", [pytest.param("warn", marks=pytest.mark.slow), "drop"])
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", ["warn", "drop"])
 def test_a_blunder_is_listed_once_and_leaves_every_window(job, rule):
     job.write(frame := floats(2000, last=12))
     clean = job.run()

@@ -46,6 +46,7 @@ def test_exit_statuses_of_signals(job, monkeypatch, number, status):
     assert invoke("run", job).status == status
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", ["rbfpipe --version", "rbfpipe.rbf.warm"])
 def test_modules_that_run(module):
     assert subprocess.run([sys.executable, "-m", *module.split()]).returncode == 0

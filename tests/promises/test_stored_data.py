@@ -45,6 +45,7 @@ def assert_holds_days(store, days):
     return grid
 
 
+@pytest.mark.slow
 def test_a_store_opens_reports_and_exports(store):
     grid = assert_holds_days(store, [1, 2])
     succeed("report", store)
@@ -72,6 +73,7 @@ def recorded(*patterns):
     return [pytest.param(path, id=f"{path.parent.name}-{path.stem}") for path in paths]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("archive", recorded(*(f"{name}.zip" for name in SURVEYS)))
 def test_a_store_with_more_than_positions_takes_appends_with_its_own_model(archive, tmp_path):
     shutil.unpack_archive(archive, tmp_path / "grid.zarr")
@@ -101,6 +103,7 @@ def test_a_pickle_gives_its_values_also_when_pickled_again(path):
         assert surface.dropped == (path.stem == "cleaned")
 
 
+@pytest.mark.slow
 def test_a_pickle_loads_in_a_process_that_has_imported_nothing(release):
     code = "import pickle, sys; print(len(pickle.load(sys.stdin.buffer).method))"
     pickled = (release / "tuned.pickle").read_bytes()

@@ -26,7 +26,8 @@ def under_broken_cloud(seed):
     return (image - image.mean()) / image.std(), cloud > np.quantile(cloud, 0.8)
 
 
-@pytest.mark.parametrize("kernel", [pytest.param("linear", marks=pytest.mark.slow), "thin_plate_spline"])
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel", ["linear", "thin_plate_spline"])
 def test_gaps_are_about_as_smooth_as_the_global_fit_and_as_accurate(kernel):
     errors = []
     for image, seen in map(under_broken_cloud, range(3)):

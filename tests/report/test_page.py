@@ -78,6 +78,7 @@ def test_the_page_has_every_part(store):
     assert not page.tags & {"script", "link", "a", "iframe"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", ["deleted", "cut short", "saved by xarray"])
 def test_a_store_with_no_ledger_still_has_its_maps(store, tmp_path, damage):
     copy = tmp_path / "copy.zarr"

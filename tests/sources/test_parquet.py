@@ -142,6 +142,7 @@ def test_read_columns_keeps_every_row_and_ignores_the_inputs_form(write, tmp_pat
         read_columns(str(tmp_path / "other.csv"), ["x", "y"], like)
 
 
+@pytest.mark.slow
 def test_listing_and_reading_import_no_slow_library(write, tmp_path):
     write(x=[1.0, None], y=[2, 3], z=[3.0, 4.0], k=["a", "b"])
     (tmp_path / "b.csv").write_text("x,y,z,k\n1,2, NA,a\n")

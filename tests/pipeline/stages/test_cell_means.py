@@ -63,6 +63,7 @@ def test_means_do_not_depend_on_tiles_or_memory(tmp_path, monkeypatch):
     assert pieces.z_std.notnull().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sections", [{"input": {"reduce": {"spacing": 0.1}}}, {"grid": MEAN}])
 def test_masks_go_by_the_measured_points(tmp_path, sections):
     frame = table(scatter(20_000)).query("x < 0.52")

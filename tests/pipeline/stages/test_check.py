@@ -36,11 +36,12 @@ def dates(numbers):
     return {str((START + pd.Timedelta(days=day)).date()) for day in numbers}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "bad", "fixed"),
     [
-        pytest.param(9, (1, 2, 3, 5, 6, 7), False, marks=pytest.mark.slow),
-        pytest.param(120, (77,), False, marks=pytest.mark.slow),
+        (9, (1, 2, 3, 5, 6, 7), False),
+        (120, (77,), False),
         (70, (41,), True),
     ],
 )
@@ -57,6 +58,7 @@ def test_clean_steps_pass_a_tight_limit(tmp_path):
     assert 0.2 < errors["rmse"] < 0.27 and len(errors["worst_steps"]) == 10
 
 
+@pytest.mark.slow
 def test_a_bad_step_gets_a_warning_with_a_stated_method(tmp_path):
     grid = job_for(tmp_path, days(12, (4,))).run(method={"kernel": "linear"}, output={"layers": ["std"]})
     assert warned(grid, "far higher at 2024-06-05")
@@ -77,6 +79,7 @@ def test_dry_days_do_not_decide(tmp_path):
     assert summary(grid)["method"]["smoothing"] > 0 and not warned(grid, "far higher")
 
 
+@pytest.mark.slow
 def test_an_append_checks_its_new_step(tmp_path):
     frame = days(4, (3,))
     job = job_for(tmp_path, frame[frame.t < "2024-06-04"], max_rmse={"z": 1}, mode="append")

@@ -53,6 +53,7 @@ def test_a_spoilt_crossing_does_not_move_its_lines(tmp_path):
     assert_found(reported(Job(tmp_path, frame, **SECTIONS).run()), offsets, 0.6)
 
 
+@pytest.mark.slow
 def test_on_the_sphere_with_steps_and_two_values(tmp_path):
     days = [survey(day) for day in (1, 2)]
     frame = pd.concat(own.assign(t=pd.Timestamp(2024, 1, 1 + day)) for day, (_, own, _) in enumerate(days))

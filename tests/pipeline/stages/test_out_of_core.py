@@ -79,6 +79,7 @@ def test_near_duplicates_merge_across_buckets(tmp_path, monkeypatch, duplicates)
     assert_same_bits(grid, job.run(output={"path": str(tmp_path / "whole.zarr")}))
 
 
+@pytest.mark.slow
 def test_automatic_merging_across_buckets(tmp_path, monkeypatch):
     lattice = Lattice.around(np.zeros(2), np.ones(2))
     border, heights = lattice.corner[0] + lattice.side / 2, np.linspace(0.1, 0.9, 20)
@@ -92,6 +93,7 @@ def test_automatic_merging_across_buckets(tmp_path, monkeypatch):
     np.testing.assert_array_equal(flat(grid), interpolated(frame, nodes(grid)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stray", [(1e3, 1e3), (-1e3, 0.5)])
 def test_a_stray_point_does_not_stall_the_shuffle(tmp_path, monkeypatch, stray):
     frame = table(np.vstack([scatter(3000), stray]))
@@ -112,6 +114,7 @@ def test_more_repeats_of_one_point_than_a_bucket_holds(tmp_path, monkeypatch):
     np.testing.assert_array_equal(flat(grid), interpolated(frame, nodes(grid)))
 
 
+@pytest.mark.slow
 def test_three_dimensions_in_parts(tmp_path, monkeypatch):
     points = scatter(3000, dim=3)
     frame = table(points[:, :2], wave(*points.T[:2]) * points[:, 2], h=100 * points[:, 2])
@@ -134,13 +137,14 @@ def survey(tmp_path_factory):
     return job, frame, job.run()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cluster",
     [
-        pytest.param({"threads": 1}, marks=pytest.mark.slow),
+        {"threads": 1},
         {"workers": 2, "threads": 2},
-        pytest.param({"memory": "610MB"}, marks=pytest.mark.slow),
-        pytest.param({"processes": True, "workers": 2}, marks=pytest.mark.slow),
+        {"memory": "610MB"},
+        {"processes": True, "workers": 2},
     ],
     ids=str,
 )
@@ -149,6 +153,7 @@ def test_any_cluster_gives_the_same_bits(survey, tmp_path, cluster):
     assert_same_bits(job.run(cluster=cluster, output={"path": str(tmp_path / "a.zarr")}), expected)
 
 
+@pytest.mark.slow
 def test_every_optional_stage_runs_in_other_processes_and_resumes(tmp_path):
     frame = flight_lines()[0].rename(columns={"mag": "z"}).assign(z=lambda f: np.exp(f.z / 100))
     frame.iloc[::500, -1] *= 9
@@ -189,11 +194,13 @@ def test_resuming_in_every_stage_gives_the_same_bits(survey, tmp_path, monkeypat
     assert stage == "tiles" and before >= total / 2 and not others
 
 
+@pytest.mark.slow
 def test_chunks_change_nothing(survey, tmp_path):
     job, _, expected = survey
     assert_same_bits(job.run(output={"path": str(tmp_path / "a.zarr"), "chunks": [23, 126]}), expected)
 
 
+@pytest.mark.slow
 def test_row_order_and_files_change_nothing(survey, tmp_path, monkeypatch):
     first, frame, expected = survey
     job = Job(tmp_path, grid=first.sections["grid"], output={"layers": first.sections["output"]["layers"]})

@@ -85,6 +85,7 @@ def test_a_gross_blunder_is_found_where_only_a_sample_is_tested(tmp_path, monkey
     assert [entry["value"] for entry in suspects["worst"][:3]] == [-9999] * 3
 
 
+@pytest.mark.slow
 def test_suspects_count_in_max_rmse_and_are_listed_though_it_fails(tmp_path):
     job = Job(tmp_path, spoilt(600, 30)[0], method={"kernel": None}, output={"max_rmse": {"z": 0.1}})
     with pytest.raises(QualityError):

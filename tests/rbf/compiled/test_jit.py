@@ -64,6 +64,7 @@ def python(code, **environment):
     return finished.stdout.strip()
 
 
+@pytest.mark.slow
 def test_after_warming_a_second_process_compiles_nothing():
     warm()
     assert python(EVERYTHING) == "[]"

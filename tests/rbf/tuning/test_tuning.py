@@ -102,6 +102,7 @@ def test_the_patches_do_not_depend_on_the_number_of_points():
     assert untuned_method({"kernel": "linear"}, 2, 10**3) == untuned_method({"kernel": "linear"}, 2, 10**9)
 
 
+@pytest.mark.slow
 def test_patches_are_enlarged_only_for_noise_that_needs_them():
     points, noise = uniform(6000), np.random.default_rng(0).normal(size=6000)
     faint, strong = (

@@ -79,13 +79,14 @@ def test_kills_on_disk(tmp_path, killed_run, job, exchange):
     assert set(seen) == ({0, 1} if exchange else {0, 1, 2})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("job", "zarr_format"),
     [
-        pytest.param("replace", 2, marks=pytest.mark.slow),
+        ("replace", 2),
         ("append", 3),
-        pytest.param("late step", 3, marks=pytest.mark.slow),
-        pytest.param("changed step", 2, marks=pytest.mark.slow),
+        ("late step", 3),
+        ("changed step", 2),
     ],
 )
 def test_readers_of_a_bucket_never_see_half_a_step(s3, monkeypatch, job, zarr_format):
@@ -123,10 +124,11 @@ def test_next_run_repairs_a_kill_in_a_bucket(s3, killed_run, job):
     assert Folder(s3.url, s3.options).names() == ["a.zarr"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("meddling", "error", "message"),
     [
-        pytest.param(None, RunError, "were removed", marks=pytest.mark.slow),
+        (None, RunError, "were removed"),
         (b'{"attributes": {}}', InputError, "--overwrite"),
     ],
 )

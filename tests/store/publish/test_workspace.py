@@ -27,6 +27,7 @@ def test_publishing_leaves_only_the_store(place):
     assert Folder(url, place.options).names() == ["time", "v", "x", "y", "zarr.json"]
 
 
+@pytest.mark.slow
 def test_work_is_kept_only_for_the_same_fingerprint(place):
     def workspace(fingerprint):
         return Workspace(f"{place.url}/a.zarr", place.options, f"{place.url}/scratch", fingerprint)
@@ -47,12 +48,13 @@ def test_work_is_kept_only_for_the_same_fingerprint(place):
     assert scratch.names() == ["mine"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("place", "harm"),
     [
         ("disk", "removed"),
         ("disk", "cut short"),
-        pytest.param("s3", "removed", marks=pytest.mark.slow),
+        ("s3", "removed"),
         ("s3", "cut short"),
     ],
     indirect=["place"],
@@ -112,15 +114,16 @@ def test_partial_files_are_not_published(tmp_path):
     assert os.listdir(tmp_path / "a.zarr/v/c/0") == ["0"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("place", "name"),
     [
         ("disk", "a.zarr"),
         ("disk", "a.zarr/notes.txt"),
         ("disk", "a.zarr/zarr.json"),
-        pytest.param("s3", "a.zarr", marks=pytest.mark.slow),
+        ("s3", "a.zarr"),
         ("s3", "a.zarr/notes.txt"),
-        pytest.param("s3", "a.zarr/zarr.json", marks=pytest.mark.slow),
+        ("s3", "a.zarr/zarr.json"),
     ],
     indirect=["place"],
 )
@@ -219,6 +222,7 @@ def test_disk_without_flock_uses_a_lease(tmp_path, monkeypatch, number):
     assert os.listdir(tmp_path) == []
 
 
+@pytest.mark.slow
 def test_storage_that_ignores_conditional_writes_is_refused(s3, monkeypatch):
     real = type(s3.fs)._pipe_file
 
@@ -232,6 +236,7 @@ def test_storage_that_ignores_conditional_writes_is_refused(s3, monkeypatch):
     assert Folder(s3.url, s3.options).files() == []
 
 
+@pytest.mark.slow
 def test_lease_from_another_machine_holds_while_it_beats(s3, monkeypatch):
     machines = iter("abc")
     monkeypatch.setattr(lock, "_process", lambda: {"machine": next(machines)})
@@ -265,6 +270,7 @@ def test_kept_steps_are_linked_or_copied(tmp_path, monkeypatch, links):
     assert levels_in(url) == {0: 1, 1: 2, 2: 3}
 
 
+@pytest.mark.slow
 def test_append_in_a_bucket_copies_only_what_moves(s3, monkeypatch):
     def copy(self, pairs, real=Bucket.copy):
         real(self, pairs := list(pairs))
