@@ -23,7 +23,7 @@ def write(path, count):
 
 @pytest.mark.parametrize("name", ["a.las", "a.laz"])
 def test_ground_points_in_pieces(load, tmp_path, monkeypatch, name):
-    monkeypatch.setattr("rbfpipe.sources.columns.PIECE_BYTES", 10**6)
+    monkeypatch.setattr("rbfpipe.sources.columns.PIECE_BYTES", 1_200_000)
     table = write(tmp_path / name, 60_000)
     result = load(tmp_path / name, coords=["X", "Y"], where={"classification": 2}, time="gps_time")
     assert_allclose(result.table, table[2::3], rtol=0, atol=1e-8)
@@ -38,3 +38,32 @@ def test_a_truncated_file_is_refused(load, tmp_path, name):
     path.write_bytes(path.read_bytes()[:-3000])
     with pytest.raises(InputError, match=f"{name}.*truncated"):
         load(path)
+
+
+@pytest.mark.skipif("1.5" not in laspy.supported_versions(), reason="an older laspy refuses LAS 1.5")
+@pytest.mark.parametrize(
+    ("version", "has_flag", "time"),
+    [
+        ("1.5", True, "2024-05-17T17:09:42"),  # GPS second 1,400,001,000, less 18 leap seconds
+        ("1.5", False, "2011-09-14T02:03:05"),  # GPS second 1,000,001,000, less 15
+        ("1.4", True, "2011-09-14T02:03:05"),
+    ],
+)
+def test_the_time_offset_of_las_1_5(load, tmp_path, version, has_flag, time):
+    header = laspy.LasHeader(point_format=6, version=version)
+    header.global_encoding.gps_time_type = laspy.header.GpsTimeType.STANDARD
+    header.global_encoding.gps_time_offset, header.gps_time_offset = has_flag, 1400
+    cloud = laspy.LasData(header)
+    cloud.x, cloud.gps_time = [1.0], [1000.0]
+    cloud.write(tmp_path / "a.las")
+    assert load(tmp_path / "a.las", time="gps_time").time[0] == np.datetime64(time)
+
+
+def test_scan_angles_are_in_degrees(load, tmp_path):
+    cloud = laspy.LasData(laspy.LasHeader(point_format=6, version="1.4"))
+    cloud.x = np.arange(6.0)
+    cloud.scan_angle = [-30_000, -2501, -2500, 10, 2500, 2501]  # in steps of 0.006 degrees
+    cloud.write(tmp_path / "a.las")
+    found = load(tmp_path / "a.las", values=["scan_angle"], where={"scan_angle": {"min": -15, "max": 15}})
+    assert found.table[:, 2].tolist() == [-15, 0.06, 15]
+    assert found.survey.attrs == {"scan_angle": {"units": "degree"}}

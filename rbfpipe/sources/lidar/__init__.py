@@ -1,1 +1,1 @@
-"""LAS and LAZ point clouds: the `reader`, and their CRS and heights from `geokeys`."""
+"""LAS and LAZ point clouds: the `reader`, its pieces from `chunks`, and the CRS from `geokeys`."""

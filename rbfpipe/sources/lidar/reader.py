@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,14 +11,16 @@ from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError, import_extra
 from rbfpipe.sources.access import open_binary
 from rbfpipe.sources.columns import batch_rows, find_columns, piece_rows, row_locator
+from rbfpipe.sources.lidar.chunks import cut, point_reader
 from rbfpipe.sources.lidar.geokeys import Reference, read_reference
 from rbfpipe.sources.model import Block, Catalog, Column, Heights, Piece, SourceFile, Survey
 from rbfpipe.space.crs import as_text
 
 NOISE_CLASSES = (7, 18)
-LAZ_CHUNK = 50_000  # the points that writers compress together; a piece that starts there decodes no others
+SCAN_ANGLE_STEP = 6  # thousandths of a degree, in point formats 6 to 10
 GPS_START = np.datetime64("1980-01-06", "ns")
 GPS_ADJUSTMENT = 10**9  # seconds that LAS subtracts from standard GPS time
+TIME_OFFSET_STEP = 10**6  # seconds; LAS 1.5 may subtract a number of these instead
 # Each of these days began after a leap second, which GPS time does not have.
 LEAP_DAYS = np.array(
     "1981-07 1982-07 1983-07 1985-07 1988-01 1990-01 1991-01 1992-07 1993-07 1994-07 1996-01 1997-07 "  # noqa: SIM905
@@ -28,7 +30,8 @@ LEAP_DAYS = np.array(
 
 
 @contextmanager
-def _open(file: SourceFile, config: InputConfig) -> Iterator[Any]:
+def _open(file: SourceFile, config: InputConfig) -> Iterator[tuple[IO[bytes], Any]]:
+    """The file's bytes, and laspy's reader of them."""
     laspy = import_extra("laspy", "las", f"Reading {file.name}")
     # The serial decoder, since Dask supplies the parallelism.
     with (
@@ -40,7 +43,7 @@ def _open(file: SourceFile, config: InputConfig) -> Iterator[Any]:
             import_extra("lazrs", "las", f"Reading {file.name}")
         elif file.size < header.offset_to_point_data + header.point_count * header.point_format.size:
             raise EOFError("it is shorter than its header says")
-        yield reader
+        yield stream, reader
 
 
 def _names(header: Any) -> list[str]:
@@ -49,25 +52,31 @@ def _names(header: Any) -> list[str]:
 
 
 def catalog(file: SourceFile, config: InputConfig) -> Catalog:
-    with _open(file, config) as reader:
+    with _open(file, config) as (_, reader):
         return Catalog("las", _names(reader.header), [], position=["x", "y"])
 
 
 def inspect(file: SourceFile, config: InputConfig) -> Survey:
-    with _open(file, config) as reader:
+    with _open(file, config) as (stream, reader):
         header = reader.header
+        spans = cut(stream, header, piece_rows(config))
     names = _names(header)
     found = find_columns(config, names, file.name)
-    step = max(1, piece_rows(config) // LAZ_CHUNK) * LAZ_CHUNK
-    spans = [range(header.point_count)[start : start + step] for start in range(0, header.point_count, step)]
-    survey = Survey([Piece(file, len(span), "las", span) for span in spans])
+    survey = Survey([Piece(file, len(span.points), "las", span) for span in spans])
     crs, heights = _reference(header, file, config)
     if crs and [names[found[name]] for name in config.parts(config.coords)[:2]] == ["x", "y"]:
         survey.crs = as_text(crs)
     for name in (name for name, position in found.items() if names[position] == "z"):
         survey.heights = heights
         survey.attrs |= {name: {"units": heights.unit}} if heights.unit else {}
+    for name in (name for name, position in found.items() if _is_scan_angle(names[position], header)):
+        survey.attrs[name] = {"units": "degree"}
     return survey
+
+
+def _is_scan_angle(name: str, header: Any) -> bool:
+    """The older point formats have whole degrees in scan_angle_rank, and may use this name for an extra."""
+    return name == "scan_angle" and header.point_format.id >= 6
 
 
 def _reference(header: Any, file: SourceFile, config: InputConfig) -> Reference:
@@ -86,13 +95,14 @@ def _reference(header: Any, file: SourceFile, config: InputConfig) -> Reference:
 
 
 def blocks(piece: Piece, config: InputConfig) -> Iterator[Block]:
-    with _open(piece.file, config) as reader:
+    with _open(piece.file, config) as (stream, reader):
         names = _names(reader.header)
         found = find_columns(config, names, piece.file.name)
-        reader.seek(piece.part.start)
-        for start in piece.part[:: batch_rows(config)]:
-            count = min(batch_rows(config), piece.part.stop - start)
-            points = reader.read_points(count)
+        read_points = point_reader(stream, reader, piece.part)
+        rows = piece.part.points
+        for start in rows[:: batch_rows(config)]:
+            count = min(batch_rows(config), rows.stop - start)
+            points = read_points(count)
             if len(points) != count:
                 raise EOFError("it has fewer points than its header says")
             columns = {
@@ -106,6 +116,9 @@ def blocks(piece: Piece, config: InputConfig) -> Iterator[Block]:
 
 def _column(points: Any, name: str, header: Any) -> Column:
     """With NaN for the no-data value that an extra dimension declares, which is one of its stored numbers."""
+    if _is_scan_angle(name, header):
+        # Whole numbers are divided last, so that 2,500 steps are exactly the 15 degrees of a filter.
+        return np.array(points[name], np.int32) * SCAN_ANGLE_STEP / 1000
     for record in header.vlrs.get("ExtraBytesVlr"):
         for extra in record.extra_bytes_structs:
             if extra.format_name() == name and extra.data_type and extra.no_data is not None:
@@ -128,6 +141,13 @@ def _utc(seconds: np.ndarray, header: Any, file: SourceFile) -> Column:
             f"gps_time in {file.name} counts the seconds of an unknown week. Remove this setting.",
             key="input.time",
         )
-    gps = GPS_START + np.timedelta64(GPS_ADJUSTMENT, "s") + (seconds * 1e9).astype("m8[ns]")
+    gps = GPS_START + np.timedelta64(_subtracted_seconds(header), "s") + (seconds * 1e9).astype("m8[ns]")
     leaps = LEAP_DAYS + np.arange(1, len(LEAP_DAYS) + 1).astype("m8[s]")
     return gps - np.searchsorted(leaps, gps, side="right").astype("m8[s]")
+
+
+def _subtracted_seconds(header: Any) -> int:
+    """Before LAS 1.5, the flag for an offset was a reserved bit, which means nothing."""
+    if header.version.minor >= 5 and header.global_encoding.gps_time_offset:
+        return header.gps_time_offset * TIME_OFFSET_STEP
+    return GPS_ADJUSTMENT
