@@ -15,7 +15,8 @@ _NORTHING = 1e6  # metres; eastings of UTM and of most national grids are lower
 def name_columns(job: Trial, coords: list[str], values: list[str]) -> None:
     """The first columns of numbers get the user's names, or x, y and z; `column3` picks one by position."""
     catalog, reason = job.catalog, "the file has no header"
-    made_up = sorted([*catalog.numeric, *catalog.other], key=lambda name: int(name.removeprefix("column")))
+    made_up = [name for name in (*catalog.numeric, *catalog.other) if name.startswith("column")]
+    made_up.sort(key=lambda name: int(name.removeprefix("column")))
     given = [*(coords or ["x", "y"]), *(values or ["z"])]
     free = [name for name in catalog.numeric if name not in given]
     if not coords and len(free) > 1:

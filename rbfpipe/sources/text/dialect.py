@@ -10,6 +10,7 @@ from rbfpipe.errors import InputError
 from rbfpipe.sources.cells.angles import is_angle
 from rbfpipe.sources.cells.numbers import is_measurement, is_missing, is_number
 from rbfpipe.sources.columns import fold, wanted
+from rbfpipe.sources.text import geosoft
 from rbfpipe.sources.text.fields import MARKERS, WHITESPACE, are_rdb_formats, is_skipped, join_quoted, split
 
 DELIMITERS = (";", "\t", "|", ",", WHITESPACE)  # in the order that breaks a tie
@@ -27,6 +28,7 @@ class Dialect:
     """`skip` lines come before the first row. `header` is the line that names the columns, if one does.
 
     `has_tail`: spaces separate the fields, but the last one is text, which may hold spaces too.
+    `has_headings`: Geosoft's headings name the survey lines. `first_heading` is the last that is skipped.
     """
 
     delimiter: str
@@ -36,6 +38,22 @@ class Dialect:
     units: list[str] = field(default_factory=list)
     is_named: bool = True
     has_tail: bool = False
+    has_headings: bool = False
+    first_heading: str = ""
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the fields, and then of the headings' column unless a field has taken its name."""
+        if self.has_headings and geosoft.COLUMN not in map(fold, self.names):
+            return [*self.names, geosoft.COLUMN]
+        return self.names
+
+    def cells(self, line: str) -> list[str] | None:
+        """One cell for each column, blank for that of the headings. None if the line has another width."""
+        fields = self.fields(line)
+        if len(fields) != len(self.names):
+            return None
+        return fields + [""] * (len(self.columns) - len(fields))
 
     def fields(self, line: str) -> list[str]:
         """A tail that starts with a number is more likely a shifted row, and is left in pieces."""
@@ -83,9 +101,14 @@ def _count(fields: list[str]) -> tuple[int, int]:
 
 
 def find_dialect(lines: list[str], config: InputConfig, source: str) -> Dialect:
-    dialect = _gslib(lines) or _best(lines, config)
+    has_headings = bool(_last_heading(lines))
+    asked = set() if config.columns else {fold(name) for name in wanted(config)}
+    if has_headings:
+        asked.discard(geosoft.COLUMN)  # the header need not name it
+    dialect = _gslib(lines) or _best(lines, config, asked)
     if dialect is None:
         raise InputError(f"{source} has no table of numbers in its first lines.", key="input.path")
+    dialect = replace(dialect, has_headings=has_headings, first_heading=_last_heading(lines[: dialect.skip]))
     if config.columns is None:
         return dialect
     extra = dialect.names[len(config.columns) :]
@@ -96,6 +119,10 @@ def find_dialect(lines: list[str], config: InputConfig, source: str) -> Dialect:
             key="input.columns",
         )
     return replace(dialect, names=[*config.columns, *extra])
+
+
+def _last_heading(lines: list[str]) -> str:
+    return geosoft.last_name(["\n".join([*lines, ""]).encode()])
 
 
 def _gslib(lines: list[str]) -> Dialect | None:
@@ -110,9 +137,8 @@ def _gslib(lines: list[str]) -> Dialect | None:
     return Dialect(WHITESPACE, names, skip) if is_table else None
 
 
-def _best(lines: list[str], config: InputConfig) -> Dialect | None:
+def _best(lines: list[str], config: InputConfig, asked: set[str]) -> Dialect | None:
     stated = WHITESPACE if config.delimiter == "whitespace" else config.delimiter
-    asked = set() if config.columns else {fold(name) for name in wanted(config)}
     text = "\n".join(lines)
     best, best_rank = None, None
     for delimiter in DELIMITERS if stated == "auto" else (stated,):

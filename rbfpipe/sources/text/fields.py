@@ -4,6 +4,8 @@ import csv
 import functools
 import re
 
+from rbfpipe.sources.text import geosoft
+
 WHITESPACE = " "  # as a delimiter it stands for any run of spaces and tabs
 MARKERS = "#/%!>"
 ERROR_CELL = (
@@ -21,7 +23,7 @@ def skipped_pattern(delimiter: str) -> str:
         rf'(?:""|[\s{gap}])*$',  # blank, or a spreadsheet's empty row
         rf'#|"#(?:[^"]|"")*"{end}',  # a spreadsheet quotes a comment that holds the delimiter
         r"[/%!>]" if delimiter == WHITESPACE else rf"[/%!>](?:\s|[^{gap}]*$)|//",  # but not ">100,..."
-        r"(?i:line|tie|trend)[ \t]+[A-Za-z]?[0-9][^\s,;]*\s*$",  # Geosoft
+        rf"{geosoft.HEADING}\s*$",
         rf"(?:{_RDB_FORMAT}{gap}){{2,}}{_RDB_FORMAT}\s*$",  # the formats under the header of a USGS RDB file
         rf"END_DATA{end}",  # WHP exchange files
         rf"[-=_+|]{{3}}[-=_+|\s{gap}]*$",  # a rule under the header

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 from rbfpipe.config.schema import InputConfig, Range
 from rbfpipe.errors import InputError
@@ -11,7 +12,7 @@ from rbfpipe.sources.cells.arrow import distinct, plain
 from rbfpipe.sources.cells.spelling import spelling_of
 from rbfpipe.sources.columns import find_columns, measured, piece_rows
 from rbfpipe.sources.model import Attrs, Block, Catalog, Piece, SourceFile, Spelling, Survey
-from rbfpipe.sources.text import odv
+from rbfpipe.sources.text import geosoft, odv
 from rbfpipe.sources.text.dialect import Dialect, find_dialect
 from rbfpipe.sources.text.fields import is_skipped, join_quoted, split
 from rbfpipe.sources.text.rows import Parser
@@ -50,6 +51,7 @@ def catalog(file: SourceFile, config: InputConfig) -> Catalog:
             dated += [name] * (
                 not is_numeric and all(dates.is_date(c) or dates.needs_order(c) for c in cells[:20])
             )
+    other += dialect.columns[len(dialect.names) :]
     attrs = _attrs(dialect, {name: position for position, name in enumerate(dialect.names)})
     return Catalog(config.format, numeric, other, attrs, dialect.is_named, dated=dated)
 
@@ -83,13 +85,22 @@ def blocks(piece: Piece, config: InputConfig) -> Iterator[Block]:
 
     ranged = {name for name, kept in config.where.items() if isinstance(kept, Range)} - set(config.degrees)
     numeric = {*measured(config), *ranged}
-    parser = Parser(
-        part.dialect, part.spelling, find_columns(config, part.dialect.names, file.name), numeric, place
-    )
+    positions = find_columns(config, part.dialect.columns, file.name)
+    of_headings = [name for name, position in positions.items() if position == len(part.dialect.names)]
+    of_fields = {name: position for name, position in positions.items() if name not in of_headings}
+    lines = geosoft.LineNames(of_headings, _open_line(file, part, config)) if of_headings else None
+    parser = Parser(part.dialect, part.spelling, of_fields, numeric - set(of_headings), place, lines)
     texts = line_blocks(file, config, part.encoding, part.start, part.stop)
     if count := odv.station_columns(part.dialect.names):
         texts = odv.repeat_stations(texts, part.dialect.delimiter.encode(), count)
     yield from parser.blocks(texts, 0 if part.start else part.dialect.skip)
+
+
+def _open_line(file: SourceFile, part: _Part, config: InputConfig) -> str:
+    """Return the name in the last of Geosoft's headings above a part, which may lie in another part."""
+    if not part.start:
+        return part.dialect.first_heading
+    return geosoft.name_before(part.start, partial(line_blocks, file, config, part.encoding))
 
 
 def _positions(dialect: Dialect, sample: Sample, file: SourceFile, config: InputConfig) -> dict[str, int]:
@@ -105,7 +116,7 @@ def _positions(dialect: Dialect, sample: Sample, file: SourceFile, config: Input
     )
     if dialect.header and is_skipped(dialect.header, dialect.delimiter) and not config.columns:
         hint += " If that comment is no header, name the columns in input.columns."
-    return find_columns(config, dialect.names, file.name, hint)
+    return find_columns(config, dialect.columns, file.name, hint)
 
 
 def _attrs(dialect: Dialect, positions: dict[str, int]) -> Attrs:
@@ -118,8 +129,8 @@ def _attrs(dialect: Dialect, positions: dict[str, int]) -> Attrs:
 def _sample_rows(sample: Sample, dialect: Dialect) -> list[list[str]]:
     lines = sample.lines[dialect.skip :]
     lines = lines[:: 1 + len(lines) // JUDGED_ROWS]
-    rows = (dialect.fields(line) for line in lines if not is_skipped(line, dialect.delimiter))
-    return [row for row in rows if len(row) == len(dialect.names)]
+    rows = (dialect.cells(line) for line in lines if not is_skipped(line, dialect.delimiter))
+    return [row for row in rows if row]
 
 
 def _sniff_decimal(
@@ -181,15 +192,15 @@ def _warnings(file: SourceFile, sample: Sample, dialect: Dialect, config: InputC
     if config.columns and any(map(numbers.is_number, split(dialect.header or "", dialect.delimiter))):
         found.append(f"{file.name}: {str(dialect.header)[:80]!r} was taken for a header and skipped.")
     positions = [
-        find_columns(config, dialect.names, file.name)[config.parts([name])[0]] for name in config.coords
+        find_columns(config, dialect.columns, file.name)[config.parts([name])[0]] for name in config.coords
     ]
     lines = list(sample.lines)
     join_quoted(lines, dialect.delimiter)
     for number, line in enumerate(lines):
         is_above = number < dialect.skip
         if is_above or (line.startswith("#") and is_skipped(line, dialect.delimiter)):
-            fields = dialect.fields(line)
-            if len(fields) == len(dialect.names) > 1 and all(numbers.is_number(fields[i]) for i in positions):
+            cells = dialect.cells(line)
+            if cells and len(dialect.names) > 1 and all(numbers.is_number(cells[i]) for i in positions):
                 reason = "is above the header" if is_above else "starts with #"
                 found.append(f"{file.name}, line {number + 1} looks like a row, but {reason} and is skipped.")
                 break

@@ -14,6 +14,7 @@ from rbfpipe.sources.cells.numbers import MISSING, is_number
 from rbfpipe.sources.model import Block, Spelling
 from rbfpipe.sources.text.dialect import Dialect
 from rbfpipe.sources.text.fields import ERROR_CELL, WHITESPACE, join_quoted, skipped_pattern, split
+from rbfpipe.sources.text.geosoft import LineNames
 
 NEWLINE, SPACE, QUOTE = b'\n "'
 LONGEST_QUOTE = 2**20  # bytes; past this a quote was left open by mistake
@@ -30,6 +31,7 @@ class Parser:
     positions: dict[str, int]
     numeric: set[str]
     place: Callable[[int], str]
+    line_names: LineNames | None = None
 
     def blocks(self, texts: Iterable[bytes], skip: int) -> Iterator[Block]:
         for first, text in self._whole_rows(texts, skip):
@@ -40,8 +42,11 @@ class Parser:
                     f'{self.dialect.delimiter} "'.encode(), f'{self.dialect.delimiter}"'.encode()
                 )
             data, lines = self._rows_only(text)
+            named = self.line_names.columns(text, lines) if self.line_names else {}
             if len(lines):
-                yield self._parse(data, lines + first)
+                block = self._parse(data, lines + first)
+                block.columns.update(named)
+                yield block
 
     def _whole_rows(self, texts: Iterable[bytes], skip: int) -> Iterator[tuple[int, bytes]]:
         """Blocks in which every row is one line, each with the index of its first line."""
