@@ -139,7 +139,9 @@ class _Compiling(event.Listener):
 
     def on_start(self, started: Any) -> None:
         self.saved.append((_CONFIG.LOOP_VECTORIZE, _CONFIG.OPT))
-        if started.data["dispatcher"].py_func.__module__.startswith("rbfpipe.rbf."):
+        # Numba reports every compilation in the process. A function that it has generated may have no module.
+        module = getattr(started.data["dispatcher"].py_func, "__module__", None) or ""
+        if module.startswith("rbfpipe.rbf."):
             _CONFIG.LOOP_VECTORIZE = False
             _CONFIG.OPT = type(_CONFIG.OPT)(1)  # Numba has a class of its own for the level
             if not self.announced:

@@ -104,3 +104,43 @@ print(awaits_compiling(_interleave))
 """
     answers = [python(code, NUMBA_CACHE_DIR=str(tmp_path)) for code in (asking, KEYS, asking)]
     assert answers == ["True", "True", "False"]
+
+
+USERS_CODE = """
+import re, sys, numba, numpy as np
+from numba.experimental import jitclass
+
+if sys.argv[1] == "with":
+    import rbfpipe
+    from rbfpipe.rbf.compiled.jit import inner
+
+    rbfpipe.Interpolator(np.random.default_rng(0).random((30, 2)), np.arange(30.0), kernel="cubic")
+    ours = lambda x: x + 1
+    ours.__module__ = "rbfpipe.rbf.example"
+    inner(ours).compile((numba.float64,))
+
+@jitclass([("a", numba.float64)])
+class Mine:
+    def __init__(self, a):
+        self.a = a
+
+@numba.njit
+def double(numbers):
+    for k in range(len(numbers)):
+        numbers[k] *= 2
+
+double(np.ones(9))
+instructions = re.findall(r"^\\t([a-z]\\w+)", double.inspect_asm(double.signatures[0]), re.M)
+print(Mine(1.0).a, numba.config.OPT, numba.config.LOOP_VECTORIZE, *instructions)
+"""
+
+
+@pytest.mark.slow
+def test_a_users_own_numba_code_compiles_as_it_does_without_us():
+    ours, theirs = (
+        subprocess.check_output([sys.executable, "-c", USERS_CODE, which], text=True)
+        for which in ("with", "without")
+    )
+    assert ours == theirs
+    assert ours.startswith("1.0 ")
+    assert len(ours.split()) > 50
