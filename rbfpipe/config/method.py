@@ -22,7 +22,7 @@ from rbfpipe.config.messages import check_length, validate
 from rbfpipe.errors import InputError
 from rbfpipe.rbf import kernels
 from rbfpipe.rbf.kernels import KERNELS, NEAREST, WEIGHTS, least_degree
-from rbfpipe.rbf.kinds import ANGLES, CLASSES, NUMBERS, Kind
+from rbfpipe.rbf.kinds import CLASSES, DEGREES, NUMBERS, Kind
 
 FEWEST_PATCH_POINTS = 4
 MAX_DEGREE = 10  # beyond this a patch's polynomial basis is singular in float64
@@ -147,7 +147,7 @@ class MethodConfig(ValueMethod):
         """The kind of value that these settings are for."""
         if self.kernel == NEAREST:
             return CLASSES
-        return ANGLES if self.transform == "angle" else NUMBERS
+        return DEGREES if self.transform == "angle" else NUMBERS
 
     def stated_scale(self, dim: int) -> list[float]:
         """`axis_scale`, or ones while it is left out or not yet tuned."""

@@ -36,4 +36,6 @@ def redact_all(data: Any) -> Any:
         return {key: redact_all(item) for key, item in data.items()}
     if isinstance(data, list):
         return [redact_all(item) for item in data]
+    if isinstance(data, int | float) and str(data) in _known:  # a variable that holds only digits
+        return HIDDEN
     return redact(data) if isinstance(data, str) else data

@@ -11,9 +11,9 @@ from rbfpipe.config.method import MethodConfig
 from rbfpipe.errors import InputError
 from rbfpipe.model.steps import Places, Step
 from rbfpipe.model.steps.clip import Clip
-from rbfpipe.model.steps.transform import TRANSFORMS, Transform
+from rbfpipe.model.steps.transform import ANGLE_IN_RADIANS, TRANSFORMS, Transform
 from rbfpipe.rbf.compiled.arrays import Floats
-from rbfpipe.rbf.kinds import Kind
+from rbfpipe.rbf.kinds import DEGREES, RADIANS, Kind
 
 
 @dataclass(frozen=True)
@@ -30,13 +30,21 @@ class ValueSettings:
 
     @classmethod
     def of(
-        cls, name: str, method: MethodConfig, has_sigma: bool = False, has_error_limit: bool = False
+        cls,
+        name: str,
+        method: MethodConfig,
+        has_sigma: bool = False,
+        has_error_limit: bool = False,
+        in_radians: bool = False,
     ) -> "ValueSettings":
-        """From a `method` section that has no `per_value` left."""
+        """From a `method` section that has no `per_value` left. `in_radians` matters only to an angle."""
+        kind, transform = method.kind, TRANSFORMS.get(method.transform or "none")
+        if kind == DEGREES and in_radians:
+            kind, transform = RADIANS, ANGLE_IN_RADIANS
         return cls(
             name,
-            method.kind,
-            transform=TRANSFORMS.get(method.transform or "none"),
+            kind,
+            transform=transform,
             clip=Clip(method.clip.min, method.clip.max) if method.clip else None,
             fixed=method.fixed(has_sigma),
             has_sigma=has_sigma,

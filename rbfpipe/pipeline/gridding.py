@@ -35,6 +35,7 @@ from rbfpipe.pipeline.stages.target_sample import sample_targets
 from rbfpipe.pipeline.stages.tile import Tally, Wanted
 from rbfpipe.pipeline.stages.tiles import grid_tiles
 from rbfpipe.pipeline.stages.usable_rows import RowFilter, require_points
+from rbfpipe.pipeline.stages.word_classes import Classes
 from rbfpipe.pipeline.summary import Summariser
 from rbfpipe.pipeline.warning_log import Warn, WarningLog
 from rbfpipe.sources import SourceFile
@@ -58,6 +59,7 @@ class _Reading(NamedTuple):
     space: Space  # in which it has placed the points
     steps: set[int]  # the times of those to compute
     extent: Extent  # of the data that places the grid. For an append, that is the first run's
+    classes: Classes
 
 
 def grid(
@@ -77,6 +79,7 @@ def grid(
         reading = _read_everything(job, journal)
         ledger = _new_ledger(job, files, reading)
     _require_unchanged(job, files)
+    job = replace(job, classes=reading.classes)
     targets = job.targets_over(reading.extent, warn)
     layout, kept_steps = _lay_out(job, targets, reading.steps, base)
     if base and not reading.steps:  # publishing the ledger alone spares the next run this scan
@@ -111,6 +114,7 @@ def grid(
 def validate(job: Job, journal: Journal, warnings: WarningLog) -> dict[str, Any]:
     """Everything up to the tiles. Returns the summary so far, with every candidate."""
     reading = _read_everything(job, journal)
+    job = replace(job, classes=reading.classes)
     targets = job.targets_over(reading.extent, warnings.warn)
     points = _points_to_fit(job, journal, reading)
     fitted, summariser = _fit(job, points, reading, targets, Scrutiny.CLOSE, None, warnings.warn)
@@ -121,13 +125,13 @@ def validate(job: Job, journal: Journal, warnings: WarningLog) -> dict[str, Any]
 def _read_everything(job: Job, journal: Journal) -> _Reading:
     config = job.config.input
     row_filter = RowFilter(config, job.values, job.space, job.covariates)
-    scanned = scan(job.source, row_filter, journal, range(len(job.source.names)))
+    scanned, classes = scan(job.source, row_filter, journal, range(len(job.source.names)))
     require_points(config, job.source.names, row_counts(scanned))
     slices = {run.time for piece in scanned for run in piece.runs}
     steps = Clock.of(config).within_window(steps_over(config, slices), slices)
     if not steps:
         raise InputError("no point is this near to a step. Widen it to input.time_step", "input.time_window")
-    return _Reading(scanned, job.space, steps, extent_of(scanned))
+    return _Reading(scanned, job.space, steps, extent_of(scanned), classes)
 
 
 def _read_changes(
@@ -135,15 +139,16 @@ def _read_changes(
 ) -> _Reading:
     ledger = base.ledger
     space = replace(job.space, axis_scale=tuple(ledger.scan_scale)) if ledger.scan_scale else job.space
-    row_filter = RowFilter(job.config.input, job.values, space, job.covariates)
 
     def scan_files(names: set[str], stage: str) -> list[Scanned]:
         pieces = [piece for piece, name in enumerate(job.source.names) if name in names]
-        return scan(job.source, row_filter, journal, pieces, stage)
+        row_filter = RowFilter(job.config.input, job.values, space, job.covariates, ledger.classes)
+        scanned, ledger.classes = scan(job.source, row_filter, journal, pieces, stage, appends=True)
+        return scanned
 
     stored_steps = set(np.asarray(base.store.layout().times).tolist())
     scanned, steps = scan_changes(job.config.input, ledger, stored_steps, files, scan_files, warn)
-    return _Reading(scanned, space, steps, ledger.extent)
+    return _Reading(scanned, space, steps, ledger.extent, ledger.classes)
 
 
 def _new_ledger(job: Job, files: Sequence[SourceFile], reading: _Reading) -> Ledger:
@@ -151,6 +156,7 @@ def _new_ledger(job: Job, files: Sequence[SourceFile], reading: _Reading) -> Led
     if not job.config.input.time or not files:
         return Ledger(reading.extent)
     ledger = empty_ledger(job.config, reading.extent)
+    ledger.classes = reading.classes
     ledger.record(files, reading.scanned)
     return ledger
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from rbfpipe import sources
 from rbfpipe.config.schema import Config, InputConfig
+from rbfpipe.rbf.kinds import CLASSES
 from rbfpipe.sources import Batch, SourceFile
 
 
@@ -24,9 +25,14 @@ def _columns_to_read(config: Config, try_reading: Callable[[InputConfig], object
     return config.input.model_copy(update={"covariates": covariates})
 
 
+def _classes(config: Config) -> list[str]:
+    return [name for name in config.input.values if config.method.for_value(name).kind == CLASSES]
+
+
 class FileInput:
     def __init__(self, config: Config, files: Sequence[SourceFile]) -> None:
         self._config = _columns_to_read(config, lambda section: sources.survey(section, files[:1]))
+        self._classes = _classes(config)
         survey = sources.survey(self._config, files)
         self._pieces = survey.pieces
         self.crs = survey.crs
@@ -37,7 +43,7 @@ class FileInput:
         self.names = [piece.file.name for piece in survey.pieces]  # of each piece's file
 
     def read(self, piece: int) -> Iterator[Batch]:
-        return sources.read(self._pieces[piece], self._config)
+        return sources.read(self._pieces[piece], self._config, self._classes)
 
 
 class MemoryInput:
@@ -45,6 +51,7 @@ class MemoryInput:
 
     def __init__(self, config: Config, data: Any) -> None:
         self._config = _columns_to_read(config, lambda section: sources.describe(data, section))
+        self._classes = _classes(config)
         self._data = data
         self.crs, self.attrs = sources.describe(data, self._config)
         self.short_names: dict[str, str] = {}
@@ -53,7 +60,7 @@ class MemoryInput:
         self.names = [f"the {type(data).__name__}"]
 
     def read(self, piece: int) -> Iterator[Batch]:
-        return sources.batches_of(self._data, self._config)
+        return sources.batches_of(self._data, self._config, self._classes)
 
 
 Input = FileInput | MemoryInput

@@ -1,6 +1,6 @@
 """What is known about a job before any point is read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from rbfpipe import sources
@@ -12,6 +12,8 @@ from rbfpipe.pipeline.covariates import CovariateSources, find_covariates
 from rbfpipe.pipeline.inputs import Input
 from rbfpipe.pipeline.warning_log import Warn
 from rbfpipe.retries import retried
+from rbfpipe.sources.model import Attrs
+from rbfpipe.sources.units import is_radians, label
 from rbfpipe.space import (
     Extent,
     Like,
@@ -43,6 +45,8 @@ class Job:
     covariates: CovariateSources | None
     mask: "Mask | None"
     outlines: "Outlines | None"  # of the barriers, in grid coordinates
+    # For each value that is given as words: those, in the order of their codes. Only the scan finds them.
+    classes: dict[str, list[str]] = field(default_factory=dict)
 
     def targets_over(self, extent: Extent, warn: Warn) -> Targets:
         """The targets, given the data's extent. Refuses those that miss the data altogether."""
@@ -68,16 +72,18 @@ def prepare(config: Config, source: Input, warn: Warn) -> Job:
             space
         )
     mask = _mask(config.input, grid.mask, space, warn) if grid.mask else None
-    values = tuple(_value_settings(config, name) for name in config.input.values)
+    values = tuple(_value_settings(config, name, source.attrs) for name in config.input.values)
     return Job(config, source, space, names, values, targets, covariates, mask, outlines)
 
 
-def _value_settings(config: Config, name: str) -> ValueSettings:
+def _value_settings(config: Config, name: str, attrs: Attrs) -> ValueSettings:
+    units = label(name, attrs) or str(config.output.attrs.get(name, {}).get("units"))
     return ValueSettings.of(
         name,
         config.method.for_value(name),
         has_sigma=name in config.input.sigma,
         has_error_limit=name in config.output.max_rmse,
+        in_radians=is_radians(units),
     )
 
 

@@ -32,6 +32,8 @@ class Ledger:
     # Factors on the axes that the digests include, beyond any that the config states. Only old stores have
     # them: their scan came after `axis_scale: auto` was tuned.
     scan_scale: list[float] | None = None
+    # For each value that is given as words: those, in the order of their codes.
+    classes: dict[str, list[str]] = field(default_factory=dict)
 
     def to_json(self) -> dict[str, Any]:
         extent = {key: np.asarray(item).tolist() for key, item in vars(self.extent).items()}
@@ -55,6 +57,7 @@ class Ledger:
             maps=saved.get("maps", []),
             target_columns=saved.get("target_columns"),
             scan_scale=saved.get("scan_scale", saved.get("axis_scale")),
+            classes=saved.get("classes", {}),
         )
 
     def changed(self, files: Sequence[SourceFile]) -> list[SourceFile]:

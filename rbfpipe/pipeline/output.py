@@ -2,12 +2,14 @@
 
 import itertools
 import math
+import re
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from rbfpipe.config.schema import Config, InputConfig
+from rbfpipe.config.secrets import redact_all
 from rbfpipe.errors import InputError
 from rbfpipe.pipeline.budget import TILE_NODES, check_memory, check_shard
 from rbfpipe.pipeline.clock import Clock
@@ -138,11 +140,25 @@ def _column_attrs(job: Job, column: str) -> dict[str, Any]:
     return ({"long_name": column} if job.names[column] != column else {}) | job.source.attrs.get(column, {})
 
 
+def _flags(words: Sequence[str]) -> dict[str, Any]:
+    """CF's attributes for classes. Blanks separate the meanings, so each one must be a single word."""
+    if not words:
+        return {}
+    meanings: dict[str, int] = {}  # with their codes
+    for code, word in enumerate(words, 1):
+        meaning = re.sub(r"[^\w.+@-]+", "_", word)
+        while meaning in meanings:
+            meaning += f"_{code}"
+        meanings[meaning] = code
+    return {"flag_values": list(meanings.values()), "flag_meanings": " ".join(meanings)}
+
+
 def _value_variables(job: Job, column: str) -> dict[str, dict[str, Any]]:
     """The attributes of one value's variable and of its layers."""
     name, layers = job.names[column], job.config.output.layers
     lengths = _axis_units(job.space)
-    given: dict[str, Any] = _column_attrs(job, column) | job.config.output.attrs.get(column, {})
+    given: dict[str, Any] = _column_attrs(job, column) | _flags(job.classes.get(column, []))
+    given |= redact_all(job.config.output.attrs.get(column, {}))
     attrs = {key: text for key, text in given.items() if text is not None}
     label, units = attrs.get("long_name", name), attrs.get("units")
     found = {name: attrs}

@@ -15,7 +15,7 @@ from rbfpipe.model.points import Placed, fields_by_value
 from rbfpipe.model.stages.check import Errors
 from rbfpipe.pipeline.findings.coverage import warn_of_fallbacks, warn_of_unfilled
 from rbfpipe.pipeline.findings.lines import describe_lines
-from rbfpipe.pipeline.findings.misreads import warn_of_repeats, warn_of_unplaced
+from rbfpipe.pipeline.findings.misreads import warn_of_repeats, warn_of_twin_words, warn_of_unplaced
 from rbfpipe.pipeline.findings.settings import warn_of_aliasing, warn_of_numbers
 from rbfpipe.pipeline.findings.steps import describe_steps
 from rbfpipe.pipeline.findings.suspects import describe_suspects
@@ -105,6 +105,9 @@ class Summariser:
         if fit.saved.time_scale:
             tuned.append("time_scale")
         entry: dict[str, Any] = {"rows": rows, "method": fit.saved.methods[name], "tuned": tuned}
+        if words := self.job.classes.get(name):
+            entry["classes"] = {word: code for code, word in enumerate(words, 1)}
+            warn_of_twin_words(name, words, self.warn)
         if levelled := {label.time: own for label, own in fit.levelled.items() if label.value == value}:
             entry["lines"] = describe_lines(name, levelled, self.line_names, has_time, self.warn)
         if config.input.covariates:

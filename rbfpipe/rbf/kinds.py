@@ -1,13 +1,12 @@
 """Kinds of value, and the arithmetic that makes sense for each. Nothing here is compiled."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from rbfpipe.rbf.compiled.arrays import Floats
-
-TURN = 360.0  # degrees
 
 
 @dataclass(frozen=True)
@@ -33,19 +32,31 @@ class Kind:
 
 
 @dataclass(frozen=True)
-class _Angles(Kind):
-    """Directions in degrees. A table of points holds their cosine and sine."""
+class Angles(Kind):
+    """Directions. A table of points holds their cosine and sine."""
 
     name: ClassVar[str] = "angles"
     width: ClassVar[int] = 2
     can_be_shifted: ClassVar[bool] = False
 
+    turn: float  # a whole one, in the user's unit
+
+    def to_radians(self, angles: Floats) -> Floats:
+        return angles * (math.tau / self.turn)
+
+    def from_radians(self, radians: Floats) -> Floats:
+        return radians * (self.turn / math.tau)
+
+    def direction(self, cosine: Floats, sine: Floats) -> Floats:
+        """From 0 to a whole turn."""
+        return (self.from_radians(np.arctan2(sine, cosine)) + self.turn) % self.turn
+
     def near(self, values: Floats, others: Floats) -> Floats:
-        return values - TURN * np.round((values - others) / TURN)
+        return values - self.turn * np.round((values - others) / self.turn)
 
     def mean(self, values: Floats, weights: Floats) -> Floats:
-        radians = np.radians(values)
-        return direction(weighted_sum(np.cos(radians), weights), weighted_sum(np.sin(radians), weights))
+        radians = self.to_radians(values)
+        return self.direction(weighted_sum(np.cos(radians), weights), weighted_sum(np.sin(radians), weights))
 
 
 @dataclass(frozen=True)
@@ -60,12 +71,10 @@ class _Classes(Kind):
         return (predicted != observed).any(axis=1).astype(float)
 
 
-NUMBERS, ANGLES, CLASSES = Kind(), _Angles(), _Classes()
-
-
-def direction(cosine: Floats, sine: Floats) -> Floats:
-    """In degrees, from 0 to 360."""
-    return (np.degrees(np.arctan2(sine, cosine)) + TURN) % TURN
+NUMBERS = Kind()
+DEGREES = Angles(turn=360.0)
+RADIANS = Angles(turn=math.tau)
+CLASSES = _Classes()
 
 
 def weighted_sum(values: Floats, weights: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """From the rows that a reader found to a batch: `where`, `nodata` and conversion, alike for every format."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ from rbfpipe.sources.cells import time_parts
 from rbfpipe.sources.cells.angles import is_hemisphere, is_negative_side
 from rbfpipe.sources.cells.arrow import convert_rows, distinct, is_text, matching, plain, take
 from rbfpipe.sources.cells.dates import parse_date
-from rbfpipe.sources.cells.labels import Kept, as_labels, is_listed
+from rbfpipe.sources.cells.labels import Kept, as_labels, as_words, is_listed
 from rbfpipe.sources.cells.numbers import equals, is_missing, parse_numbers
 from rbfpipe.sources.cells.times import NAMED_UNITS, Times, as_times, is_time_unit
 from rbfpipe.sources.columns import wanted
@@ -25,8 +25,10 @@ _NO_DATE = r"^\s*(-?[\d.,]+|\D+)\s*$"  # the only cells that can be codes
 _POLE = 90.00001  # π/2 in float32 lies just beyond it
 
 
-def make_batch(block: Block, config: InputConfig, factors: Mapping[str, float]) -> Batch:
-    """`factors` convert the units of coordinates."""
+def make_batch(
+    block: Block, config: InputConfig, factors: Mapping[str, float], classes: Collection[str]
+) -> Batch:
+    """`factors` convert the units of coordinates. The values that are `classes` may be written as words."""
     block = replace(block, columns={name: plain(column) for name, column in block.columns.items()})
     count, everything = len(next(iter(block.columns.values()))), _Rows(block, config, factors)
     keep = block.usable
@@ -38,9 +40,11 @@ def make_batch(block: Block, config: InputConfig, factors: Mapping[str, float]) 
     def floats(name: str) -> Floats:
         return np.require(rows.numbers(name), np.float64, ["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"])
 
+    coords = [floats(name) for name in config.coords]
+    words = {name: labels for name in classes if (labels := rows.words(name))}
     return Batch(
-        coords=(coords := [floats(name) for name in config.coords]),
-        values=[floats(name) for name in config.values],
+        coords=coords,
+        values=[np.full(len(coords[0]), np.nan) if name in words else floats(name) for name in config.values],
         sigma={value: floats(name) for value, name in config.sigma.items()},
         time=rows.times() if config.time else None,
         read=count,
@@ -48,6 +52,7 @@ def make_batch(block: Block, config: InputConfig, factors: Mapping[str, float]) 
         locate=rows.locate,
         lines=rows.labels(config.line) if config.line else None,
         covariates={name: floats(name) for name in config.covariates or ()},
+        words=words,
     )
 
 
@@ -92,6 +97,10 @@ class _Rows:
     def labels(self, name: str) -> Labels:
         with self._column(name) as column:
             return as_labels(column)
+
+    def words(self, name: str) -> Labels | None:
+        with self._column(name) as column:
+            return as_words(column, self._spelling(name), self._config.missing_numbers(name))
 
     def numbers(self, name: str) -> Floats:
         """In their stored precision, with NaN for infinities and `nodata`. Clean ones are not copied."""

@@ -1,6 +1,6 @@
 """Points that are already in memory: a pandas DataFrame or an xarray Dataset."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from rbfpipe.sources.units import convert_units
 FRAME, DATASET = "the DataFrame", "the Dataset"
 
 
-def batches_of(data: Any, config: InputConfig) -> Iterator[Batch]:
+def batches_of(data: Any, config: InputConfig, classes: Collection[str] = ()) -> Iterator[Batch]:
     """The rows of `data`, as `read` would give them from a file. They share no memory with `data`."""
     from rbfpipe.sources.batches import make_batch
 
@@ -26,7 +26,7 @@ def batches_of(data: Any, config: InputConfig) -> Iterator[Batch]:
     else:
         blocks = _frame_blocks(data, config)
     factors = convert_units(config, *_stated(data, config))
-    return (make_batch(block, config, factors) for block in blocks)
+    return (make_batch(block, config, factors, classes) for block in blocks)
 
 
 def describe(data: Any, config: InputConfig) -> tuple[str | None, Attrs]:

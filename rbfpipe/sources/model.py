@@ -16,6 +16,8 @@ Column = Any  # a 1-D NumPy array of numbers or datetimes, or an Arrow array of 
 
 NO_TIME = np.iinfo(np.int64).min  # NumPy's NaT
 MOST_LINES = 200_000  # their names and offsets are held by the driver, and published
+MOST_CLASSES = 10_000  # that are given as words
+ALSO_WORDS = ("none", "nil")  # they mean a missing number, but among words they name a class
 KEPT_ATTRS = ("units", "long_name", "standard_name")
 
 
@@ -83,7 +85,8 @@ class Batch:
     """Points that passed `where`, as contiguous float64 arrays with NaN for whatever is missing.
 
     `time` is in nanoseconds since 1970 UTC, or `NO_TIME`. `read` counts the rows before `where`.
-    `locate` says where a row is in its file.
+    `locate` says where a row is in its file. A value whose cells are all words is in `words`, and is NaN in
+    `values`.
     """
 
     coords: list[Floats]
@@ -95,6 +98,7 @@ class Batch:
     locate: Callable[[int], str]
     lines: Labels | None = None
     covariates: dict[str, Floats] = field(default_factory=dict)
+    words: dict[str, Labels] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ Each format is a module with `catalog(file, config)`, `inspect(file, config)` an
 """
 
 import importlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
@@ -68,8 +68,11 @@ def survey(config: InputConfig, files: Sequence[SourceFile]) -> Survey:
     return whole
 
 
-def read(piece: Piece, config: InputConfig) -> Iterator[Batch]:
-    """The piece's rows in order, a batch at a time. Safe to call from several threads."""
+def read(piece: Piece, config: InputConfig, classes: Collection[str] = ()) -> Iterator[Batch]:
+    """The piece's rows in order, a batch at a time. Safe to call from several threads.
+
+    The values that are `classes` may be written as words.
+    """
     from rbfpipe.sources.batches import make_batch
 
     blocks = _reader(piece.format).blocks(piece, _as_format(config, piece.format))
@@ -79,7 +82,7 @@ def read(piece: Piece, config: InputConfig) -> Iterator[Batch]:
                 block = next(blocks, None)
             if block is None:
                 return
-            yield make_batch(block, config, piece.factors)
+            yield make_batch(block, config, piece.factors, classes)
     finally:
         blocks.close()
 

@@ -161,3 +161,17 @@ def test_like_copies_a_store_and_follows_its_changes(tmp_path):
     for spacing in (0.1, 0.2):
         copied, grid = model.run(grid={"spacing": spacing, "registration": "cell"}), job.run()
         np.testing.assert_array_equal(flat(grid), interpolated(frame, nodes(copied)))
+
+
+def test_no_secret_reaches_the_store_through_its_attributes(tmp_path, monkeypatch):
+    monkeypatch.setenv("MY_TOKEN", "SEKRET12345")
+    monkeypatch.setenv("MY_PASSCODE", "918273645546")
+    attrs = {
+        "source": "https://me:SEKRETpw@data.invalid/d.csv?sig=SEKRETq",
+        "long_name": "from ${MY_TOKEN}",
+        "notes": [{"a": "${MY_TOKEN}"}, "${MY_PASSCODE}", 918273645546],
+    }
+    job = Job(tmp_path, table(scatter(30)), output={"attrs": {"z": attrs}, "layers": ["std"]})
+    assert job.run().z.attrs["source"] == "https://***@data.invalid/d.csv?***"
+    for path, content in contents(job.store).items():
+        assert b"SEKRET" not in content and b"918273645546" not in content, path

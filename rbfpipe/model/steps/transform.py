@@ -7,9 +7,9 @@ import numpy as np
 
 from rbfpipe.model.steps import Estimate, Places
 from rbfpipe.rbf.compiled.arrays import Flags, Floats
-from rbfpipe.rbf.kinds import TURN, direction
+from rbfpipe.rbf.kinds import DEGREES, RADIANS, Angles
 
-_UNKNOWN_DIRECTION = TURN / 12**0.5  # the standard deviation of a direction that could be any
+_UNKNOWN_DIRECTION = 12**-0.5  # in turns: the standard deviation of a direction that could be any
 
 
 @dataclass(frozen=True)
@@ -111,27 +111,30 @@ class _Sqrt(Transform):
 
 @dataclass(frozen=True)
 class _Angle(Transform):
-    """Degrees, fitted as their cosine and sine."""
+    """Angles, fitted as their cosine and sine."""
 
     name: ClassVar[str] = "angle"
 
+    unit: Angles
+
     def variance(self, values: Floats, sigma: Floats) -> Floats:
-        return np.radians(sigma) ** 2
+        return self.unit.to_radians(sigma) ** 2
 
     def forward(self, values: Floats, places: Places) -> Floats:
-        radians = np.radians(values % TURN)
+        radians = self.unit.to_radians(values % self.unit.turn)
         return np.hstack([np.cos(radians), np.sin(radians)])
 
     def _inverse(self, fitted: Floats) -> Floats:
-        return direction(fitted[:, :1], fitted[:, 1:])
+        return self.unit.direction(fitted[:, :1], fitted[:, 1:])
 
     def _derivative(self, fitted: Floats) -> Floats:
         cosine, sine = fitted.T
         squared_length = np.maximum(cosine**2 + sine**2, 1e-30)
-        return np.degrees(np.column_stack([-sine, cosine]) / squared_length[:, None])
+        return self.unit.from_radians(np.column_stack([-sine, cosine]) / squared_length[:, None])
 
     def _std(self, fitted: Floats, std: Floats) -> Floats:
-        return np.minimum(super()._std(fitted, std), _UNKNOWN_DIRECTION)
+        return np.minimum(super()._std(fitted, std), _UNKNOWN_DIRECTION * self.unit.turn)
 
 
-TRANSFORMS = {transform.name: transform for transform in (_Log(), _Sqrt(), _Angle())}
+TRANSFORMS = {transform.name: transform for transform in (_Log(), _Sqrt(), _Angle(DEGREES))}
+ANGLE_IN_RADIANS = _Angle(RADIANS)

@@ -8,6 +8,7 @@ from rbfpipe.model.fields import Field
 from rbfpipe.model.stages.check import Errors
 from rbfpipe.pipeline.stages.usable_rows import RowCounts
 from rbfpipe.pipeline.warning_log import Warn
+from rbfpipe.rbf.grouping import places_by_key
 from rbfpipe.sources.model import Attrs
 from rbfpipe.sources.units import label, reversal
 from rbfpipe.space import Extent, Space
@@ -31,6 +32,17 @@ def warn_of_repeats(name: str, fields: Sequence[Field], errors: Errors, warn: Wa
             f"differ by about {spread:.3g}{comparison}. Does the config miss a time, a level, or part of a "
             "position? See input.time, input.coords and input.degrees"
         )
+
+
+def warn_of_twin_words(name: str, words: Sequence[str], warn: Warn) -> None:
+    """Of classes that differ only in case. They are kept apart, since the codes of geological units may."""
+    for places in places_by_key(word.casefold() for word in words).values():
+        if len(places) > 1:
+            warn(
+                f'"{name}" has both "{words[places[0]]}" and "{words[places[1]]}", which count as two '
+                "classes. If they are one, spell them alike"
+            )
+            return
 
 
 def warn_of_unplaced(counts: RowCounts, has_time: bool, warn: Warn) -> None:

@@ -11,7 +11,7 @@ from rbfpipe.model.points import PointSet
 from rbfpipe.pipeline.stages.aliasing import Aliasing
 from rbfpipe.pipeline.stages.tile import Tally
 from rbfpipe.pipeline.warning_log import Warn
-from rbfpipe.rbf.kinds import ANGLES, TURN
+from rbfpipe.rbf.kinds import DEGREES, RADIANS, Angles
 from rbfpipe.space import Extent, Space
 from rbfpipe.space.extent import UNLIKE_AXES
 
@@ -54,7 +54,7 @@ def warn_of_aliasing(name: str, aliasing: Aliasing, rmse: float, warn: Warn) -> 
 
 
 def warn_of_numbers(name: str, fields: Sequence[Field], tally: Tally, warn: Warn) -> None:
-    """Of a negative grid from data that is never negative, and of angles far outside one turn."""
+    """Of a negative grid from data that is never negative, and of angles that do not fit their unit."""
     lowest = min(field.census.lowest for field in fields)
     highest = max(field.census.highest for field in fields)
     if lowest >= 0 and tally.least < -_ROUNDING * highest:
@@ -63,8 +63,15 @@ def warn_of_numbers(name: str, fields: Sequence[Field], tally: Tally, warn: Warn
             f"to {tally.least:.3g}. If it cannot be, set method.transform: {'log' if lowest else 'sqrt'}, or "
             "method.clip: {min: 0}"
         )
-    if fields[0].kind == ANGLES and (lowest < -TURN or highest > 2 * TURN):
+    kind = fields[0].kind
+    if isinstance(kind, Angles) and (lowest < -kind.turn or highest > 2 * kind.turn):
         warn(
-            f'"{name}" runs from {lowest:g} to {highest:g}, and is taken modulo 360. If an extreme marks a '
-            "calm or a missing value, list it in input.nodata"
+            f'"{name}" runs from {lowest:g} to {highest:g}, and is taken modulo {kind.turn:g}. If an extreme '
+            "marks a calm or a missing value, list it in input.nodata"
+        )
+    fits_a_turn_of_radians = max(-lowest, highest, highest - lowest) < 1.001 * RADIANS.turn
+    if kind == DEGREES and fits_a_turn_of_radians and highest - lowest > RADIANS.turn / 2:
+        warn(
+            f'"{name}" runs from {lowest:.3g} to {highest:.3g}, as an angle in radians would, but is taken '
+            f"for degrees. If it is in radians, set input.units: {{{name}: radians}}"
         )

@@ -5,7 +5,7 @@ import hashlib
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from rbfpipe.pipeline.inputs import Input
 from rbfpipe.pipeline.journal import Journal
 from rbfpipe.pipeline.stages.runs import Run, ScannedRows, describe_run
 from rbfpipe.pipeline.stages.usable_rows import RowCounts, RowFilter, UsableRows
+from rbfpipe.pipeline.stages.word_classes import Classes, WordsSeen, with_new_words
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.sources import Batch
 from rbfpipe.sources.model import MOST_LINES, Labels
@@ -40,6 +41,7 @@ class Scanned:
     lines: dict[float, str] = field(default_factory=dict)  # the names behind the lines' numbers
     # For each covariate that has both: (points, 2), its column beside its raster at a few points.
     column_and_raster: dict[str, Floats] = field(default_factory=dict)
+    words: WordsSeen = field(default_factory=WordsSeen)
 
 
 class _Scanner(NamedTuple):
@@ -52,7 +54,23 @@ class _Scanner(NamedTuple):
 
 
 def scan(
-    source: Input, row_filter: RowFilter, journal: Journal, pieces: Sequence[int], stage: str = "scan"
+    source: Input,
+    row_filter: RowFilter,
+    journal: Journal,
+    pieces: Sequence[int],
+    stage: str = "scan",
+    appends: bool = False,
+) -> tuple[list[Scanned], Classes]:
+    """Also returns the filter's classes, with any new words that the pieces hold."""
+    scanned = _scan_once(source, row_filter, journal, pieces, stage)
+    classes = with_new_words(row_filter.classes, [(one.file, one.words) for one in scanned], appends)
+    if classes != row_filter.classes:
+        scanned = _scan_once(source, replace(row_filter, classes=classes), journal, pieces, f"{stage}-coded")
+    return scanned, classes
+
+
+def _scan_once(
+    source: Input, row_filter: RowFilter, journal: Journal, pieces: Sequence[int], stage: str
 ) -> list[Scanned]:
     scanner = _Scanner(source, row_filter, journal.points, stage)
     with journal.timed("scan"):
@@ -88,6 +106,7 @@ def line_names(scanned: Sequence[Scanned], column: str | None) -> dict[float, st
 def _scan_piece(scanner: _Scanner, piece: int) -> Scanned:
     scanned = Scanned(scanner.source.names[piece])
     for number, batch in enumerate(scanner.source.read(piece)):
+        scanned.words.note(batch, scanner.row_filter.config.values)
         usable = scanner.row_filter.usable_rows(batch, scanned.file, scanned.rows)
         if usable is not None:
             _write_batch(scanner, batch, usable, f"{scanner.stage}-{piece}-{number}", scanned)

@@ -3,7 +3,7 @@
 import functools
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from rbfpipe.model.settings import ValueSettings
 from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.covariates import CovariateSources
 from rbfpipe.pipeline.output import are_stamps
+from rbfpipe.pipeline.stages.word_classes import Classes, as_codes
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.finite import finite_rows
 from rbfpipe.sources import NO_TIME, Batch
@@ -58,6 +59,7 @@ class RowFilter:
     values: Sequence[ValueSettings]
     space: Space
     covariates: CovariateSources | None
+    classes: Classes = field(default_factory=dict)
 
     def usable_rows(self, batch: Batch, file: str, counts: RowCounts) -> UsableRows | None:
         """None if no row has a place. Adds every row to the counts, and refuses any that is plainly wrong."""
@@ -69,6 +71,11 @@ class RowFilter:
             raise InputError(f"{file}: {error.message}", error.key) from None
 
     def _usable_rows(self, batch: Batch, counts: RowCounts) -> UsableRows | None:
+        values = [
+            as_codes(batch.words[name], self.classes.get(name)) if name in batch.words else column
+            for name, column in zip(self.config.values, batch.values, strict=True)
+        ]
+        batch = replace(batch, values=values)
         grid, is_placed = self._place(batch, counts)
         if not is_placed.any():
             return None

@@ -1,4 +1,4 @@
-"""Cells as names: of lines, or to be matched with a list."""
+"""Cells as names: of lines or classes, or to be matched with a list."""
 
 import math
 import re
@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rbfpipe.sources.cells.arrow import distinct
-from rbfpipe.sources.cells.numbers import equals, parse_number
+from rbfpipe.sources.cells.numbers import equals, is_measurement, is_missing, parse_number
 from rbfpipe.sources.columns import normal
-from rbfpipe.sources.model import MOST_LINES, CellError, Column, Labels, Spelling
+from rbfpipe.sources.model import ALSO_WORDS, MOST_CLASSES, MOST_LINES, CellError, Column, Labels, Spelling
 
 Kept = Sequence[bool | int | float | str]
 _NO_NAMES = ("nan", "nat", "na", "n/a", "null", "none", "<na>")
@@ -31,6 +31,27 @@ def as_labels(column: Column) -> Labels:
         )
     names = (re.sub(r"^(-?\d+)[.,]0?0?$", r"\1", normal(text)) for text in texts)
     return Labels(["" if name.lower() in _NO_NAMES else name for name in names], codes)
+
+
+def as_words(column: Column, spelling: Spelling, nodata: Sequence[float]) -> Labels | None:
+    """A column of classes. None if any of its cells is a number, other than one of the `nodata` codes."""
+    if isinstance(column, np.ndarray):
+        return None
+    texts, codes = distinct(column)
+    names = []
+    for text in texts:
+        is_blank = is_missing(text) and text.lower() not in ALSO_WORDS
+        if is_blank or text.casefold() in spelling.missing or _number_or_nan(text, spelling) in nodata:
+            names.append("")
+        elif is_measurement(text):
+            return None
+        elif len(names) > MOST_CLASSES:
+            raise CellError(
+                0, f"it holds over {MOST_CLASSES:,} different words. Choose a column that names a class."
+            )
+        else:
+            names.append(normal(text))
+    return Labels(names, codes)
 
 
 def is_listed(column: Column, listed: Kept, spelling: Spelling) -> NDArray[np.bool_]:
