@@ -14,10 +14,10 @@ from rbfpipe.errors import InputError
 from rbfpipe.sources.access import is_remote, open_binary
 from rbfpipe.sources.cells.arrow import is_number, is_time, strings, take
 from rbfpipe.sources.cells.spelling import spelling_of
-from rbfpipe.sources.columns import batch_rows, find_columns, piece_rows, row_locator, wanted
+from rbfpipe.sources.columns import batch_rows, find_columns, piece_rows, row_locator
 from rbfpipe.sources.geometry.geoparquet import find_geometry
 from rbfpipe.sources.geometry.table import JUDGED_ROWS, Shapes
-from rbfpipe.sources.geometry.vertices import best_names, vertices
+from rbfpipe.sources.geometry.vertices import best_names
 from rbfpipe.sources.model import KEPT_ATTRS, Attrs, Block, Catalog, Column, Piece, SourceFile, Survey
 
 BUFFER_BYTES = 2**20  # without a buffer, Arrow loads a whole column of a row group, however large
@@ -44,13 +44,10 @@ class _Table:
         """Return the file's own name for each column that the config names."""
         return {name: self.names[i] for name, i in find_columns(config, self.names, file.name).items()}
 
-    def check_heights(self, names: dict[str, str], config: InputConfig, file: SourceFile) -> None:
-        """Refuse a config that asks for the z of shapes that have none. This may read the first rows."""
-        for name, own in names.items():
-            if self.shapes.axes.get(own) == 2 and len(self.axes()) < 3:
-                raise InputError(
-                    f"the shapes of {file.name} have no heights. Choose a column.", wanted(config)[name]
-                )
+    def check_heights(self, names: dict[str, str], config: InputConfig) -> None:
+        """Refuse a config that asks for the z of shapes that have none. Unless the file says, this looks."""
+        if self.geometry and not self.geometry.states_heights:
+            self.shapes.check_heights(names, config, () if self.geometry.kinds else self.batches([]))
 
     def attrs(self, names: dict[str, str]) -> Attrs:
         found = {}
@@ -75,19 +72,22 @@ class _Table:
             return take(strings([self.partition[name]]), np.zeros(len(rows), np.intp))
         return self.shapes.axes[name] if name in self.shapes.axes else rows.column(name)
 
-    def first_rows(self, names: list[str]) -> pa.RecordBatch | None:
+    def batches(self, names: list[str]) -> Iterator[pa.RecordBatch]:
+        """Small ones, of these columns and the shapes."""
         columns = self.stored([*names, self.shapes.column])
-        return next(self.parquet.iter_batches(JUDGED_ROWS, columns=columns, use_threads=False), None)
+        yield from self.parquet.iter_batches(JUDGED_ROWS, columns=columns, use_threads=False)
+
+    def first_rows(self, names: list[str]) -> pa.RecordBatch | None:
+        return next(self.batches(names), None)
 
     def axes(self) -> list[str]:
         """The names of those that the shapes have. Polygons have none."""
         if not self.geometry or any("Polygon" in kind for kind in self.geometry.kinds):
             return []
-        has_z = any(kind.endswith("Z") for kind in self.geometry.kinds)
+        has_z = self.geometry.states_heights
         if not self.geometry.kinds and (rows := self.first_rows([])):
             try:
-                heights = vertices(rows.column(self.shapes.column), self.shapes.source).axes[2]
-                has_z = bool(np.isfinite(heights).any())
+                has_z = self.shapes.have_heights([rows])
             except InputError:
                 return []
         return best_names(self.shapes.axes)[: 2 + has_z]
@@ -135,7 +135,7 @@ def catalog(file: SourceFile, config: InputConfig) -> Catalog:
 def inspect(file: SourceFile, config: InputConfig) -> Survey:
     with _open(file, config) as table:
         names = table.find(config, file)
-        table.check_heights(names, config, file)
+        table.check_heights(names, config)
         footer, limit = table.parquet.metadata, piece_rows(config)
         pieces, start, first_row, rows = [], 0, 0, 0
         for group in range(footer.num_row_groups):

@@ -11,6 +11,10 @@ class Geometry(NamedTuple):
     crs: str | None
     kinds: set[str]  # such as "Point Z"; empty if the file does not say
 
+    @property
+    def states_heights(self) -> bool:
+        return any(kind.endswith((" Z", " ZM")) for kind in self.kinds)
+
 
 def find_geometry(parquet: pq.ParquetFile) -> Geometry | None:
     metadata = parquet.metadata.metadata or {}

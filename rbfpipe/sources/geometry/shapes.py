@@ -12,7 +12,8 @@ from rbfpipe.retries import retried
 from rbfpipe.sources.access import local_path, reading
 from rbfpipe.sources.columns import listing
 from rbfpipe.sources.formats import detect
-from rbfpipe.sources.geometry.vector import gdal_name, lost_features, mentions
+from rbfpipe.sources.geometry.geojson import lost_features, mentions
+from rbfpipe.sources.geometry.vector import gdal_name, stated_crs
 from rbfpipe.sources.model import SeveralTables, SourceFile
 from rbfpipe.space.shapes import Shapes, simple_parts
 
@@ -63,6 +64,5 @@ def _read(file: SourceFile, config: InputConfig, key: str, warn: Callable[[str],
         )
     if absent := np.count_nonzero(shapely.is_missing(shapes)):
         warn(f"{file.name} has {absent:,} feature(s) with no readable geometry, which count for nothing")
-    return Shapes(
-        file.name, key, *simple_parts(shapes, file.name), facts["crs"] if is_stated else None, is_json
-    )
+    crs = stated_crs(facts["crs"]) if is_stated else None
+    return Shapes(file.name, key, *simple_parts(shapes, file.name), crs, is_json)
