@@ -61,7 +61,7 @@ def find_covariates(config: Config, space: Space, warn: Warn) -> CovariateSource
     for name, path in (config.grid.covariates or {}).items():
         key = f"grid.covariates.{name}"
         file = sources.file_behind(path, config.input, key)
-        raster = find_raster(file, name, config.input.storage_options, key)
+        raster = find_raster(file, name, config.input, space.project_from or space.crs_wkt, key)
         if raster.crs:
             space.check_crs_of(file.name, raster.crs, key, warn)
         rasters[name] = raster

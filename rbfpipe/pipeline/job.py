@@ -11,7 +11,6 @@ from rbfpipe.model.settings import ValueSettings
 from rbfpipe.pipeline.covariates import CovariateSources, find_covariates
 from rbfpipe.pipeline.inputs import Input
 from rbfpipe.pipeline.warning_log import Warn
-from rbfpipe.retries import retried
 from rbfpipe.sources.model import Attrs
 from rbfpipe.sources.units import is_radians, label
 from rbfpipe.space import (
@@ -23,7 +22,6 @@ from rbfpipe.space import (
     make_space,
     make_targets,
     needs_extent,
-    read_like,
 )
 from rbfpipe.space.targets import CurvilinearGrid
 from rbfpipe.store import store_names
@@ -58,7 +56,8 @@ class Job:
 def prepare(config: Config, source: Input, warn: Warn) -> Job:
     """Settle the coordinate systems, and the targets unless they depend on the points."""
     grid = config.grid
-    like = retried(read_like)(grid.like, config.input.storage_options) if grid.like else None
+    stated_crs = grid.crs or config.input.crs or source.crs
+    like = sources.read_like(grid.like, config.input, stated_crs) if grid.like else None
     columns = [*config.input.coords, *config.input.values]
     names = store_names(columns, source.short_names, bool(config.input.time))
     space = make_space(config, source.crs, like.crs if like else None, names)

@@ -19,6 +19,16 @@ def is_remote(url: str) -> bool:
     return "://" in url and not url.startswith("file://")
 
 
+def is_web(url: str) -> bool:
+    return url.startswith(("http://", "https://"))
+
+
+def split_query(url: str) -> tuple[str, str]:
+    """The URL up to its query, and the query with its "?". Only a web address has one."""
+    path, mark, query = url.partition("?") if is_web(url) else (url, "", "")
+    return path, mark + query
+
+
 @contextmanager
 def open_binary(file: SourceFile, config: InputConfig) -> Iterator[IO[bytes]]:
     # `fs` has to outlive the stream: an archive closes when its file system is collected.
@@ -35,11 +45,21 @@ def local_path(file: SourceFile, config: InputConfig) -> Iterator[str]:
         return
     with tempfile.TemporaryDirectory(prefix="rbfpipe-") as folder:
         for own in (*file.companions, file):
-            ending = re.search(r"(\.\w+)?$", own.url.partition("::")[0].partition("?")[0])
-            path = os.path.join(folder, "input" + (ending[0] if ending else ""))
+            path = os.path.join(folder, local_name(own, file))
             with open_binary(own, config) as source, open(path, "wb") as copy:
                 shutil.copyfileobj(source, copy, 2**22)
         yield path
+
+
+def local_name(own: SourceFile, file: SourceFile) -> str:
+    """A plain name for `file` or for a companion of it. It keeps the endings by which GDAL matches them."""
+    path, own_path = (_bare_path(url) for url in (file.url, own.url))
+    stem = re.sub(r"\.\w+$", "", path)
+    return "input" + own_path.removeprefix(stem)
+
+
+def _bare_path(url: str) -> str:
+    return split_query(url)[0] if is_web(url) else url.partition("::")[0]
 
 
 @contextmanager

@@ -3,25 +3,36 @@
 import glob
 import hashlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.config.secrets import redact
 from rbfpipe.errors import InputError, suggest
 from rbfpipe.retries import passing_cause, retried
-from rbfpipe.sources.access import filesystem, is_remote, reading
+from rbfpipe.sources.access import filesystem, is_remote, is_web, reading, split_query
 from rbfpipe.sources.model import SourceFile
 from rbfpipe.waiting import waiting_for
 
 STORE_MARKERS = frozenset({"zarr.json", ".zgroup", ".zmetadata"})
 # Notes and indexes that lie beside the data in a folder. A glob or a list can still name them.
 SIDECAR_ENDINGS = (".crc", ".html", ".json", ".lax", ".md", ".pdf", ".png", ".prj", ".xml", ".yaml", ".yml")
-GIS_ENDINGS = (".dbf", ".shx", ".cpg", ".sbn", ".sbx", ".qix", ".qmd", ".qml", ".tfw", ".ovr", "-shm", "-wal")
+VECTOR_ENDINGS = (".dbf", ".shx", ".cpg", ".sbn", ".sbx", ".qix", ".qmd", ".qml", "-shm", "-wal")
+RASTER_ENDINGS = (".tfw", ".tifw", ".tiffw", ".wld", ".aux", ".msk", ".ovr")
 SIDECAR_STARTS = ("readme", "license", "licence", "thumbs.db", "desktop.ini", "~$")
-# Files that are part of another, by its ending. They count in its stamp.
-COMPANIONS = {".shp": (".dbf", ".shx", ".prj", ".cpg"), ".asc": (".prj",), ".tif": (".tfw",)}
+# Files that GDAL reads as part of another, by its ending. They count in its stamp, in this order.
+# Each takes the place of that ending, for which "*" stands.
+COMPANIONS = {
+    ".shp": (".dbf", ".shx", ".prj", ".cpg"),
+    **dict.fromkeys((".tif", ".tiff"), (".tfw", "*w", ".wld", ".tab", "*.aux.xml", ".aux", "*.aux", "*.msk")),
+    **dict.fromkeys((".asc", ".agr", ".grd"), (".prj", "*.aux.xml", "*.msk")),
+    ".txt": (".prj", "*.aux.xml"),  # ArcGIS gives ASCII grids this ending too
+}
 VERSION_FIELDS = ("ETag", "etag", "generation", "Last-Modified", "last_modified", "mtime", "created", "CRC")
+_CHECK_URL = " Check the URL and input.storage_options."
+Found = TypeVar("Found")
 
 
 def list_files(config: InputConfig, exclude: Sequence[str] = ()) -> list[SourceFile]:
@@ -38,6 +49,8 @@ def list_files(config: InputConfig, exclude: Sequence[str] = ()) -> list[SourceF
 @retried
 def _listed(path: str, config: InputConfig, skipped: tuple[str, ...]) -> list[SourceFile]:
     with waiting_for(f"the listing of {redact(path)}"), reading(path, config):
+        if is_web(path):
+            return [_Web(path, config).find()]
         return _files(_Remote(path, config) if is_remote(path) else _Local(path), redact(path), skipped)
 
 
@@ -109,27 +122,21 @@ class _Remote:
 
     def __init__(self, url: str, config: InputConfig) -> None:
         self.fs, self.path = filesystem(url, config)
-        self.is_web = url.startswith(("http://", "https://"))  # "?" starts a query, and a page is no folder
-        self.is_pattern = glob.has_magic(self.path) and not self.is_web
+        self.is_pattern = glob.has_magic(self.path)
         first, chain, rest = url.partition("::")
-        self.tail = "" if self.is_web else chain + rest
+        self.tail = chain + rest
         # File systems that log in drop the user and host from their paths; a URL needs them back.
         self.head = first.removesuffix("/").removesuffix(self.path)
-        if not self.is_web and "://" not in self.head:
+        if "://" not in self.head:
             self.head = first.partition("://")[0] + "://"
         self.fs.invalidate_cache()
-        try:
-            self.exists = bool(self.fs.info(self.path))
-        except FileNotFoundError as error:
-            if passing_cause(error):
-                raise
-            self.exists = False
+        self.exists = _if_present(self.fs.info, self.path) is not None
 
     def matches(self) -> list[str]:
         return self.fs.glob(self.path)
 
     def children(self, path: str) -> list[str] | None:
-        if self.is_web or self.fs.info(path)["type"] != "directory":  # `isdir` takes any failure for a no
+        if self.fs.info(path)["type"] != "directory":  # `isdir` takes any failure for a no
             return None
         paths = [child.rstrip("/") for child in self.fs.ls(path, detail=False)]
         return [child.rpartition("/")[2] for child in paths if child != path]
@@ -138,16 +145,71 @@ class _Remote:
         return self.fs.find(path)
 
     def file(self, path: str) -> SourceFile:
-        info = self.fs.info(path)
-        size = info.get("size") or 0
-        version = next((info[field] for field in VERSION_FIELDS if info.get(field)), "")
-        return SourceFile(self.url(path), size, f"{size}-{version}")
+        return _described(self.url(path), self.fs.info(path))
 
     def url(self, path: str) -> str:
-        return path if self.is_web else self.head + path + self.tail
+        return self.head + path + self.tail
 
     def near(self) -> str:
-        return " Check the URL and input.storage_options."
+        return _CHECK_URL
+
+
+class _Web:
+    """A web address. It has no folders or globs, and its query goes with every file that belongs to it."""
+
+    def __init__(self, url: str, config: InputConfig) -> None:
+        self.url = url
+        self.fs, _ = filesystem(url, config)
+        self.path, self.query = split_query(url)
+
+    def find(self) -> SourceFile:
+        info = _if_present(self.fs.info, self.url)
+        # For the folder of a store, a server gives a page or nothing.
+        may_be_store = info is None or _is_page(info) or self.path.endswith((".zarr", "/"))
+        if may_be_store and (store := self._store()):
+            return store
+        if info is None:
+            raise InputError(f"{redact(self.url)} does not exist.{_CHECK_URL}", key="input.path")
+        file = _described(self.url, info)
+
+        def companion(path: str) -> SourceFile | None:
+            found = self._beside(path)
+            is_file_itself = (
+                found and found.size and found.stamp == file.stamp
+            )  # some servers ignore the name
+            return None if is_file_itself else found
+
+        return _with_companions(file, self.path, companion)
+
+    def _store(self) -> SourceFile | None:
+        """Its chunks cannot be listed, so only its metadata counts in the stamp."""
+        markers = [self._beside(f"{self.path.rstrip('/')}/{name}") for name in sorted(STORE_MARKERS)]
+        return _store(self.url, [own for own in markers if own]) if any(markers) else None
+
+    def _beside(self, path: str) -> SourceFile | None:
+        """Some servers answer with a page for a file that they do not have."""
+        info = _if_present(self.fs.info, path + self.query)
+        return None if info is None or _is_page(info) else _described(path + self.query, info)
+
+
+def _is_page(info: dict[str, Any]) -> bool:
+    return info.get("mimetype") == "text/html"
+
+
+def _described(url: str, info: dict[str, Any]) -> SourceFile:
+    size = info.get("size") or 0
+    version = next((info[field] for field in VERSION_FIELDS if info.get(field)), "")
+    return SourceFile(url, size, f"{size}-{version}")
+
+
+def _if_present(look_up: Callable[[str], Found], path: str) -> Found | None:
+    """None for an absent file. fsspec reports a server's failure in the same way, but that is raised."""
+    try:
+        return look_up(path)
+    except FileNotFoundError as error:
+        if passing_cause(error):
+            raise
+        return None
 
 
 def _files(tree: _Local | _Remote, shown: str, skipped: tuple[str, ...]) -> list[SourceFile]:
@@ -178,11 +240,10 @@ def _matched(tree: _Local | _Remote, skipped: tuple[str, ...]) -> list[SourceFil
 def _expand(tree: _Local | _Remote, path: str, skipped: tuple[str, ...]) -> Iterator[SourceFile]:
     names = tree.children(path)
     if names is None:
-        yield _with_companions(tree, path)
+        yield _with_companions(tree.file(path), path, partial(_if_present, tree.file))
     elif STORE_MARKERS.intersection(names):
         members = [tree.file(member) for member in sorted(tree.members(path))]
-        stamp = hashlib.sha256(repr([(member.url, member.stamp) for member in members]).encode())
-        yield SourceFile(tree.url(path), sum(m.size for m in members), stamp.hexdigest(), is_store=True)
+        yield _store(tree.url(path), members)
     else:
         for name in names:
             child = f"{path.rstrip('/')}/{name}"
@@ -190,14 +251,21 @@ def _expand(tree: _Local | _Remote, path: str, skipped: tuple[str, ...]) -> Iter
                 yield from _expand(tree, child, skipped)
 
 
-def _with_companions(tree: _Local | _Remote, path: str) -> SourceFile:
-    file, (stem, ending), found = tree.file(path), os.path.splitext(path), []
-    for other in COMPANIONS.get(ending.lower(), ()):
-        try:
-            found.append(tree.file(stem + (other.upper() if ending.isupper() else other)))
-        except FileNotFoundError as error:
-            if passing_cause(error):
-                raise
+def _store(url: str, members: list[SourceFile]) -> SourceFile:
+    stamps = [(split_query(member.url)[0], member.stamp) for member in members]
+    digest = hashlib.sha256(repr(stamps).encode()).hexdigest()
+    return SourceFile(url, sum(member.size for member in members), digest, is_store=True)
+
+
+def _with_companions(file: SourceFile, path: str, look_up: Callable[[str], SourceFile | None]) -> SourceFile:
+    stem, ending = os.path.splitext(path)
+    found = []
+    for pattern in COMPANIONS.get(ending.lower(), ()):
+        # GDAL takes either case. On the web each try costs a request, so a rare mixture is not looked for.
+        spellings = [pattern] if is_web(path) and ending.islower() else [pattern, pattern.upper()]
+        tries = (look_up(stem + spelling.replace("*", ending)) for spelling in spellings)
+        if companion := next(filter(None, tries), None):
+            found.append(companion)
     return replace(file, stamp="+".join(own.stamp for own in (file, *found)), companions=tuple(found))
 
 
@@ -217,4 +285,5 @@ def _is_hidden(name: str) -> bool:
 
 
 def _is_sidecar(name: str) -> bool:
-    return name.lower().endswith(SIDECAR_ENDINGS + GIS_ENDINGS) or name.lower().startswith(SIDECAR_STARTS)
+    endings = SIDECAR_ENDINGS + VECTOR_ENDINGS + RASTER_ENDINGS
+    return name.lower().endswith(endings) or name.lower().startswith(SIDECAR_STARTS)

@@ -1,7 +1,7 @@
 """Points that are already in memory: a pandas DataFrame or an xarray Dataset."""
 
 from collections.abc import Collection, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from rbfpipe.sources.columns import batch_rows, find_columns, row_locator
 from rbfpipe.sources.model import Attrs, Batch, Block, Column
 from rbfpipe.sources.units import convert_units
 
+if TYPE_CHECKING:
+    from rbfpipe.sources.cf.selection import Selection
+
 FRAME, DATASET = "the DataFrame", "the Dataset"
 
 
@@ -19,9 +22,7 @@ def batches_of(data: Any, config: InputConfig, classes: Collection[str] = ()) ->
     from rbfpipe.sources.batches import make_batch
 
     if _is_dataset(data):
-        from rbfpipe.sources.cf.selection import Selection
-
-        selection = Selection(data.variables, config, DATASET)
+        selection = _selection(data, config)
         blocks = selection.blocks(selection.everything)
     else:
         blocks = _frame_blocks(data, config)
@@ -38,12 +39,17 @@ def describe(data: Any, config: InputConfig) -> tuple[str | None, Attrs]:
 
 def _stated(data: Any, config: InputConfig) -> tuple[Attrs, str | None]:
     if _is_dataset(data):
-        from rbfpipe.sources.cf.selection import Selection
-
-        selection = Selection(data.variables, config, DATASET)
+        selection = _selection(data, config)
         return selection.attrs, selection.crs
     _frame_columns(data, config)
     return {}, None
+
+
+def _selection(dataset: Any, config: InputConfig) -> "Selection":
+    from rbfpipe.sources.cf.selection import Selection
+    from rbfpipe.sources.cf.variables import variables_in_memory
+
+    return Selection(variables_in_memory(dataset), config, DATASET)
 
 
 def _is_dataset(data: Any) -> bool:

@@ -1,7 +1,7 @@
 """Where things are: coordinate systems, the sphere, the data's extent and the targets."""
 
 from rbfpipe.space.extent import Extent
-from rbfpipe.space.like import Like, read_like
+from rbfpipe.space.like import Like
 from rbfpipe.space.overlap import check_overlap
 from rbfpipe.space.placement import make_targets, needs_extent
 from rbfpipe.space.space import Space, make_space
@@ -19,5 +19,4 @@ __all__ = [
     "make_space",
     "make_targets",
     "needs_extent",
-    "read_like",
 ]

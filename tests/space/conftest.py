@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from rbfpipe.config.checks import parse_config
-from rbfpipe.space import Extent, check_overlap, make_space, make_targets, read_like
+from rbfpipe.sources import read_like
+from rbfpipe.space import Extent, check_overlap, make_space, make_targets
 
 
 class Job:
@@ -13,7 +14,9 @@ class Job:
         grid = (grid or {"spacing": 1}) | {"crs": grid_crs}
         settings = {"input": source, "grid": grid, "method": method or {}, "output": {"path": "a.zarr"}}
         self.config = parse_config(settings)
-        self.like = read_like(self.config.grid.like, {}) if "like" in grid else None
+        self.like = (
+            read_like(self.config.grid.like, self.config.input, crs and str(crs)) if "like" in grid else None
+        )
         self.space = make_space(self.config, file_crs, self.like and self.like.crs)
         self.warnings = []
 

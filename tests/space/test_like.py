@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from rbfpipe.errors import InputError
-from rbfpipe.space import CurvilinearGrid, read_like
+from rbfpipe.space import CurvilinearGrid
 
 EAST, NORTH = {"units": "degrees_east"}, {"units": "degrees_north"}
 LON, LAT = np.meshgrid([178.0, 179, -180, -179], [10.0, 11, 12])
@@ -100,16 +100,16 @@ def test_another_grid_crs_is_refused(job, tmp_path):
         job(4326, grid_crs=32611, like=save_tiff(tmp_path / "a.tif", NORTH_UP))
 
 
-def test_urls_are_read_through_fsspec(tmp_path):
+def test_urls_are_read_through_fsspec(job, tmp_path):
     files, root = fsspec.filesystem("memory"), f"memory://{tmp_path.name}"
     files.put(save_tiff(tmp_path / "a.tif", NORTH_UP), f"{root}/a.tif")
     files.put(save(tmp_path, ("y", "x"), {"x": [1, 2], "y": [3]}, "a.zarr"), f"{root}/a.zarr", recursive=True)
-    assert read_like(f"{root}/a.tif", {}).arrays["x"][0] == 500_015
-    assert read_like(f"{root}/a.zarr", {}).arrays["x"].tolist() == [1, 2]
+    assert job(like=f"{root}/a.tif").like.arrays["x"][0] == 500_015
+    assert job(like=f"{root}/a.zarr").like.arrays["x"].tolist() == [1, 2]
     files.rm(root, recursive=True)
 
 
-def test_files_that_hold_no_grid_are_named(tmp_path):
+def test_files_that_hold_no_grid_are_named(job, tmp_path):
     (tmp_path / "a.csv").write_text("x,y\n1,2\n")
     (tmp_path / "cut.nc").write_bytes(b"\x89HDF\r\n")
     (tmp_path / "folder").mkdir()
@@ -117,17 +117,17 @@ def test_files_that_hold_no_grid_are_named(tmp_path):
     save(tmp_path, ("y", "x"), {}, "bare.nc")
     save(tmp_path, ("y", "x"), {"x": [1, 3, 2], "y": [1, 2]}, "jumbled.nc")
     causes = {
-        "absent.nc": "no such file",
-        "folder": "no such file or Zarr store",
+        "absent.nc": "does not exist",
+        "folder": "holds no data",
         "a.csv": "use grid.points",
-        "cut.nc": "cannot be read",
+        "cut.nc": "must be a whole",
         "list.nc": "list of positions",
         "bare.nc": "no coordinate variables",
         "jumbled.nc": "neither rises nor falls",
     }
     for name, cause in causes.items():
-        with pytest.raises(InputError, match=f"grid.like: .*{name}: .*{cause}"):
-            read_like(str(tmp_path / name), {})
+        with pytest.raises(InputError, match=f"grid.like: .*{name}.*{cause}"):
+            job(like=str(tmp_path / name))
 
 
 def test_a_real_swath_is_curvilinear(job, real_data):

@@ -2,7 +2,9 @@
 
 import math
 import os
+import re
 import threading
+import urllib.parse
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -12,10 +14,10 @@ import xarray as xr
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError, import_extra
-from rbfpipe.sources.access import is_remote, local_path, reading
+from rbfpipe.sources.access import is_remote, is_web, local_path, reading, split_query
 from rbfpipe.sources.cf.catalog import catalog_of
 from rbfpipe.sources.cf.selection import Selection
-from rbfpipe.sources.cf.variables import Variables, dimension_sizes
+from rbfpipe.sources.cf.variables import Variables, dimension_sizes, stored_variables
 from rbfpipe.sources.columns import cut, piece_rows
 from rbfpipe.sources.files import mesh_file
 from rbfpipe.sources.model import Block, Catalog, Piece, SourceFile, Survey
@@ -72,14 +74,32 @@ def _on_mesh(data: Variables, mesh: Variables, file: SourceFile, config: InputCo
 @contextmanager
 def open_variables(file: SourceFile, config: InputConfig) -> Iterator[Variables]:
     if file.is_store:
-        options = {"storage_options": config.storage_options} if is_remote(file.url) else {}
-        with xr.open_dataset(
-            file.url, engine="zarr", consolidated=False, backend_kwargs=options, **UNDECODED
-        ) as data:
-            yield data.variables
+        with _open_store(file, config) as data:
+            yield stored_variables(data)
         return
     with local_path(file, config) as path, _shared(path, file) as variables:
         yield variables
+
+
+def _open_store(file: SourceFile, config: InputConfig) -> xr.Dataset:
+    """Consolidated metadata may be out of date. It is used only on the web, where arrays cannot be listed."""
+    url, query = split_query(file.url)
+    storage = dict(config.storage_options)
+    if query:  # it must follow the path of each chunk
+        storage["params"] = urllib.parse.parse_qsl(query.removeprefix("?"), keep_blank_values=True)
+    options = {"storage_options": storage} if is_remote(url) else {}
+    try:
+        return xr.open_dataset(
+            url, engine="zarr", consolidated=is_web(url), backend_kwargs=options, **UNDECODED
+        )
+    except (KeyError, ValueError) as error:
+        if not is_web(url) or not re.search(r"consolidated|\.zmetadata", str(error), re.IGNORECASE):
+            raise
+        raise InputError(
+            f"{file.name} is a Zarr store with no consolidated metadata, so a web server cannot say which "
+            "arrays it has. Add that with zarr.consolidate_metadata, or download the store.",
+            "input.path",
+        ) from None
 
 
 @contextmanager
@@ -107,7 +127,7 @@ def _shared(path: str, file: SourceFile) -> Iterator[Variables]:
 def _variables(group: Any) -> dict[str, xr.Variable]:
     """The group's variables, and those of the groups inside it as ``group/name``."""
     data = xr.open_dataset(xr.backends.NetCDF4DataStore(group), **UNDECODED)
-    found = {str(name): variable for name, variable in data.variables.items()}
+    found = stored_variables(data)
     for path, child in group.groups.items():
         found |= {f"{path}/{name}": variable for name, variable in _variables(child).items()}
     return found

@@ -1,21 +1,25 @@
 """How variables refer to each other, and to the Earth: groups, grid mappings and the units of axes."""
 
-import pickle
 import posixpath
 import re
 from collections.abc import Mapping
-from functools import lru_cache
 from typing import Any
 
 from rbfpipe.errors import InputError
+from rbfpipe.sources.cf import mappings
+from rbfpipe.sources.cf.marks import (
+    EAST,
+    NORTH,
+    Attributes,
+    compass,
+    evidence,
+    is_called_rotated,
+    plain_name,
+    word,
+)
+from rbfpipe.sources.columns import listing
 from rbfpipe.sources.units import is_radians, metres
 from rbfpipe.space.crs import as_text
-
-Attributes = Mapping[str, Any]
-_COMPASS = re.compile(r"deg(?:rees?)?[_ ]?(?:(?P<east>e|east)|(?P<north>n|north))", re.IGNORECASE)
-_NAMED = re.compile(r"(?:.*[_/ ]|x|t|c|u|v)?(?:(?P<east>lon|lng)|(?P<north>lat))", re.IGNORECASE)
-_FALSE_ORIGIN = ("false_easting", "false_northing")
-_FARTHEST_ORIGIN = 7e7  # metres; that of the highest Gauss-Krüger zone is less
 
 
 def resolve(reference: str, owner: str, data: Mapping[Any, Any]) -> str | None:
@@ -29,75 +33,103 @@ def resolve(reference: str, owner: str, data: Mapping[Any, Any]) -> str | None:
 
 
 def grid_mapping(owner: str, coords: list[str], data: Mapping[Any, Any]) -> Attributes | None:
-    """The mapping that a variable states for these coordinates, also as "crs: x y wgs84: lat lon"."""
+    """The mapping that a variable has for these coordinates. If it names none, the file may have just one."""
+    if _listed_mappings(owner, data):
+        name = _named_mapping(owner, coords, data)
+        return data[name].attrs if name else None
+    return mappings.gdal_mapping(data[owner].attrs) or _unnamed_mapping(owner, coords, data)
+
+
+def _listed_mappings(owner: str, data: Mapping[Any, Any]) -> list[tuple[str, str]]:
+    """Each mapping with the names of its coordinates, from "crs" or from "crs: x y wgs84: lat lon"."""
     stated = str(data[owner].attrs.get("grid_mapping") or data[owner].encoding.get("grid_mapping") or "")
-    listed = re.findall(r"(\S+):((?:\s+[^\s:]+(?!\S))*)", stated) or [(stated.strip(), "")]
+    listed = re.findall(r"(\S+):((?:\s+[^\s:]+(?!\S))*)", stated)
+    return listed or ([(stated.strip(), "")] if stated.strip() else [])
+
+
+def _named_mapping(owner: str, coords: list[str], data: Mapping[Any, Any]) -> str | None:
+    listed = _listed_mappings(owner, data)
     for mapping, names in listed:
         own = {resolve(name, owner, data) for name in names.split()}
-        if (len(listed) == 1 or own >= set(coords)) and mapping and (name := resolve(mapping, owner, data)):
-            return data[name].attrs
+        if (len(listed) == 1 or own >= set(coords)) and (name := resolve(mapping, owner, data)):
+            return name
     return None
 
 
-def compass(name: str, attrs: Attributes) -> str | None:
-    """Whether a variable is a longitude ("east") or a latitude ("north") in degrees or radians."""
-    units = str(attrs.get("units", "")).strip()
-    if match := _COMPASS.fullmatch(units):
-        return match.lastgroup
-    standard = attrs.get("standard_name")
-    if standard in ("longitude", "latitude"):
-        return "east" if standard == "longitude" else "north"
-    if standard is None and (is_radians(units) or units.lower() in ("degree", "degrees")):
-        match = _NAMED.match(name) or _NAMED.match(str(attrs.get("long_name", "")))
-        return match.lastgroup if match else None
-    return None
+def _unnamed_mapping(owner: str, coords: list[str], data: Mapping[Any, Any]) -> Attributes | None:
+    """Arithmetic often loses a variable's `grid_mapping` attribute, while the mapping stays in the file."""
+    if len(coords) != 2:
+        return None
+    if not all(
+        evidence(own, data[own].attrs, marks) for own, marks in zip(coords, (EAST, NORTH), strict=True)
+    ):
+        return None
+    siblings = [name for name, variable in data.items() if variable.dims == data[owner].dims]
+    names = {name for sibling in siblings if (name := _named_mapping(sibling, coords, data))}
+    names = names or {name for name, variable in data.items() if mappings.is_mapping(variable.attrs)}
+    geographic = {name for name in names if mappings.is_plain_geographic(data[name].attrs)}
+    is_longitude = compass(coords[0], data[coords[0]].attrs)
+    has_longitudes = any(compass(name, variable.attrs) for name, variable in data.items())
+    if names - geographic or (has_longitudes and not is_longitude):
+        names -= geographic
+    if len(names) > 1 and not is_longitude:
+        raise InputError(
+            f'"{owner}" does not say which of the grid mappings {listing(sorted(names))} it has. Give it a '
+            "grid_mapping attribute. For an input, input.crs or --crs will do too.",
+            "input.crs",
+        )
+    return data[names.pop()].attrs if len(names) == 1 else None
 
 
 def locate(
     coords: Mapping[str, Attributes], mapping: Attributes | None, source: str
 ) -> tuple[str | None, str | None]:
     """The CRS of two horizontal coordinates, and their unit if it is not the one that they state."""
-    directions = [compass(name, attrs) for name, attrs in coords.items()]
+    directions = [_true_direction(name, attrs, mapping) for name, attrs in coords.items()]
     if directions == ["north", "east"]:
-        north, east = coords
-        raise InputError(
-            f'"{north}" in {source} is a latitude, but east comes first. Write [{east}, {north}].',
-            key="input.coords",
-        )
-    units = str(next(iter(coords.values())).get("units", ""))
-    crs = _mapping_crs(mapping, metres(units) or 1.0, source) if mapping and len(coords) == 2 else None
+        raise _swapped(coords, "a latitude", source)
     if directions == ["east", "north"]:
-        is_own = crs is not None and crs.is_geographic and not crs.is_derived
-        return (as_text(crs) if crs and is_own else "EPSG:4326"), None
-    if crs is None or "east" in directions or "north" in directions:
+        return _geographic_crs(mapping, source), None
+    if not mapping or len(coords) != 2 or any(directions):
         return None, None
-    if is_radians(units) and mapping and "perspective_point_height" in mapping:  # a satellite's scan angles
+    first, second = (word(attrs, "standard_name") for attrs in coords.values())
+    if first in NORTH.standard_names and second in EAST.standard_names:
+        raise _swapped(coords, f"the {first}", source)
+    units = str(next(iter(coords.values())).get("units", ""))
+    crs = mappings.mapping_crs(mapping, metres(units) or 1.0, source)
+    if crs.is_geographic and metres(units):  # the mapping is that of other coordinates
+        return None, None
+    if is_radians(units) and "perspective_point_height" in mapping:  # a satellite's scan angles
         return as_text(crs), f"{float(mapping['perspective_point_height'])!r} m"
     return as_text(crs), None
 
 
-@lru_cache(maxsize=64)
-def _from_cf(mapping: bytes) -> Any:
-    """Slow, and the same for most of a job's files. Attributes hold arrays, so their pickle is the key."""
-    import pyproj
+def _true_direction(name: str, attrs: Attributes, mapping: Attributes | None) -> str | None:
+    """ "east" for a longitude on the Earth and "north" for a latitude, which no projection applies to."""
+    if mapping and mappings.is_rotated(mapping):
+        return None if is_called_rotated(name, attrs) else compass(name, attrs)
+    if mapping and not word(attrs, "units") and not word(attrs, "standard_name"):
+        return next(
+            (own.direction for own in (EAST, NORTH) if plain_name(name) in own.geographic_names), None
+        )
+    return compass(name, attrs)
 
-    return pyproj.CRS.from_cf(pickle.loads(mapping))
 
-
-def _mapping_crs(mapping: Attributes, metres_per_unit: float, source: str) -> Any:
-    """CF gives the false origin in the axes' unit, and pyproj takes metres. Some files have metres too."""
-    import pyproj
-
+def _geographic_crs(mapping: Attributes | None, source: str) -> str:
+    """The CRS of true longitudes and latitudes. A mapping can only add their datum."""
+    if not mapping:
+        return "EPSG:4326"
     try:
-        code = int(mapping.get("epsg", 0))  # Deltares' models state only this
-        if code and "crs_wkt" not in mapping and str(mapping.get("grid_mapping_name")).startswith("Unknown"):
-            return pyproj.CRS.from_epsg(code)
-        origin = {key: float(mapping[key]) * metres_per_unit for key in _FALSE_ORIGIN if key in mapping}
-        is_possible = all(abs(length) < _FARTHEST_ORIGIN for length in origin.values())
-        return _from_cf(pickle.dumps({**mapping, **(origin if is_possible else {})}))
-    except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"the grid_mapping of {source} is not a CRS that pyproj knows ({error}). "
-            "State the CRS here, or with --crs.",
-            key="input.crs",
-        ) from None
+        crs = mappings.mapping_crs(mapping, 1.0, source)
+    except InputError:
+        if mappings.is_plain_geographic(mapping):
+            raise
+        return "EPSG:4326"
+    return as_text(crs) if crs.is_geographic and not crs.is_derived else "EPSG:4326"
+
+
+def _swapped(coords: Mapping[str, Attributes], what: str, source: str) -> InputError:
+    north, east = coords
+    return InputError(
+        f'"{north}" in {source} is {what}, but east comes first. Write [{east}, {north}].', key="input.coords"
+    )

@@ -5,9 +5,53 @@ from typing import Any
 
 import xarray as xr
 
+from rbfpipe.sources.cf.mappings import is_mapping
+from rbfpipe.sources.cf.marks import EAST, NORTH, evidence
+
 Variables = Mapping[Any, xr.Variable]
+_VALID_RANGE = ("valid_min", "valid_max", "valid_range")
 
 
 def dimension_sizes(variables: Variables) -> dict[Any, int]:
     """Return the length of each dimension of the variables. If they disagree, the last one's counts."""
     return {dim: size for variable in variables.values() for dim, size in variable.sizes.items()}
+
+
+def stored_variables(dataset: xr.Dataset) -> dict[str, xr.Variable]:
+    """The variables of a file that was opened without decoding.
+
+    CF allows an axis no missing entries. So a valid range that would cut a horizontal one is left over from
+    another convention of longitudes, and is ignored.
+    """
+    found = _variables(dataset)
+    for name, variable in found.items():
+        if variable.dims == (name,) and any(evidence(name, variable.attrs, own) for own in (EAST, NORTH)):
+            found[name] = _without_valid_range(variable)
+    return found
+
+
+def variables_in_memory(dataset: xr.Dataset) -> dict[str, xr.Variable]:
+    """The variables of a user's Dataset.
+
+    A valid range describes the numbers that a file stores, and xarray keeps it through arithmetic that
+    changes them. So it is ignored, except on a variable that is still packed as it was in its file.
+    """
+    found = stored_variables(dataset)
+    for name, variable in found.items():
+        if variable.attrs.keys().isdisjoint({"scale_factor", "add_offset"}):
+            found[name] = _without_valid_range(variable)
+    return found
+
+
+def _variables(dataset: xr.Dataset) -> dict[str, xr.Variable]:
+    """A CRS among the global attributes becomes a grid mapping, so that it is found as others are."""
+    found = {str(name): variable for name, variable in dataset.variables.items()}
+    if is_mapping(dataset.attrs) and not any(is_mapping(variable.attrs) for variable in found.values()):
+        found.setdefault("crs", xr.Variable((), 0, dataset.attrs))
+    return found
+
+
+def _without_valid_range(variable: xr.Variable) -> xr.Variable:
+    copy = variable.copy(deep=False)
+    copy.attrs = {key: item for key, item in variable.attrs.items() if key not in _VALID_RANGE}
+    return copy
