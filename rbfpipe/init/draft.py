@@ -11,7 +11,9 @@ from rbfpipe.errors import InputError
 from rbfpipe.init.grid.axes import size_grid
 from rbfpipe.init.render import Draft
 from rbfpipe.init.sample import Sample
-from rbfpipe.init.source import columns, dimensions, missing, place, roles
+from rbfpipe.init.source import columns, dimensions, filters, missing, place, roles
+from rbfpipe.init.source.sigma import propose_sigma
+from rbfpipe.init.source.third_axis import guess_third_axis
 from rbfpipe.init.source.times import guess_time
 from rbfpipe.init.trial import Trial
 from rbfpipe.init.values import guess_kinds
@@ -38,23 +40,27 @@ def draft_job(path: str, coords: list[str], values: list[str], crs: str | None) 
     columns.choose_columns(job, coords, values)
     if len(_first_sample(job).coords) == 0:
         raise InputError(f"no row of {job.files[0].name} has {' and '.join(job['coords'])}. Give --coords.")
-    missing.guess_ground(job)
+    filters.guess_ground(job)
     if not values:
         columns.prefer_measured(job)
     if not coords:
-        place.guess_third_axis(job, is_value_guessed=not values)
+        guess_third_axis(job, is_value_guessed=not values)
     missing.guess_codes(job)
     is_geographic = place.guess_crs(job, job.sample())
     place.guess_strays(job, is_geographic)
-    missing.guess_flags(job)
+    has_land = filters.guess_land(job)
+    filters.guess_flags(job)
     steps = guess_time(job)
+    filters.offer_one_kind(job)
     missing.state_missing(job)
     is_raster = len(job.files) == 1 and job["coords"] == job.catalog.position
-    size_grid(job.draft, job.sample(), is_geographic, steps, job.catalog.cells if is_raster else None)
-    are_numbers = guess_kinds(job.draft, job.sample())
+    cells = job.catalog.cells if is_raster else None
+    size_grid(job.draft, job.sample(), is_geographic, steps, cells, has_land)
+    measures = guess_kinds(job.draft, job.sample(), job.catalog.attrs)
     job.draft.set("output.path", _output_name(job.files[0].name if len(job.files) == 1 else path))
-    if are_numbers:
+    if measures:
         job.draft.set("output.layers", ["std"], "a standard error for each node, which the report maps")
+        propose_sigma(job, measures)
         _propose_line(job)
     order = [f"input.{key}" for key in INPUT_ORDER.split() if job[key] is not None]
     job.draft.settings = dict.fromkeys(order) | job.draft.settings

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.sources import Batch, SourceFile, read, survey
+from rbfpipe.sources.model import Labels
 
 REPEATS = 1.5  # visits to a position, on average, from which data count as a time series
+ROWS_PER_NAME = 5  # on average. With fewer, a column of words names single samples and not classes
 SAMPLED_PARTS = 8
 SAMPLED_ROWS = 1_500_000  # enough for a whole piece, which may be sorted by position
 T = TypeVar("T")
@@ -27,7 +29,24 @@ class Sample:
     time: NDArray[np.int64]
     crs: str | None
     share: float
-    lines: Counter[str]  # the rows of each name in `input.line`
+    words: list[str]  # the values that are written as words. Each word has a number in `values`
+    line_names: list[str]  # those in the column `input.line`, which is how any column of names is sampled
+    line: NDArray[np.intp]  # each row's place among them
+
+    @property
+    def lines(self) -> Counter[str]:
+        """The number of rows with each name."""
+        counts = np.bincount(self.line, minlength=len(self.line_names)).tolist()
+        return +Counter(dict(zip(self.line_names, counts, strict=True)))
+
+    def only(self, rows: NDArray[np.bool_]) -> "Sample":
+        return replace(
+            self,
+            coords=self.coords[rows],
+            values=self.values[rows],
+            time=self.time[rows],
+            line=self.line[rows],
+        )
 
     def typical_step(self) -> NDArray[np.bool_]:
         """The rows at the time that has the median number of them."""
@@ -35,7 +54,8 @@ class Sample:
         return self.time == times[np.argsort(counts, kind="stable")[len(times) // 2]]
 
 
-def take_sample(config: InputConfig, files: Sequence[SourceFile]) -> Sample:
+def take_sample(config: InputConfig, files: Sequence[SourceFile], classes: Sequence[str]) -> Sample:
+    """The values that are `classes` may be written as words."""
     chosen = _spread(files)
     found = survey(config, chosen)
     pieces = _spread(found.pieces)
@@ -43,7 +63,7 @@ def take_sample(config: InputConfig, files: Sequence[SourceFile]) -> Sample:
     covered = 0.0
     for piece in pieces:
         rows = 0
-        with closing(read(piece, config)) as stream:  # type: ignore[type-var]
+        with closing(read(piece, config, classes)) as stream:  # type: ignore[type-var]
             for batch in stream:
                 batches.append(batch)
                 rows += batch.read
@@ -61,22 +81,40 @@ def take_sample(config: InputConfig, files: Sequence[SourceFile]) -> Sample:
         return table[kept] if step > 1 else table
 
     times = [[np.zeros(len(b.coords[0]), np.int64) if b.time is None else b.time] for b in batches]
+    words = [name for name in classes if _number_words(batches, name, config.values.index(name))]
+    names, lines = _common_names(batches, [batch.lines for batch in batches])
     return Sample(
         joined([batch.coords for batch in batches], len(config.coords)),
         joined([batch.values for batch in batches], len(config.values)),
         joined(times, 1)[:, 0],
         found.crs,
         covered / max(1, found.rows) * len(chosen) / len(files) / step,
-        _count_names(batches),
+        words,
+        names,
+        joined([[line] for line in lines], 1)[:, 0].astype(np.intp),
     )
 
 
-def _count_names(batches: list[Batch]) -> Counter[str]:
-    counts: Counter[str] = Counter()
-    for names, codes in (batch.lines for batch in batches if batch.lines):
-        for name, count in zip(names, np.bincount(codes, minlength=len(names)).tolist(), strict=True):
-            counts[name] += count
-    return counts
+def _number_words(batches: list[Batch], name: str, position: int) -> bool:
+    """Put a number for each of a value's words into the batches. Return whether there were any."""
+    words, codes = _common_names(batches, [batch.words.get(name) for batch in batches])
+    numbers = np.array([number if word else np.nan for number, word in enumerate(words)])
+    for batch, own in zip(batches, codes, strict=True):
+        if name in batch.words:
+            batch.values[position] = numbers[own]
+    return any(words)
+
+
+def _common_names(
+    batches: list[Batch], labels: list[Labels | None]
+) -> tuple[list[str], list[NDArray[np.intp]]]:
+    """Return the names in the labels of all the batches, and each batch's rows as places among them."""
+    places: dict[str, int] = {}
+    rows = []
+    for batch, own in zip(batches, labels, strict=True):
+        names, codes = own or ([""], np.zeros(len(batch.coords[0]), np.intp))
+        rows.append(np.array([places.setdefault(name, len(places)) for name in names], np.intp)[codes])
+    return list(places), rows
 
 
 def _spread(items: Sequence[T]) -> list[T]:

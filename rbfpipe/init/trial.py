@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -45,6 +44,14 @@ class Trial:
     def catalog_of(self, file: SourceFile, **settings: Any) -> Catalog:
         return catalog(file, self._probe.model_copy(update=settings))
 
+    def unused_columns(self) -> list[str]:
+        """Return the columns that the draft does not read, and that would add no dimension to its rows."""
+        config, dims = self.config(), self.catalog.dims
+        used = [*config.parts(config.coords), *config.values, *config.time_columns]
+        known = {dim for name in used for dim in dims.get(name, ())}
+        names = [*self.catalog.numeric, *self.catalog.other]
+        return [name for name in names if name not in used and known.issuperset(dims.get(name, ()))]
+
     def config(self, **changes: Any) -> InputConfig:
         learnt = {"nodata": dict(self.codes), "below_detection": "half" if self.has_limits else "error"}
         return validate(InputConfig, self.draft.section("input") | learnt | changes)
@@ -52,16 +59,15 @@ class Trial:
     def sample(self, **changes: Any) -> Sample:
         """The rows that have a position and a time."""
         while self._last is None or self._last[0] != self.config(**changes):
+            config = self.config(**changes)
+            classes = [name for name in config.values if name in self.catalog.other]
             try:
-                sample = take_sample(config := self.config(**changes), self.files)
+                sample = take_sample(config, self.files, classes)
             except BadCell as fault:
                 self._learn(fault)
                 continue
             rows = np.isfinite(sample.coords).all(axis=1) & (sample.time != NO_TIME)
-            kept = replace(
-                sample, coords=sample.coords[rows], values=sample.values[rows], time=sample.time[rows]
-            )
-            self._last = config, kept
+            self._last = config, sample.only(rows)
         return self._last[1]
 
     def add_codes(self, column: str, codes: Sequence[float | str]) -> None:

@@ -17,7 +17,8 @@ def started(tmp_path, monkeypatch):
 
     def start(path, **options):
         text = first_config(str(path), **options)
-        source = parse_config(parsed(text)).input
+        sections = {name: own for name, own in parsed(text).items() if own}  # some hold only proposals
+        source = parse_config(sections).input
         survey = sources.survey(source, sources.list_files(source))
         batches = [batch for piece in survey.pieces for batch in sources.read(piece, source)]
         table = np.concatenate([np.column_stack([*batch.coords, *batch.values]) for batch in batches])

@@ -13,6 +13,7 @@ from rbfpipe.config.environment import expand
 from rbfpipe.errors import InputError
 from rbfpipe.init import first_config
 from rbfpipe.init.render import Draft, render
+from rbfpipe.init.source.columns import choose_table
 from rbfpipe.init.source.missing import guess_codes, state_missing
 from rbfpipe.init.trial import Trial
 from rbfpipe.sources import list_files, read, survey
@@ -158,6 +159,7 @@ def test_finding_no_codes_for_missing_values_does_not_read_the_sample_again(tmp_
     trial = Trial(str(tmp_path / "plain.csv"))
     for key, setting in {"path": trial.files[0].url, "coords": ["x", "y"], "values": ["z"]}.items():
         trial.draft.set(f"input.{key}", setting)
+    choose_table(trial, [])
     first = trial.sample()
     guess_codes(trial)
     state_missing(trial)

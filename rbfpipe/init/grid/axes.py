@@ -1,7 +1,5 @@
 """The grid's spacing and mask, and the scale of its axes."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from rbfpipe.init.grid import sizing
@@ -12,7 +10,10 @@ from rbfpipe.sources.model import Cells
 from rbfpipe.space.extent import UNLIKE_AXES
 
 
-def size_grid(draft: Draft, sample: Sample, is_geographic: bool, steps: int, cells: Cells | None) -> None:
+def size_grid(
+    draft: Draft, sample: Sample, is_geographic: bool, steps: int, cells: Cells | None, has_land: bool
+) -> None:
+    """`has_land`: a mask left out some rows, so the wide gaps are not to be filled."""
     if cells:
         draft.set("grid.spacing", cells.spacing, "the raster's own cells, with its holes filled")
         draft.set("grid.bounds", cells.bounds)
@@ -23,8 +24,9 @@ def size_grid(draft: Draft, sample: Sample, is_geographic: bool, steps: int, cel
             "would leave wide holes empty",
         )
         return
-    if (filled := np.isfinite(sample.values).any(axis=1)).any():
-        sample = replace(sample, coords=sample.coords[filled], time=sample.time[filled])
+    filled = np.isfinite(sample.values).sum(axis=1) > 0
+    if filled.any():
+        sample = sample.only(filled)
     points = sample.coords
     sizes = sizing.extents(points, is_geographic)
     unit = "degrees" if is_geographic else "the coordinates' units"
@@ -50,7 +52,9 @@ def size_grid(draft: Draft, sample: Sample, is_geographic: bool, steps: int, cel
         return
     step = sizing.spacing(sizes[:2], count)
     shape = " x ".join(f"{size / step + 1:.0f}" for size in sizes[:2])
-    reach = sizing.mask_distance(points[sample.typical_step(), :2], step, is_geographic)
+    reach = sizing.mask_distance(
+        points[sample.typical_step(), :2], step, is_geographic, bridges_gaps=not has_land
+    )
     if len(sizes) <= 2:
         draft.set("grid.spacing", step, f"in {unit}; about {shape} nodes")
     else:

@@ -44,7 +44,7 @@ def spacing(sizes: Floats, count: float) -> float:
     return round_step((sizes.prod() / node_count(count, len(sizes))) ** (1 / len(sizes)))
 
 
-def mask_distance(points: Floats, step: float, is_geographic: bool) -> float:
+def mask_distance(points: Floats, step: float, is_geographic: bool, bridges_gaps: bool) -> float:
     """In the grid's units, or metres on the sphere."""
     from scipy.spatial import KDTree
 
@@ -52,7 +52,7 @@ def mask_distance(points: Floats, step: float, is_geographic: bool) -> float:
     places, step = (_on_earth(points), step * METRES_PER_DEGREE) if is_geographic else (points, step)
     rank = min(MASK_NEIGHBOURS + 1, len(places))
     distances = KDTree(places).query(places[:: 1 + len(places) // MASK_QUERIES], k=[rank])[0]
-    gap = _widest_usual_gap(points, is_geographic) if points.shape[1] == 2 else 0.0
+    gap = _widest_usual_gap(points, is_geographic) if bridges_gaps and points.shape[1] == 2 else 0.0
     return max(float(f"{max(3 * step, np.percentile(distances, 90)):.1g}"), float(f"{1.1 * gap:.2g}"))
 
 

@@ -5,8 +5,9 @@ from contextlib import suppress
 import numpy as np
 
 from rbfpipe.errors import InputError, suggest
+from rbfpipe.init.sample import ROWS_PER_NAME
 from rbfpipe.init.source import dimensions, roles
-from rbfpipe.init.source.missing import filled_share
+from rbfpipe.init.source.missing import without_codes
 from rbfpipe.init.source.nameless import name_columns
 from rbfpipe.init.trial import Trial
 from rbfpipe.rbf.compiled.arrays import Floats
@@ -71,12 +72,34 @@ def choose_columns(job: Trial, coords: list[str], values: list[str]) -> None:
     )
     if values:
         job.draft.set("input.values", values)
-    elif likely := roles.likely_values(catalog, taken):
+    elif likely := _likely_values(job, taken):
         state_values(job, likely)
     else:
         raise InputError(f"{source} has no column of numbers to grid beside {listing(pair)}. Give --values.")
     if catalog.dims:
         dimensions.explain(job, is_open=not coords)
+
+
+def _likely_values(job: Trial, taken: list[str]) -> list[str]:
+    """Words come before numbers only if none of those looks like a measurement."""
+    numbers = roles.likely_values(job.catalog, taken)
+    if not all(map(roles.is_unlikely_value, numbers)):
+        return numbers
+    names = [name for name in job.catalog.other if name not in taken]
+    by_name = word_classes(job, roles.named(roles.CLASS, names))
+    return by_name or numbers or word_classes(job, names)
+
+
+def word_classes(job: Trial, names: list[str]) -> list[str]:
+    """Return those of these columns that hold a few words, each in many rows."""
+    found = []
+    for name in [name for name in names if name not in roles.likely_times(job.catalog)][:RIVALS]:
+        with suppress(InputError):
+            codes = job.sample(values=[name]).values[:, 0]
+            codes = codes[np.isfinite(codes)]
+            if 1 < len(np.unique(codes)) <= len(codes) / ROWS_PER_NAME:
+                found.append(name)
+    return found
 
 
 def state_values(job: Trial, likely: list[str]) -> None:
@@ -94,7 +117,7 @@ def state_values(job: Trial, likely: list[str]) -> None:
 
 def prefer_measured(job: Trial) -> None:
     """Pass over a likely value that few rows have, or that is a row number, a mask or a constant."""
-    if _merit(job.sample().values[:, 0]) >= 0.5:
+    if job.sample().words or _merit(job.sample().values[:, 0]) >= 0.5:
         return
     likely, dims = roles.likely_values(job.catalog, job.config().parts(job["coords"])), job.catalog.dims.get
     merits = {}
@@ -112,7 +135,7 @@ def _merit(column: Floats) -> float:
     is_dull = len(numbers) >= _FEWEST_TO_JUDGE and (
         np.isin(numbers, (0, 1)).all() or not np.ptp(numbers) or (np.diff(numbers) == 1).mean() > 0.9
     )
-    return filled_share(column) * (0.01 if is_dull else 1)
+    return float(np.isfinite(without_codes(column)).mean()) * (0.01 if is_dull else 1)
 
 
 def _spelt(given: list[str], catalog: Catalog, source: str, option: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""Codes for missing values, and quality flags."""
+"""Codes for missing values."""
 
 import re
 from contextlib import suppress
@@ -6,8 +6,6 @@ from contextlib import suppress
 import numpy as np
 
 from rbfpipe.errors import InputError
-from rbfpipe.init.render import flow
-from rbfpipe.init.source import roles
 from rbfpipe.init.trial import Trial
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.sources.model import BadCell
@@ -16,11 +14,6 @@ _CODE = re.compile(
     r"-9{2,}(\.9+|\.25)?|9{3,}(\.9+)?|99\.9+|-3276[78]|32767|65535|-2147483648|-(7{3,}|8{3,})(\.[78]+)?"
 )
 HUGE = 1e20  # no measurement is this large
-GROUND = 2  # the LAS class
-_BAD_FLAG = re.compile(
-    r"bad|worst|poor|low_quality|no_data|fail|invalid|missing|suspect|reject|not_usable", re.IGNORECASE
-)
-_MOST_FLAGS = 12  # different numbers in a column of flags
 
 
 def missing_codes(column: Floats) -> list[float]:
@@ -42,14 +35,8 @@ def missing_codes(column: Floats) -> list[float]:
     return codes
 
 
-def filled_share(column: Floats) -> float:
-    return float(np.mean(np.isfinite(column) & ~np.isin(column, missing_codes(column))))
-
-
-def guess_ground(job: Trial) -> None:
-    where = {"classification": [GROUND]}
-    if job.catalog.format == "las" and job["values"] == ["z"] and len(job.sample(where=where).coords):
-        job.draft.set("input.where", where, "ground points only; remove it to grid all returns")
+def without_codes(column: Floats) -> Floats:
+    return np.where(np.isin(column, missing_codes(column)), np.nan, column)
 
 
 def guess_codes(job: Trial) -> None:
@@ -77,32 +64,3 @@ def state_missing(job: Trial) -> None:
             job.sample(below_detection="error")
         return
     job.draft.set("input.below_detection", "half", "CHECK: <0.5 counts as 0.25; or zero, limit or missing")
-
-
-def guess_flags(job: Trial) -> None:
-    """A flag whose meanings the file states is applied. Any other is offered, with its commonest number."""
-    names = [
-        name
-        for name in (*job.catalog.numeric, *job.catalog.other)
-        if name not in (*job["coords"], *job["values"])
-    ]
-    for name in roles.named(roles.SCORE, names)[:1]:
-        _offer(job, name, {"min": 0.5})
-    for name in roles.flags_of(job["values"][0], names):
-        with suppress(InputError):
-            counts, meanings = job.sample(line=name).lines, job.catalog.flags.get(name, {})
-            if not 1 < len(counts) <= _MOST_FLAGS:
-                continue
-            good = [flag for flag, meaning in meanings.items() if not _BAD_FLAG.search(meaning)]
-            commonest = counts.most_common(1)[0][0]
-            where = (job["where"] or {}) | {name: good}
-            if 0 < len(good) < len(meanings) and np.isfinite(job.sample(where=where).values).any():
-                job.draft.set("input.where", where, "CHECK: leaves out what the file flags as bad")
-            else:
-                _offer(job, name, [int(commonest) if commonest.isdecimal() else commonest])
-            return
-
-
-def _offer(job: Trial, name: str, condition: object) -> None:
-    where = flow((job["where"] or {}) | {name: condition})
-    job.draft.notes.append(f"CHECK: {name} may flag bad values. To use it, set where: {where}")

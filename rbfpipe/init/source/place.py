@@ -1,15 +1,13 @@
-"""Where the points are: their CRS, radians, stray positions and a third axis."""
+"""Where the points are: their CRS, radians and stray positions."""
 
 import math
-from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rbfpipe.errors import InputError
-from rbfpipe.init.sample import REPEATS, Sample, positions
+from rbfpipe.init.sample import Sample
 from rbfpipe.init.source import roles
-from rbfpipe.init.source.columns import state_values
 from rbfpipe.init.trial import Trial
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.sources.units import reversal
@@ -18,8 +16,6 @@ from rbfpipe.space.crs import parse
 STRAY_SHARE = 0.05  # of points off the Earth; with more, the columns are not degrees at all
 STRAY_GAP = 2.0  # in extents of the other points
 FEW_STRAYS, MOST_STRAYS = 5, 0.01  # a count, and a share of the coordinates
-VOLUME_ROUGHNESS = 0.3  # neighbours' heights differ by about 0.95 standard deviations in a filled volume
-JUDGED_POINTS = 20_000
 
 
 def guess_crs(job: Trial, sample: Sample) -> bool:
@@ -91,28 +87,6 @@ def guess_strays(job: Trial, is_geographic: bool) -> None:
         )
 
 
-def guess_third_axis(job: Trial, is_value_guessed: bool) -> None:
-    """A column of depths or heights is an axis if the points fill a volume and something else is measured."""
-    if len(job["coords"]) != 2 or job.catalog.format in ("las", "raster") or not job.catalog.named:
-        return
-    likely = roles.likely_values(job.catalog, job.config().parts(job["coords"]))
-    for name in roles.named(roles.VERTICAL, likely):
-        others = [other for other in likely if other != name and not roles.is_unlikely_value(other)]
-        if name in job["values"] and not (is_value_guessed and others):
-            continue
-        with suppress(InputError):
-            sample = job.sample(values=[name])
-            has_casts = REPEATS * (positions(sample.coords).max(initial=0) + 1) < len(sample.coords)
-            is_weather = not has_casts and roles.named(roles.PRESSURE, [name])
-            if not is_weather and fills_volume(sample.coords, sample.values[:, 0]):
-                reason = f"{'guessed' if has_casts else 'CHECK'}: the points fill a volume"
-                job.draft.set("input.coords", [*job["coords"], name], reason)
-                if is_value_guessed:
-                    value = others[0] if name in job["values"] else job["values"][0]
-                    state_values(job, [value, *(other for other in others if other != value)])
-                return
-
-
 def on_earth(points: Floats) -> NDArray[np.bool_]:
     """Longitudes may run up to a turn past 0 or 180, as some ocean data do."""
     return (points[:, 0] >= -360) & (points[:, 0] <= 540) & (np.abs(points[:, 1]) <= 90)
@@ -155,20 +129,3 @@ def _cut(axis: Floats, count: int, extent: float) -> float | None:
         if gap > STRAY_GAP * extent > 0 and (last < FEW_STRAYS or gap > axis[last] - axis[0]):
             return float(round(axis[last + 1] - gap / 4, -math.floor(math.log10(gap / 4))))
     return None
-
-
-def fills_volume(points: Floats, heights: Floats) -> bool:
-    """Whether neighbours on the map lie at unrelated heights, as in casts and drill holes."""
-    from scipy.spatial import KDTree
-
-    table = np.column_stack([points[:, :2], heights])
-    table = np.unique(table[np.isfinite(heights)][:JUDGED_POINTS], axis=0)
-    if len(table) < 10:
-        return False
-    distances, neighbours = KDTree(table[:, :2]).query(table[:, :2], k=4)
-    steps = np.abs(table[neighbours[:, 1:], 2] - table[:, 2:])
-    sizes = np.ptp(table, axis=0)
-    # Inclined holes: steeper than any terrain, if the height is in the unit of the map.
-    is_steep = sizes[2] < sizes[:2].max() and np.median(steps - distances[:, 1:]) > 0
-    is_stacked = len(np.unique(positions(table))) * 3 <= len(table)
-    return bool(is_steep or is_stacked or np.median(steps) > VOLUME_ROUGHNESS * table[:, 2].std())

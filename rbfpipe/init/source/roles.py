@@ -20,6 +20,7 @@ CARTESIAN = [
     (r"(.* )?x(loc\w*|coord\w*|pos\w*|utm|c)?( .*)?", r"(.* )?y(loc\w*|coord\w*|pos\w*|utm|c)?( .*)?"),
 ]
 VERTICAL = r"z|z (m|ft)|(depth|pres|pressure|lev|level|plev)( \w+)?|\w*prs"
+DEPTH = r"depth( \w+)?"
 PRESSURE = r"(pres|pressure)( \w+)?"
 LEVEL = r"z|depth|pres|pres adjusted|pressure|altitude"  # of profiles
 TIME = r"(.* )?(x?time|date|datetime|timestamp|dt|data|fecha|datum|year|epoch|yyyy ?mm)( .*)?|yyyymmdd\w*"
@@ -38,12 +39,25 @@ LINE = (
     r"|point source id"
 )
 DIRECTION = r"(.* )?(\w{0,4}dir|direction|drct|wd|azimuth|bearing|heading|aspect)( .*)?"
+PHASE = (
+    r"(?!.*unwrapped)(.* )?(phase|pha)( (lag|angle|deg\w*|rad\w*|[a-z]\d))*"  # [a-z]\d is a tide, such as M2
+)
 CLASS = r"(.* )?(class\w*|category|land ?(cover|use)|lith\w*|facies|type|zone|code)( .*)?"
+PARAMETER = r"(.* )?(param\w*|var\w*|characteristic|analyte|determinand|element|pollutant|species)( .*)?"
+ERROR = (  # a word comes before those that it starts with
+    r"uncertainty|uncert|unc|error|err|sigma|sig|stderr|stddev|stdev|std|sd|deviation|dev|rmse|accuracy"
+    r"|tvu|tpu"
+)
+LAND_MASK = (
+    r"(is |on |x)?((land|sea|ocean|water|wet|dry)( | or )?){1,2}(mask|flag|binary mask)?"
+    r"( ?(rho|nodes?|cells?))?|\w?mask( \w{1,3})?|lsm|lsmask|surface type"
+)
 BOOKKEEPING = (
     r"(.* )?(id|fid|objectid|gid|index|identification|number|no|nr|code|cd|flags?|qc|qa|quality|line|flight"
     r"|station|stn|row|unnamed|mask|landmask|year|yr|yy|yyyy|month|mo|day|da|dd|doy|hour|hh|minute|second"
-    r"|std|sigma|err|error|precision|uncertainty|zenith|bnds|bounds|\w*(nbr|time))( .*)?"
-    r"|mm|mn|hr|red|green|blue"
+    r"|std|stdev|stddev|stderr|sigma|err|error|precision|unc|uncertainty|tvu|thu|zenith"
+    r"|bnds|bounds|\w*(nbr|time))( .*)?"
+    r"|mm|mn|hr|red|green|blue|[xyz](err|sig|std)|(is )?(wet|dry|land)"
 )
 # Most wanted first. Any other name comes after these and before heights, which many files carry only to
 # locate something else.
@@ -55,16 +69,17 @@ QUANTITIES = (
     r"(.* )?(depth|dem)( .*)?",
 )
 HEIGHT = r"(.* )?(elev\w*|height|hgt|alt|altitude|z)( .*)?"
+ANY_VERTICAL = rf"{VERTICAL}|{HEIGHT}|(.* )?(depth\w*|bathy\w*|soundings?)( .*)?"
 _GROUPS = re.compile(r"^(\w+/)+(?=\w{3,}$|[xyz]$)")  # netCDF's, but not the start of "speed_m/s"
 
 
-def _own_words(name: str) -> str:
+def own_words(name: str) -> str:
     """Return the words of a name, without the netCDF groups that lead to it."""
     return words(_GROUPS.sub("", name))
 
 
 def named(pattern: str, names: list[str]) -> list[str]:
-    return [name for name in names if re.fullmatch(pattern, _own_words(name))]
+    return [name for name in names if re.fullmatch(pattern, own_words(name))]
 
 
 def position(catalog: Catalog, names: list[str]) -> list[str] | None:
@@ -97,7 +112,7 @@ def _by_standard_name(pattern: str, names: list[str], catalog: Catalog) -> list[
 
 def _plainest(names: list[str], catalog: Catalog) -> str | None:
     """`lon` before `lon_bounds` and `satellite_lon`."""
-    own = {name: _own_words(name) for name in names}
+    own = {name: own_words(name) for name in names}
     names = named(r"(.* )?(dec|decimal|dd)( .*)?", names) or names  # the others are in minutes and seconds
     return min(
         names,
@@ -121,7 +136,7 @@ def likely_values(catalog: Catalog, taken: list[str]) -> list[str]:
 
 def rank(catalog: Catalog, name: str) -> tuple[int, bool]:
     """A place in `QUANTITIES` or after it, and whether only the long name shows it."""
-    texts = [_own_words(name), words(catalog.attrs.get(name, {}).get("long_name", ""))]
+    texts = [own_words(name), words(catalog.attrs.get(name, {}).get("long_name", ""))]
     tiers = [*enumerate(QUANTITIES), (len(QUANTITIES) + 1, HEIGHT)]
     hits = [
         (tier, k > 0)
@@ -143,6 +158,18 @@ def flags_of(value: str, names: list[str]) -> list[str]:
     return named(rf"{re.escape(words(value))} ({FLAG})|({FLAG}) {re.escape(words(value))}", names) + named(
         rf"(product )?({FLAG})", names
     )
+
+
+def land_masks(catalog: Catalog, names: list[str]) -> list[str]:
+    """Return the columns that may tell water from land, by their names, attributes or flags' meanings."""
+
+    def is_mask(name: str) -> bool:
+        attrs = catalog.attrs.get(name, {})
+        titles = [name, attrs.get("long_name", ""), attrs.get("standard_name", "")]
+        meanings = list(catalog.flags.get(name, {}).values())
+        return bool(named(LAND_MASK, titles) or named("(dry )?land|dry", meanings))
+
+    return [name for name in names if is_mask(name)]
 
 
 def angle_parts(catalog: Catalog) -> dict[str, list[str]]:
