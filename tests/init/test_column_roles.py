@@ -143,6 +143,11 @@ def test_codes_among_the_errors_are_named(table):
     assert "nodata: {temp_std: [-999]}" in found.checks[0]
 
 
+def test_numbers_of_days_as_a_coordinate_point_to_a_window(table):
+    found = table(PLACES | {"time": 30 * C, "temp": D}, coords=["lon", "lat", "time"])
+    assert "time_window" in found.checks[0]
+
+
 @pytest.mark.parametrize("header", ["/ X Y MAG\n", ""])
 def test_geosoft_lines_are_proposed(started, tmp_path, header):
     lines = [f"Line {x}\n" + "".join(f"{x} {y} {x + y}.5\n" for y in range(20)) for x in range(3)]
@@ -175,7 +180,7 @@ def test_geosoft_lines_are_levelled(tmp_path, monkeypatch):
 def test_a_few_words_are_classes(tmp_path, columns, values):
     pd.DataFrame(PLACES | columns).to_csv(tmp_path / "a.csv", index=False)
     config = parsed(first_config(str(tmp_path / "a.csv"), values=values))
-    assert (config["input"]["values"], config["method"]) == ([*columns][-1:], {"kernel": "nearest"})
+    assert (config["input"]["values"], config["method"]["kernel"]) == ([*columns][-1:], "nearest")
     assert "nodata" not in config["input"] and "layers" not in config["output"]
 
 

@@ -37,6 +37,12 @@ class _Reading(NamedTuple):
 
 def guess_time(job: Trial) -> int:
     """Use a time if it revisits positions. Returns the number of steps in the sample."""
+    for name in job["coords"]:
+        if name in roles.likely_times(job.catalog):
+            job.draft.notes.append(
+                f'CHECK: "{name}" is a plain axis here. For a grid at each time, from the points around that '
+                "time, move it to input.time and set time_step and time_window."
+            )
     if job["time"]:
         sample = job.sample()
         count = len(np.unique(sample.time))
