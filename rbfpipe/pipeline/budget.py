@@ -5,6 +5,9 @@ is refused before it starts. Memory beyond that need lets the tiles keep more po
 """
 
 import math
+from collections.abc import Collection, Iterable
+
+import numpy as np
 
 from rbfpipe.cluster import Resources, resources
 from rbfpipe.cluster.sizing import stated
@@ -12,6 +15,8 @@ from rbfpipe.config.method import ValueMethod
 from rbfpipe.config.schema import Config
 from rbfpipe.config.units import show_bytes
 from rbfpipe.errors import InputError
+from rbfpipe.machine import usable_memory
+from rbfpipe.pipeline.clock import Clock
 from rbfpipe.rbf.fit.memory import POINTS_PER_TERM, PatchCost, patch_cost
 from rbfpipe.rbf.kernels import MOST_DIMENSIONS, MOST_TESTED_DIMENSIONS, monomial_count
 
@@ -32,6 +37,12 @@ _FEWEST_LOADED_NUMBERS = 800_000
 _MOST_LOADED_NUMBERS = 6_000_000
 # A number takes 8 bytes, and the tree with its room to grow takes five times as much again.
 _BYTES_PER_LOADED_NUMBER = 48
+# The driver lists each run of rows once for every window that it is in. Each entry takes this much,
+_BYTES_PER_WINDOW_ENTRY = 300
+# and this much more for each value.
+_BYTES_PER_WINDOW_VALUE = 150
+# That list may take this share of the memory. The rest is for the workers, which may live in the driver.
+_WINDOW_SHARE = 0.25
 # S3 copies at most 5 GB in one request.
 _LARGEST_SHARD_BYTES = 4 << 30
 
@@ -93,6 +104,29 @@ def check_shard(config: Config, size: int) -> None:
             f"a shard takes {show_bytes(size)} before compression, and the limit with this cluster is "
             f"{show_bytes(limit)}. Choose smaller shards",
             "output.shards",
+        )
+
+
+def check_windows(config: Config, run_times: Iterable[int], steps: Collection[int]) -> None:
+    """Refuse time windows whose lists would not fit in the driver. A run is one batch's rows in one slice."""
+    clock = Clock.of(config.input)
+    if not clock.window:
+        return
+    starts, stops = clock.spans_in_window(
+        np.array(sorted(run_times), np.int64), np.array(list(steps), np.int64)
+    )
+    entries = int((stops - starts).sum())
+    needed = entries * (_BYTES_PER_WINDOW_ENTRY + _BYTES_PER_WINDOW_VALUE * len(config.input.values))
+    sizes = resources(config.cluster)
+    memory = sizes.memory * sizes.workers if config.cluster.kind == "local" else usable_memory()
+    limit = int(_WINDOW_SHARE * memory)
+    if needed > limit:
+        step = "Choose a longer input.time_step" if clock.step else "Set input.time_step, such as 1h or 1D"
+        raise InputError(
+            f"there are {len(steps):,} steps, whose windows each hold about {entries // len(steps):,} "
+            f"different times. Listing them would take {show_bytes(needed)} of memory, and the limit is "
+            f"{show_bytes(limit)}. {step}, or a shorter window",
+            "input.time_window",
         )
 
 

@@ -14,6 +14,7 @@ from rbfpipe.model.geometry import Geometry
 from rbfpipe.model.saved import SavedModel
 from rbfpipe.model.settings import FitSettings, Scrutiny
 from rbfpipe.pipeline.append import Base, empty_ledger, scan_changes, stored_history
+from rbfpipe.pipeline.budget import check_windows
 from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.files import input_files
 from rbfpipe.pipeline.findings.misreads import warn_of_degrees
@@ -184,7 +185,8 @@ def _lay_out(job: Job, targets: Targets, steps: set[int], base: Base | None) -> 
 
 def _points_to_fit(job: Job, journal: Journal, reading: _Reading) -> ScannedPoints:
     config = job.config
-    runs = (run for piece in reading.scanned for run in piece.runs)
+    runs = [run for piece in reading.scanned for run in piece.runs]
+    check_windows(config, (run.time for run in runs), reading.steps)
     return ScannedPoints(
         journal,
         runs_of_steps(Clock.of(config.input), runs, reading.steps),

@@ -42,6 +42,7 @@ class _Seen(NamedTuple):
     rows: int
     extent: Extent  # of the usable points
     steps: set[int]
+    run_times: list[int]  # the slice of each run that the scan would write, if there is a time window
 
 
 def plan_job(config: Config, overwrite: bool = False, progress: Progress | None = None) -> dict[str, Any]:
@@ -60,6 +61,10 @@ def plan_job(config: Config, overwrite: bool = False, progress: Progress | None 
     seen = _read_points(job, progress) if must_read or job.source.rows <= QUICK_ROWS else None
     targets = _targets(job, seen, base, warnings.warn)
     layout = _layout(job, targets, seen, base)
+    if seen and layout.times is not None:
+        stored = base.store.layout().times if base else None
+        new_steps = layout.times if stored is None else np.setdiff1d(layout.times, stored)
+        budget.check_windows(config, seen.run_times, new_steps.tolist())
 
     if base:
         action = "append" if base.ledger.changed(files) else "none"
@@ -89,17 +94,21 @@ def _read_points(job: Job, progress: Progress | None) -> _Seen:
     counts: RowCounts = Counter()
     extent = Extent.of([np.empty(0)] * job.space.dim, sphere)
     steps: set[int] = set()
+    run_times: list[int] = []
     for piece, file in enumerate(files):
         for batch in job.source.read(piece):
             if usable := row_filter.usable_rows(batch, file, counts):
                 extent = extent.union(Extent.of(usable.places_with_a_value(), sphere))
-                steps.update(clock.step_of(np.array([time for time, _ in usable.slices])).tolist())
+                slices = [time for time, _ in usable.slices]
+                steps.update(clock.step_of(np.array(slices)).tolist())
+                if clock.window:
+                    run_times += slices
         if len(steps) > MOST_STEPS:
             break  # the time axis will be refused
         if progress and len(files) > 1:
             progress("read", piece + 1, len(files))
     require_points(config, files, counts)
-    return _Seen(counts["read"], extent, steps)
+    return _Seen(counts["read"], extent, steps, run_times)
 
 
 def _targets(job: Job, seen: _Seen | None, base: Base | None, warn: Warn) -> Targets:

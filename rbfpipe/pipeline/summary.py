@@ -15,7 +15,12 @@ from rbfpipe.model.points import Placed, fields_by_value
 from rbfpipe.model.stages.check import Errors
 from rbfpipe.pipeline.findings.coverage import warn_of_fallbacks, warn_of_unfilled
 from rbfpipe.pipeline.findings.lines import describe_lines
-from rbfpipe.pipeline.findings.misreads import warn_of_repeats, warn_of_twin_words, warn_of_unplaced
+from rbfpipe.pipeline.findings.misreads import (
+    warn_of_repeats,
+    warn_of_twin_words,
+    warn_of_unplaced,
+    warn_of_valid_ranges,
+)
 from rbfpipe.pipeline.findings.settings import warn_of_aliasing, warn_of_numbers
 from rbfpipe.pipeline.findings.steps import describe_steps
 from rbfpipe.pipeline.findings.suspects import describe_suspects
@@ -29,7 +34,15 @@ from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.stages.aliasing import Aliasing
 from rbfpipe.pipeline.stages.scan import Scanned, row_counts
 from rbfpipe.pipeline.stages.tile import Tally
-from rbfpipe.pipeline.stages.usable_rows import RowCounts, no_covariate_key, present_key
+from rbfpipe.pipeline.stages.usable_rows import (
+    FILTERS,
+    UNPLACING,
+    RowCounts,
+    blanked_group,
+    dropped_by,
+    no_covariate_key,
+    present_key,
+)
 from rbfpipe.pipeline.warning_log import Warn
 from rbfpipe.rbf.tuning.choose import open_settings
 from rbfpipe.space import Extent
@@ -54,6 +67,7 @@ class Summariser:
             for value, settings in enumerate(job.values)
         }
         warn_of_unplaced(self._counts, bool(job.config.input.time), self.warn)
+        warn_of_valid_ranges(self._counts, len(job.values), self.warn)
         if job.covariates:
             warn_of_other_rasters(job.covariates, self.scanned, self.warn)
         rows = max((entry["rows"] for entry in values.values()), key=lambda rows: rows["used"])
@@ -105,6 +119,8 @@ class Summariser:
         if fit.saved.time_scale:
             tuned.append("time_scale")
         entry: dict[str, Any] = {"rows": rows, "method": fit.saved.methods[name], "tuned": tuned}
+        if rules := dropped_by(self._counts, FILTERS, UNPLACING, blanked_group(value)):
+            entry["dropped_by"] = rules
         if words := self.job.classes.get(name):
             entry["classes"] = {word: code for code, word in enumerate(words, 1)}
             warn_of_twin_words(name, words, self.warn)

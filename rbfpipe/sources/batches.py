@@ -19,7 +19,18 @@ from rbfpipe.sources.cells.labels import Kept, as_labels, as_words, is_listed
 from rbfpipe.sources.cells.numbers import equals, is_missing, parse_numbers
 from rbfpipe.sources.cells.times import NAMED_UNITS, Times, as_times, is_time_unit
 from rbfpipe.sources.columns import wanted
-from rbfpipe.sources.model import NO_TIME, BadCell, Batch, Block, CellError, Column, Labels, Spelling
+from rbfpipe.sources.model import (
+    NO_TIME,
+    NODATA,
+    BadCell,
+    Batch,
+    Blanked,
+    Block,
+    CellError,
+    Column,
+    Labels,
+    Spelling,
+)
 
 _NO_DATE = r"^\s*(-?[\d.,]+|\D+)\s*$"  # the only cells that can be codes
 _POLE = 90.00001  # π/2 in float32 lies just beyond it
@@ -31,11 +42,16 @@ def make_batch(
     """`factors` convert the units of coordinates. The values that are `classes` may be written as words."""
     block = replace(block, columns={name: plain(column) for name, column in block.columns.items()})
     count, everything = len(next(iter(block.columns.values()))), _Rows(block, config, factors)
-    keep = block.usable
-    for name, condition in config.where.items():
-        passes = everything.passes(name, condition)
-        keep = passes if keep is None else keep & passes
-    rows = everything if keep is None or keep.all() else _Rows(block, config, factors, np.flatnonzero(keep))
+    failing = block.left_out | {
+        f'input.where on "{name}"': ~everything.passes(name, condition)
+        for name, condition in config.where.items()
+    }
+    keep, filtered_by = np.ones(count, bool), {}
+    for rule, fails in failing.items():
+        if removed := int(np.count_nonzero(keep & fails)):
+            filtered_by[rule] = removed
+            keep &= ~fails
+    rows = _Rows(block, config, factors, np.flatnonzero(keep) if filtered_by else None)
 
     def floats(name: str) -> Floats:
         return np.require(rows.numbers(name), np.float64, ["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"])
@@ -53,6 +69,8 @@ def make_batch(
         lines=rows.labels(config.line) if config.line else None,
         covariates={name: floats(name) for name in config.covariates or ()},
         words=words,
+        filtered_by=filtered_by,
+        blanked=rows.blanked,
     )
 
 
@@ -63,6 +81,8 @@ class _Rows:
         self, block: Block, config: InputConfig, factors: Mapping[str, float], rows: NDArray | None = None
     ) -> None:
         self._block, self._config, self._factors, self._rows = block, config, factors, rows
+        # It grows as columns are converted.
+        self.blanked = [one if rows is None else one._replace(rows=one.rows[rows]) for one in block.blanked]
 
     def locate(self, row: int) -> str:
         return self._block.locate(row if self._rows is None else int(self._rows[row]))
@@ -114,12 +134,18 @@ class _Rows:
     def _own_numbers(self, name: str) -> Floats:
         with self._column(name) as column:
             if not isinstance(column, np.ndarray):
-                column = parse_numbers(column, self._spelling(name))
+                spelling = self._spelling(name)
+                if spelling.missing:
+                    self.blanked.append(
+                        Blanked(name, NODATA, is_listed(column, list(spelling.missing), spelling))
+                    )
+                column = parse_numbers(column, spelling)
             if column.dtype.kind not in "fiub":
                 raise CellError(0, "it holds times, not numbers. A time column belongs in input.time.")
         missing = np.isinf(column)
         for code in self._config.missing_numbers(name):
-            missing |= equals(column, code)
+            self.blanked.append(Blanked(name, NODATA, equals(column, code)))
+            missing |= self.blanked[-1].rows
         return np.where(missing, np.nan, column) if missing.any() else column
 
     def _degrees(self, name: str) -> Floats:
@@ -177,6 +203,7 @@ class _Rows:
             is_code = matching(column, _NO_DATE) if is_text else np.ones(len(column), bool)
             listed = [*codes, *(spelling.missing if is_text else ())]
             is_code[is_code] = is_listed(take(column, np.flatnonzero(is_code)), listed, spelling)
+            self.blanked.append(Blanked(name, NODATA, is_code))
             rows = np.flatnonzero(~is_code)
             try:
                 found = convert(take(column, rows))

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from rbfpipe.config.secrets import redact
 from rbfpipe.errors import InputError
-from rbfpipe.rbf.compiled.arrays import Floats
+from rbfpipe.rbf.compiled.arrays import Flags, Floats
 
 Attrs = dict[str, dict[str, str]]
 Column = Any  # a 1-D NumPy array of numbers or datetimes, or an Arrow array of any type
@@ -18,6 +18,8 @@ NO_TIME = np.iinfo(np.int64).min  # NumPy's NaT
 MOST_LINES = 200_000  # their names and offsets are held by the driver, and published
 MOST_CLASSES = 10_000  # that are given as words
 ALSO_WORDS = ("none", "nil")  # they mean a missing number, but among words they name a class
+NODATA = "input.nodata"  # these two name rules that make cells missing
+VALID_RANGE = "the valid range"
 KEPT_ATTRS = ("units", "long_name", "standard_name")
 
 
@@ -80,6 +82,14 @@ class Labels(NamedTuple):
     codes: NDArray[np.integer]  # each row's place among them
 
 
+class Blanked(NamedTuple):
+    """Cells that hold something, but that a rule has made missing."""
+
+    column: str
+    rule: str  # as a message names it
+    rows: Flags
+
+
 @dataclass
 class Batch:
     """Points that passed `where`, as contiguous float64 arrays with NaN for whatever is missing.
@@ -99,6 +109,8 @@ class Batch:
     lines: Labels | None = None
     covariates: dict[str, Floats] = field(default_factory=dict)
     words: dict[str, Labels] = field(default_factory=dict)
+    filtered_by: dict[str, int] = field(default_factory=dict)  # each row under the first rule that it failed
+    blanked: list[Blanked] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -118,13 +130,15 @@ class Spelling:
 class Block:
     """Rows as a reader found them, keyed by the config's column names. `locate` says where a row is.
 
-    Rows that are not `usable` are marked so in the file, and count as filtered.
+    `left_out` has the rows that a rule of the format removes, by the name of that rule. They count as
+    filtered.
     """
 
     columns: dict[str, Column]
     locate: Callable[[int], str]
     spelling: Spelling = Spelling()
-    usable: NDArray[np.bool_] | None = None
+    left_out: dict[str, Flags] = field(default_factory=dict)
+    blanked: list[Blanked] = field(default_factory=list)
 
 
 @dataclass

@@ -11,7 +11,9 @@ from scipy.spatial import KDTree
 
 import rbfpipe
 from rbfpipe import InputError
+from rbfpipe.config.load import load
 from rbfpipe.pipeline.clock import Clock
+from rbfpipe.pipeline.plan import plan_job
 from tests.pipeline.jobs import Job, assert_same_bits, nodes, scatter, shrink, summary, table, warned
 
 pytestmark = pytest.mark.filterwarnings("ignore::rbfpipe.RbfpipeWarning")
@@ -189,3 +191,21 @@ def test_with_other_keys(job, sections):
 def test_refusals(job, sections, message):
     with pytest.raises(InputError, match=message):
         job.run(**sections)
+
+
+@pytest.mark.parametrize("step", [None, "10s"])
+def test_windows_over_thousands_of_times_are_refused_by_plan_and_run_alike(tmp_path, step):
+    times = pd.Timestamp("2024-03-01") + pd.to_timedelta(20 * np.arange(1000), "s")
+    job = Job(
+        tmp_path,
+        table(scatter(1000), t=times),
+        input={"time": "t", "time_window": "1D", "time_step": step},
+        cluster={"memory": "1GB", "workers": 1},
+    )
+    with pytest.raises(
+        InputError, match=r"input.time_window: .* 1,000 different times.*input.time_step"
+    ) as run:
+        job.execute()
+    with pytest.raises(InputError) as plan:
+        plan_job(load(job.config()).config)
+    assert str(plan.value) == str(run.value)

@@ -80,3 +80,34 @@ def test_model_calendars_keep_their_dates_where_those_exist():
         from_offsets(np.array([59]), "days since 0001-01-01", "noleap")
     with pytest.raises(CellError, match="days or shorter"):
         from_offsets(np.array([1]), "months since 2000-01-01")
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap"])
+@pytest.mark.parametrize(
+    ("reference", "utc"),
+    [
+        ("2024-02-01 18:30:00 0:00", "18:30"),
+        ("2024-2-1 18:30:0.0 0", "18:30"),
+        ("2024-02-01 18:30:00 1:00", "17:30"),
+        ("2024-02-01 12:30 -6", "18:30"),
+        ("2024-02-01 12:30:00 -6:00", "18:30"),
+        ("2024-02-01 12:30:00-06", "18:30"),
+        ("2024-02-01 12:30:00 -600", "18:30"),
+        ("2024-02-01T18:30:00+0530", "13:00"),
+        ("2024-02-01 18:30:00 -00:30", "19:00"),
+        ("2024-02-01 18:30:00 UTC+10", "08:30"),
+        ("2024-02-01T18:30:00Z", "18:30"),
+        ("2024-02-01 18:30:00 utc", "18:30"),
+        ("2024-02-01 18", "18:00"),
+        ("2024-02-01 UTC", "00:00"),
+        ("2024-02-01", "00:00"),
+    ],
+)
+def test_the_zone_of_a_reference_time(reference, utc, calendar):
+    times = from_offsets(np.array([0.0, np.nan]), f"seconds since {reference}", calendar)
+    assert times.tolist() == [*nanoseconds(f"2024-02-01T{utc}"), NO_TIME]
+
+
+def test_a_named_zone_of_a_reference_time_is_refused():
+    with pytest.raises(CellError, match=r'"EST" in .* is not a known zone'):
+        from_offsets(np.zeros(1), "hours since 2024-02-01 18:30:00 EST")

@@ -6,16 +6,17 @@ from collections.abc import Sequence
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.model.fields import Field
 from rbfpipe.model.stages.check import Errors
-from rbfpipe.pipeline.stages.usable_rows import RowCounts
+from rbfpipe.pipeline.stages.usable_rows import UNPLACING, RowCounts, blanked_group, dropped_by, through
 from rbfpipe.pipeline.warning_log import Warn
 from rbfpipe.rbf.grouping import places_by_key
-from rbfpipe.sources.model import Attrs
+from rbfpipe.sources.model import VALID_RANGE, Attrs
 from rbfpipe.sources.units import label, reversal
 from rbfpipe.space import Extent, Space
 
 _FAR_MORE = 3.0  # merged values are suspicious if their spread is this many times the stated error
 _NEGLIGIBLE = 1e-3  # unless that spread is below this share of the values' standard deviation
 _UNPLACED_SHARE = 0.25  # of the rows
+_INVALID_SHARE = 0.01  # of the rows. A valid range is meant to catch a few, or only fill values
 
 
 def warn_of_repeats(name: str, fields: Sequence[Field], errors: Errors, warn: Warn) -> None:
@@ -53,10 +54,24 @@ def warn_of_unplaced(counts: RowCounts, has_time: bool, warn: Warn) -> None:
         )
     if counts["only_values"] > _UNPLACED_SHARE * counts["read"]:
         lacking = "no position or no time" if has_time else "no position"
+        rules = dropped_by(counts, UNPLACING)
+        remedy = "If a blank cell means the same as the one above it, fill those in"
+        if 2 * sum(rules.values()) > counts["no_position"]:
+            remedy = "Check that rule. input.nodata can be given for each column"
         warn(
             f"{counts['only_values']:,} of {counts['read']:,} rows have a value but {lacking}, and were "
-            "dropped. If a blank cell means the same as the one above it, fill those in"
+            f"dropped{through(rules)}. {remedy}"
         )
+
+
+def warn_of_valid_ranges(counts: RowCounts, values: int, warn: Warn) -> None:
+    """A file's valid range may be stale, if its numbers were changed after that was written."""
+    for rule, count in dropped_by(counts, UNPLACING, *map(blanked_group, range(values))).items():
+        if rule.startswith(VALID_RANGE) and count > _INVALID_SHARE * counts["read"]:
+            warn(
+                f"{count:,} of {counts['read']:,} rows lie outside {rule}, and were dropped. If they are "
+                "right, remove the variable's valid_min, valid_max or valid_range from the file"
+            )
 
 
 def warn_of_degrees(config: InputConfig, attrs: Attrs, space: Space, extent: Extent, warn: Warn) -> None:

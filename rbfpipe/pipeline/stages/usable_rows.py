@@ -21,8 +21,10 @@ from rbfpipe.sources import NO_TIME, Batch
 from rbfpipe.space import Space
 
 # How many rows met each fate. The keys are "read", "filtered", "no_position", "only_values", "unprojectable"
-# and "placed", and for each value `present_key` and `no_covariate_key`.
+# and "placed", for each value `present_key` and `no_covariate_key`, and those that `dropped_by` reads.
 RowCounts = Counter[str]
+FILTERS = "filter"  # the group of rules that remove whole rows
+UNPLACING = "unplaced"  # and of those that make a position or a time missing
 
 
 def present_key(value: int) -> str:
@@ -33,6 +35,21 @@ def present_key(value: int) -> str:
 def no_covariate_key(value: int) -> str:
     """Counts the rows that have this value, but lack a covariate."""
     return f"no_covariate {value}"
+
+
+def dropped_by(counts: RowCounts, *groups: str) -> dict[str, int]:
+    """The rows that each rule dropped, in these groups of rules. Plainly empty cells are under no rule."""
+    found = {}
+    for key, count in counts.items():
+        group, _, rule = key.partition(": ")
+        if count and rule and group in groups:
+            found[rule] = count
+    return found
+
+
+def blanked_group(value: int) -> str:
+    """The rules that made this value or its sigma missing, in rows that have a place."""
+    return f"blanked {value}"
 
 
 class UsableRows(NamedTuple):
@@ -102,6 +119,7 @@ class RowFilter:
             has_position &= batch.time != NO_TIME
         grid = self.space.to_grid(batch.coords)
         is_placed = has_position & finite_rows(*grid) if self.space.crs_wkt else has_position
+        self._count_rules(batch, has_position, is_placed, counts)
         with_position, placed = _count(has_position), _count(is_placed)
         if with_position < len(has_position):
             counts["only_values"] += _count(np.isfinite(batch.values[0][~has_position]))
@@ -113,6 +131,22 @@ class RowFilter:
             placed=placed,
         )
         return grid, is_placed
+
+    def _count_rules(self, batch: Batch, has_position: Flags, is_placed: Flags, counts: RowCounts) -> None:
+        counts.update({f"{FILTERS}: {rule}": count for rule, count in batch.filtered_by.items()})
+        if not batch.blanked:
+            return
+        config = self.config
+        groups = [(UNPLACING, [*config.parts(config.coords), *config.time_columns], ~has_position)]
+        for value, name in enumerate(config.values):
+            groups.append((blanked_group(value), [name, config.sigma.get(name, name)], is_placed))
+        for group, columns, uncounted in groups:
+            for blanked in batch.blanked:
+                if blanked.column in columns:
+                    counts[f'{group}: {blanked.rule} of "{blanked.column}"'] += _count(
+                        uncounted & blanked.rows
+                    )
+                    uncounted = uncounted & ~blanked.rows
 
     def _by_slice(self, times: Ints | None, is_kept: Flags) -> tuple[Ints | slice, list[tuple[int, slice]]]:
         """The kept rows in the order of their slices of time, and each slice's time and share of them."""
@@ -175,21 +209,32 @@ def _no_points(config: InputConfig, source: str, value: int, counts: RowCounts) 
     name, no_covariate = config.values[value], counts[no_covariate_key(value)]
     no_position = "have no position or no time" if config.time else "have no position"
     no_value = "have no value or no sigma" if name in config.sigma else "have no value"
-    fates = {
-        "input.where": (counts["filtered"], "were removed by input.where"),
-        "input.coords": (counts["no_position"], no_position),
-        "input.crs": (counts["unprojectable"], "lie outside the range of the CRS"),
-        "input.covariates": (no_covariate, "lack a covariate or lie outside its raster"),
-        "input.values": (counts["placed"] - no_covariate, no_value),
-    }
-    story = ", ".join(f"{count:,} {fate}" for count, fate in fates.values() if count)
+    unplacing, blanking = dropped_by(counts, UNPLACING), dropped_by(counts, blanked_group(value))
+    # Each fate has its count, its words, and the key to blame.
+    fates = [
+        *(
+            (count, f"were removed by {rule}", "input.where")
+            for rule, count in dropped_by(counts, FILTERS).items()
+        ),
+        (counts["no_position"], no_position + through(unplacing), "input.coords"),
+        (counts["unprojectable"], "lie outside the range of the CRS", "input.crs"),
+        (no_covariate, "lack a covariate or lie outside its raster", "input.covariates"),
+        (counts["placed"] - no_covariate, no_value + through(blanking), "input.values"),
+    ]
+    story = ", ".join(f"{count:,} {fate}" for count, fate, _ in fates if count)
     if not story:
         return InputError(f"{source} has no rows, so there are 0 usable points. Check the path", "input.path")
     return InputError(
         f'"{name}" has 0 usable points in {source}: of {counts["read"]:,} rows, {story}. '
         "Check this setting and input.nodata",
-        max(fates, key=lambda key: fates[key][0]),
+        max(fates, key=lambda fate: fate[0])[2],
     )
+
+
+def through(rules: dict[str, int]) -> str:
+    """A parenthesis that names the rules behind a count of rows, or nothing if there are none."""
+    named = ", ".join(f"{count:,} through {rule}" for rule, count in rules.items())
+    return f" ({named})" if named else ""
 
 
 def _describe_cell(batch: Batch, column: str, row: int) -> str:

@@ -1,5 +1,6 @@
 """A time column of any type as nanoseconds since 1970 UTC."""
 
+import re
 import warnings
 from datetime import datetime
 from typing import Any
@@ -27,6 +28,21 @@ _JULIAN_DAY_OF_ORDINAL_0 = 1_721_425
 _ABSOLUTE_DAYS = "day as %Y%m%d"  # as CDO and ICON write it: 20240331.5 is noon
 _JUDGED = 50  # different numbers
 _NUMERAL = r"^\s*\d+([.,]\d*)?\s*$"
+# The end of CF's units: a time of day, and then a zone such as Z, UTC, -6, +0530 or, with no sign, 0:00.
+_ZONED = re.compile(
+    r"(?P<local>.* since .*?\d[ T]+\d{1,2}(?::\d{1,2}){0,2}(?:\.\d*)?)(?![\d:.])\s*(?P<name>[A-Za-z]*)\s*"
+    r"(?:(?P<sign>[-+]?)(?P<hours>\d{1,2}?):?(?P<minutes>\d\d)?)?\s*"
+)
+_NEARLY_UTC = (
+    "",
+    "Z",
+    "UTC",
+    "GMT",
+    "UT",
+    "TAI",
+    "GPS",
+    "TT",
+)  # the last three differ by about a minute at most
 
 
 def is_time_unit(units: str) -> bool:
@@ -97,6 +113,7 @@ def from_offsets(column: NDArray, units: str, calendar: str = "standard") -> Tim
     if units.startswith(_ABSOLUTE_DAYS):
         days = _from_bare_numbers(np.floor(column), Spelling())
         return days + np.round(np.nan_to_num(column % 1) * 86_400).astype(np.int64) * 10**9
+    units, zone = _without_zone(units)
     times = np.full(len(column), NO_TIME)
     rows = np.flatnonzero(np.isfinite(column))
     if len(rows) == 0:
@@ -125,8 +142,27 @@ def from_offsets(column: NDArray, units: str, calendar: str = "standard") -> Tim
         # A third of a day is not exact in binary, and 07:59:59.9999 would fall into the wrong time step.
         tick = 10**9 if offsets.dtype == np.float32 else 10**6
         decoded = (decoded + tick // 2) // tick * tick
-    times[rows] = decoded[index]
+    times[rows] = decoded[index] - zone
     return times
+
+
+def _without_zone(units: str) -> tuple[str, int]:
+    """The units with no zone, and the nanoseconds by which that zone is ahead of UTC.
+
+    pandas takes an unsigned zone for the time of day, and cftime ignores the zones that it does not know.
+    """
+    match = _ZONED.fullmatch(units)
+    if match is None:
+        return units, 0
+    if match["name"].upper() not in _NEARLY_UTC:
+        raise CellError(
+            0,
+            f'"{match["name"]}" in "{units}" is not a known zone. State the unit in input.units with an '
+            f'offset from UTC, as in "{match["local"]} -05:00".',
+        )
+    minutes = 60 * int(match["hours"] or 0) + int(match["minutes"] or 0)
+    local = match["local"] if ":" in match["local"] else match["local"] + ":00"  # cftime ignores a lone hour
+    return local, (-minutes if match["sign"] == "-" else minutes) * 60 * 10**9
 
 
 def from_objects(dates: NDArray[Any]) -> Times:

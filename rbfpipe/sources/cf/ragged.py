@@ -8,7 +8,10 @@ import xarray as xr
 
 from rbfpipe.errors import InputError
 from rbfpipe.rbf.compiled.arrays import Ints
+from rbfpipe.sources.cf.packing import unpack
 from rbfpipe.sources.cf.variables import Variables, dimension_sizes
+
+NO_OWNER = -1
 
 
 class Link(NamedTuple):
@@ -39,15 +42,26 @@ def path_to(samples: Any, links: Sequence[Link]) -> list[Link]:
     return []
 
 
-def _owners(link: Link, rows: Ints) -> Ints:
-    """The instance of each of these consecutive samples."""
-    if link.is_index:
-        return link.variable[rows[0] : rows[-1] + 1].values.astype(np.int64)
-    return np.searchsorted(np.cumsum(_counts(link)), rows, "right")
+def _stated(variable: xr.Variable, missing: int) -> Ints:
+    """The numbers of a link's variable, with this one wherever they are missing or negative."""
+    numbers = unpack(variable.values, variable.attrs, (), True)
+    return np.where(numbers >= 0, numbers, missing).astype(np.int64)
 
 
 def _counts(link: Link) -> Ints:
-    return np.fmax(link.variable.values, 0).astype(np.int64)
+    return _stated(link.variable, missing=0)
+
+
+def owners_of(link: Link, rows: Ints, instances: int) -> Ints:
+    """The instance of each of these samples. CF lets a file have room to spare, whose samples have none."""
+    is_sample = rows != NO_OWNER
+    owners, samples = np.full(len(rows), NO_OWNER), rows[is_sample]
+    if link.is_index and len(samples):
+        first = samples.min()
+        owners[is_sample] = _stated(link.variable[first : samples.max() + 1], NO_OWNER)[samples - first]
+    elif not link.is_index:
+        owners[is_sample] = np.searchsorted(np.cumsum(_counts(link)), samples, "right")
+    return np.where(owners < instances, owners, NO_OWNER)
 
 
 class Repeated:
@@ -73,40 +87,42 @@ class Repeated:
 
     def _places(self, rows: Ints) -> Ints:
         link, sibling = self._link, self._sibling
-        owners = _owners(link, rows)
         count = (sibling.variable if sibling else self._variable).sizes[link.instances]
-        if not ((owners >= 0) & (owners < count)).all():
-            raise InputError(
-                f'"{link.name}" in {self._source} does not give every "{link.samples}" a "{link.instances}". '
-                "The file may be incomplete; write it again.",
-                "input.path",
-            )
+        owners = owners_of(link, rows, count)
+        # A spare sample is left out later, so any place will do for it.
+        is_spare = owners == NO_OWNER
         if sibling is None:
-            return owners
+            return np.where(is_spare, 0, owners)
         own, other = _counts(link), _counts(sibling)
-        if (own != other)[owners].any():
+        if (own != other)[owners[~is_spare]].any():
             raise InputError(
                 f'"{link.name}" and "{sibling.name}" differ in {self._source}, so their samples cannot be '
                 "paired. Grid each value in a job of its own.",
                 "input.values",
             )
-        return rows + np.cumsum(other - own)[owners]
+        return np.where(is_spare, 0, rows + np.cumsum(other - own)[owners])
 
 
 def are_siblings(link: Link, other: Link) -> bool:
     return link.instances == other.instances and not (link.is_index or other.is_index)
 
 
+def innermost_path(variables: Sequence[xr.Variable], data: Variables) -> list[Link]:
+    """The links down to the innermost samples of these variables. Among equals, the first variable's win."""
+    links = find_links(data)
+    return max((path_to(dim, links) for variable in variables for dim in variable.dims), key=len, default=[])
+
+
 def along_samples(
-    variables: Mapping[str, Any], values: Sequence[str], data: Variables, source: str
+    variables: Mapping[str, Any], path: Sequence[Link], data: Variables, source: str
 ) -> dict[str, Any]:
-    """The variables, all along the innermost samples: those of the first value, if it has any."""
-    links, found = find_links(data), dict(variables)
-    sizes = dimension_sizes(data)
-    paths = (path_to(dim, links) for name in (*values, *variables) for dim in variables[name].dims)
-    for link in max(paths, key=len, default=[]):
+    """The variables, all along the samples at the end of the path."""
+    links, found, sizes = find_links(data), dict(variables), dimension_sizes(data)
+    for link in path:
         siblings = {
-            (other.samples,): other for other in links if other is not link and are_siblings(link, other)
+            (other.samples,): other
+            for other in links
+            if other.name != link.name and are_siblings(link, other)
         }
         for name, variable in found.items():
             if variable.dims == (link.instances,) or variable.dims in siblings:

@@ -1,5 +1,6 @@
 """The variables of an xarray Dataset as rows: stations, swaths, meshes and regular grids alike."""
 
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -11,11 +12,12 @@ import xarray as xr
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError
+from rbfpipe.rbf.compiled.arrays import Flags
 from rbfpipe.sources.cells import times
 from rbfpipe.sources.cells.spelling import spelling_of
 from rbfpipe.sources.cf import reference
 from rbfpipe.sources.cf.packing import unpack
-from rbfpipe.sources.cf.ragged import along_samples
+from rbfpipe.sources.cf.ragged import NO_OWNER, along_samples, innermost_path, owners_of
 from rbfpipe.sources.cf.variables import Variables, dimension_sizes
 from rbfpipe.sources.columns import (
     Slab,
@@ -26,9 +28,10 @@ from rbfpipe.sources.columns import (
     measured,
     wanted,
 )
-from rbfpipe.sources.model import KEPT_ATTRS, Attrs, Block, CellError, Column
+from rbfpipe.sources.model import KEPT_ATTRS, NODATA, VALID_RANGE, Attrs, Blanked, Block, CellError, Column
 
 PACKING = ("scale_factor", "add_offset")  # xarray moves these to the encoding when it unpacks
+_LIMITS = ("valid_min", "valid_max", "valid_range")
 
 
 class Selection:
@@ -38,11 +41,18 @@ class Selection:
         self, data: Variables, config: InputConfig, source: str, lock: AbstractContextManager | None = None
     ) -> None:
         self.config, self.source, self.lock = config, source, lock or nullcontext()
-        data = {str(name): variable for name, variable in _selected(data, config, source).items()}
+        data = {str(name): variable for name, variable in data.items()}
         self.names = {name: list(data)[k] for name, k in find_columns(config, list(data), source).items()}
-        self.variables = along_samples(
-            {name: data[own] for name, own in self.names.items()}, config.values, data, source
-        )
+        self._file_sizes = dimension_sizes(data)
+        self._path = innermost_path([data[self.names[name]] for name in (*config.values, *self.names)], data)
+        data = _selected(data, config, source, [link.instances for link in self._path])
+        variables = {name: data[own] for name, own in self.names.items()}
+        if any(link.samples in config.select for link in self._path[-1:]):
+            raise InputError(
+                f"{source} is a ragged array, in which this would pick one sample of all. Use input.where.",
+                f"input.select.{self._path[-1].samples}",
+            )
+        self.variables = along_samples(variables, self._path, data, source)
         self.sizes = dimension_sizes(self.variables)
         self.dims = self._dimensions(data)
         self.everything: Slab = tuple(range(self.sizes[dim]) for dim in self.dims)
@@ -100,15 +110,51 @@ class Selection:
     def blocks(self, slab: Slab) -> Iterator[Block]:
         spelling = spelling_of(self.config, {})
         for part in cut(slab, batch_rows(self.config)):
-            columns = {name: self._column(name, part) for name in self.variables}
-            yield Block(columns, lambda row, part=part: self._place(part, row), spelling)  # type: ignore[misc]
+            columns, blanked = {}, []
+            for name in self.variables:
+                columns[name], own = self._column(name, part)
+                blanked += own
+            locate = functools.partial(self._place, part)
+            yield Block(columns, locate, spelling, self._left_out(part, columns), blanked)
+
+    def _left_out(self, slab: Slab, columns: dict[str, Column]) -> dict[str, Flags]:
+        """A ragged array's samples that are room to spare, or whose instance is not the selected one."""
+        if not self._path:
+            return {}
+        samples = self._path[-1].samples
+        owners = np.array(slab[self.dims.index(samples)] if samples in self.dims else [0])
+        is_unselected = np.zeros(len(owners), bool)
+        for link in reversed(self._path):
+            count = self._file_sizes[link.instances]
+            with self.lock:
+                owners = owners_of(link, owners, count)
+            if link.instances in self.config.select:
+                is_unselected |= owners != self.config.select[link.instances] % count
+        is_spare = self._spread(owners == NO_OWNER, [samples], slab)
+        for name in self.config.values:
+            column = columns[name]
+            if isinstance(column, np.ndarray) and np.isfinite(column[is_spare]).any():
+                raise InputError(
+                    f'"{self._path[-1].name}" in {self.source} does not give every "{samples}" that has a '
+                    f'value a "{self._path[0].instances}". The file may be incomplete; write it again.',
+                    "input.path",
+                )
+        return {
+            "CF's rule for spare room": is_spare,
+            "input.select": self._spread(is_unselected, [samples], slab),
+        }
+
+    def _spread(self, cells: np.ndarray, dims: Sequence[Any], slab: Slab) -> np.ndarray:
+        """Cells that lie along some of the dimensions, repeated along the others."""
+        shape = [len(span) if dim in dims else 1 for dim, span in zip(self.dims, slab, strict=True)]
+        return np.broadcast_to(cells.reshape(shape), [len(span) for span in slab]).flatten()
 
     def _place(self, slab: Slab, row: int) -> str:
         offsets = np.unravel_index(row, [len(span) for span in slab])
         indices = (f", {dim} {span[i]}" for dim, span, i in zip(self.dims, slab, offsets, strict=True))
         return self.source + "".join(indices)
 
-    def _column(self, name: str, slab: Slab) -> Column:
+    def _column(self, name: str, slab: Slab) -> tuple[Column, list[Blanked]]:
         """Decoded before it is broadcast, so that a time is converted once and not once for each point."""
         variable = self.variables[name]
         spans = dict(zip(self.dims, slab, strict=True))
@@ -119,16 +165,35 @@ class Selection:
             part = variable.isel(index)
             raw = np.asarray(part.values)
         raw = raw.transpose([part.dims.index(dim) for dim in self.dims if dim in part.dims])
-        shape = [len(span) if dim in part.dims else 1 for dim, span in spans.items()]
         try:
             cells = self._decode(name, raw.ravel())
         except CellError as error:
             raise InputError(f'"{name}" in {self.source}: {error.reason}', key="input.time") from None
+        blanked = [
+            Blanked(name, rule, self._spread(rows, part.dims, slab))
+            for rule, rows in self._blanked(name, raw.ravel()).items()
+        ]
+        if isinstance(cells, np.ndarray):
+            return self._spread(cells, part.dims, slab), blanked
+        return cells.take(self._spread(np.arange(raw.size), part.dims, slab)), blanked
 
-        def spread(flat: np.ndarray) -> np.ndarray:
-            return np.broadcast_to(flat.reshape(shape), [len(span) for span in slab]).flatten()
+    def _unpack(
+        self, name: str, raw: np.ndarray, attrs: dict[str, Any], codes: Sequence[float]
+    ) -> np.ndarray:
+        is_raw = not any(key in self.variables[name].encoding for key in PACKING)
+        return unpack(raw.astype(raw.dtype.newbyteorder("=")), attrs, codes, is_raw)
 
-        return spread(cells) if isinstance(cells, np.ndarray) else cells.take(spread(np.arange(raw.size)))
+    def _blanked(self, name: str, raw: np.ndarray) -> dict[str, Flags]:
+        """The cells that are missing only because of the valid range, or of `nodata` on packed numbers."""
+        attrs, codes = self._attrs(name), self.config.missing_numbers(name)
+        unlimited = {key: item for key, item in attrs.items() if key not in _LIMITS}
+        if raw.dtype.kind not in "fiu" or not (codes or len(unlimited) < len(attrs)):
+            return {}
+        is_present = ~np.isnan(self._unpack(name, raw, unlimited, ()))
+        return {
+            NODATA: is_present & np.isnan(self._unpack(name, raw, unlimited, codes)),
+            VALID_RANGE: is_present & np.isnan(self._unpack(name, raw, attrs, ())),
+        }
 
     def _decode(self, name: str, raw: np.ndarray) -> Column:
         attrs, codes = self._attrs(name), self.config.missing_numbers(name)
@@ -139,15 +204,15 @@ class Selection:
             return pa.array([text.strip("\0") for text in texts], pa.string())
         if raw.dtype.kind not in "fiu":
             return raw
-        is_raw = not any(key in self.variables[name].encoding for key in PACKING)
-        values = unpack(raw.astype(raw.dtype.newbyteorder("=")), attrs, codes, is_raw)
+        values = self._unpack(name, raw, attrs, codes)
         if not times.is_time_unit(str(attrs.get("units"))) or name in measured(self.config):
             return values
         values = np.where(np.isin(values, codes), np.nan, values) if codes else values
         return times.from_offsets(values, attrs["units"], attrs.get("calendar", "standard")).view("M8[ns]")
 
 
-def _selected(data: Variables, config: InputConfig, source: str) -> Variables:
+def _selected(data: Variables, config: InputConfig, source: str, instances: Sequence[Any]) -> Variables:
+    """The instances of a ragged array stay whole, since its samples refer to them by number."""
     sizes = dimension_sizes(data)
     for dim, index in config.select.items():
         if dim not in sizes:
@@ -156,11 +221,8 @@ def _selected(data: Variables, config: InputConfig, source: str) -> Variables:
         if not -sizes[dim] <= index < sizes[dim]:
             problem = f'has "{dim}" from 0 to {sizes[dim] - 1}. Choose among those'
             raise InputError(f"{source} {problem}.", f"input.select.{dim}")
-    return (
-        {name: v.isel(config.select, missing_dims="ignore") for name, v in data.items()}
-        if config.select
-        else data
-    )
+    chosen = {dim: index for dim, index in config.select.items() if dim not in instances}
+    return {name: v.isel(chosen, missing_dims="ignore") for name, v in data.items()} if chosen else data
 
 
 def kept_attrs(variable: xr.Variable) -> dict[str, str]:

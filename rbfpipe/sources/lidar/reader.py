@@ -110,8 +110,8 @@ def blocks(piece: Piece, config: InputConfig) -> Iterator[Block]:
             }
             for name in (name for name in config.time_columns if names[found[name]] == "gps_time"):
                 columns[name] = _utc(columns[name], reader.header, piece.file)
-            usable = _usable(points, {names[found[name]] for name in config.parts(config.where)})
-            yield Block(columns, row_locator(piece.file.name, start), usable=usable)
+            left_out = _left_out(points, {names[found[name]] for name in config.parts(config.where)})
+            yield Block(columns, row_locator(piece.file.name, start), left_out=left_out)
 
 
 def _column(points: Any, name: str, header: Any) -> Column:
@@ -126,13 +126,13 @@ def _column(points: Any, name: str, header: Any) -> Column:
     return np.array(points[name])
 
 
-def _usable(points: Any, filters: set[str]) -> NDArray[np.bool_]:
-    usable = np.ones(len(points), bool)
+def _left_out(points: Any, filters: set[str]) -> dict[str, NDArray[np.bool_]]:
+    rules = {}
     if "withheld" not in filters:
-        usable &= np.array(points["withheld"]) == 0
+        rules["the withheld flag"] = np.array(points["withheld"]) != 0
     if "classification" not in filters:
-        usable &= ~np.isin(np.array(points["classification"]), NOISE_CLASSES)
-    return usable
+        rules["the classes for noise"] = np.isin(np.array(points["classification"]), NOISE_CLASSES)
+    return rules
 
 
 def _utc(seconds: np.ndarray, header: Any, file: SourceFile) -> Column:
