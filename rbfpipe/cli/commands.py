@@ -171,13 +171,16 @@ def export(
         list[str] | None, typer.Option("--variable", help="Export only this variable. Repeatable.")
     ] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE if it exists.")] = False,
+    quiet: Quiet = False,
 ) -> None:
     """Write a store as netCDF or Cloud-Optimised GeoTIFF."""
-    with command() as console:
+    with command(quiet) as console:
         from rbfpipe.export import export as export_store
 
-        export_store(store, file, variables, overwrite)
-        console.say(f"Wrote {file}")
+        export_store(store, file, variables, overwrite, progress=console.progress)
+        console.stop_bars()
+        if not quiet:
+            console.say(f"Wrote {file}")
 
 
 @app.command()

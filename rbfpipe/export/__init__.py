@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rbfpipe.errors import InputError, RunError, suggest
+from rbfpipe.export.blocks import Blocks, Progress
 from rbfpipe.export.geotiff import write_geotiff
 from rbfpipe.export.netcdf import write_netcdf
 from rbfpipe.store.files.disk import Disk, flush, partial_path
@@ -26,6 +27,7 @@ def export(
     variables: Sequence[str] | None = None,
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
+    progress: Progress = lambda stage, done, total: None,
 ) -> None:
     """Write a store, or some of its variables, to a local file in the format that its ending names.
 
@@ -40,13 +42,13 @@ def export(
     target = _checked_target(os.fspath(path), store, overwrite)
     version = read_root_attrs(store)
     dataset = open_dataset(store.url, storage_options)
-    names = _chosen(dataset, variables, store)
+    blocks = Blocks(store, dataset, _chosen(dataset, variables, store), progress)
     workshop = partial_path(target)
     try:
         with local_failures("write", target):
             os.makedirs(workshop)
             draft = os.path.join(workshop, "draft")
-            write(dataset, names, draft, target)
+            write(blocks, draft, target)
             if repr(read_root_attrs(store)) != repr(version):  # as text, because NaN is unequal to itself
                 raise RunError(f"{store} was replaced while it was being exported. Export it again.")
             flush(draft)

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from rbfpipe.errors import InputError, RunError, import_extra
-from rbfpipe.export.blocks import read_blocks
+from rbfpipe.export.blocks import Blocks
+from rbfpipe.export.overviews import Tiles, can_be_averaged, tiles_over, write_overviews
 
 if TYPE_CHECKING:
     import xarray
@@ -26,9 +27,11 @@ COG_OPTIONS = {
     "compress": "deflate",
     "level": 1,
     "predictor": "yes",
-    "resampling": "average",
+    "overviews": "force_use_existing",
     "bigtiff": "if_safer",
 }
+# Some readers fail on a TIFF that leaves out its empty tiles, so we do that only below this stored share.
+SPARSE_SHARE = 0.25
 _NEEDS_ROOM = "Check that the disk has room for the uncompressed grid."
 
 
@@ -41,27 +44,42 @@ class Axis(NamedTuple):
     ascends: bool
 
 
-def write_geotiff(dataset: "xarray.Dataset", names: Sequence[str], path: str, final_path: str) -> None:
+def write_geotiff(blocks: Blocks, path: str, final_path: str) -> None:
     """Write one north-up band per variable, time and level to `path`. Messages name `final_path`."""
     rasterio = import_extra("rasterio", "geotiff", "Export to GeoTIFF")
     from rasterio._err import CPLE_BaseError
     from rasterio.shutil import copy
 
+    dataset, names = blocks.dataset, blocks.names
     north, east = _raster_axes(dataset, names)
     profile = _profile(dataset, names, north, east)
+    options = COG_OPTIONS | {
+        "blocksize": profile["blockxsize"],
+        "sparse_ok": blocks.stored_share < SPARSE_SHARE,
+    }
+    averaged = [
+        can_be_averaged(dataset, name) for name in names for _ in np.ndindex(dataset[name].shape[:-2])
+    ]
     # GDAL makes a COG only as a copy of a finished raster.
     plain = f"{path}.plain"
     try:
         with rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES, GDAL_PAM_ENABLED=False):
             with rasterio.open(plain, "w", **profile) as raster:
-                written = _write_bands(raster, dataset, names, north, east)
+                written, tiles = _write_bands(raster, blocks, north, east)
             with rasterio.open(plain) as raster:
                 if profile["crs"] and not raster.crs:
                     raise _cannot_hold("this store's CRS")
-                copy(raster, path, "COG", blocksize=profile["blockxsize"], **COG_OPTIONS)
+            write_overviews(plain, profile, tiles, averaged, blocks.progress)
+            with rasterio.open(plain) as raster:
+                blocks.progress("pack", 0, 1)
+                copy(raster, path, "COG", **options)
+                blocks.progress("pack", 1, 1)
             # A write that fails while GDAL empties its cache raises nothing, and would read as a gap.
+            found = 0
             with rasterio.open(path) as raster:
-                found = sum(_checksum(raster.read(window=window)) for _, window in raster.block_windows(1))
+                for done, tile in enumerate(sorted(tiles), 1):
+                    found += _checksum(raster.read(window=raster.block_window(1, *tile)))
+                    blocks.progress("check", done, len(tiles))
     except (rasterio.errors.RasterioError, CPLE_BaseError) as error:
         raise RunError(f"cannot write {final_path}: {error}. {_NEEDS_ROOM}") from error
     if found != written:
@@ -132,11 +150,11 @@ def _profile(dataset: "xarray.Dataset", names: Sequence[str], north: Axis, east:
     }
 
 
-def _write_bands(
-    raster: Any, dataset: "xarray.Dataset", names: Sequence[str], north: Axis, east: Axis
-) -> int:
-    """Write the pixels and the bands' labels, and return the pixels' checksum."""
-    first, checksum = 1, 0
+def _write_bands(raster: Any, blocks: Blocks, north: Axis, east: Axis) -> tuple[int, Tiles]:
+    """Write the pixels and the bands' labels. Returns the pixels' checksum, and the tiles that they touch."""
+    dataset, names = blocks.dataset, blocks.names
+    first, checksum, side = 1, 0, raster.block_shapes[0][0]
+    tiles: Tiles = set()
     for name in names:
         variable = dataset.variables[name]
         bands = first + np.arange(math.prod(variable.shape[:-2])).reshape(variable.shape[:-2])
@@ -144,7 +162,7 @@ def _write_bands(
         for band, description in enumerate(_descriptions(dataset, name), int(bands.min())):
             raster.set_band_description(band, description)
             raster.set_band_unit(band, str(variable.attrs.get("units", "")))
-        for region, block in read_blocks(name, variable):
+        for region, block in blocks.read(name):
             rows, row_order = _placed(region[-2], north.size, flip=north.ascends)
             columns, column_order = _placed(region[-1], east.size, flip=not east.ascends)
             pixels = block.reshape(-1, *block.shape[-2:])[:, ::row_order, ::column_order]
@@ -152,7 +170,8 @@ def _write_bands(
             pixels = pixels.astype(raster.dtypes[0])
             raster.write(pixels, indexes, window=(rows, columns))
             checksum += _checksum(pixels)
-    return checksum
+            tiles |= tiles_over(rows, columns, side)
+    return checksum, tiles
 
 
 def _placed(part: slice, size: int, flip: bool) -> tuple[tuple[int, int], int]:

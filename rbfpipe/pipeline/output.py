@@ -16,6 +16,7 @@ from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.job import Job
 from rbfpipe.rbf.compiled.arrays import Ints
 from rbfpipe.space import Space, Targets
+from rbfpipe.space.cf_attrs import grid_mapping_attrs, vertical_attrs
 from rbfpipe.space.targets import Coordinate
 from rbfpipe.store import Layout
 
@@ -191,7 +192,8 @@ def _coordinates(job: Job, targets: Targets) -> dict[str, Coordinate]:
     for axis, column in zip(job.space.axis_names, job.config.input.coords, strict=True):
         dims, array, attrs = coordinates[axis]
         if "standard_name" not in attrs:  # the CRS says nothing about this axis
-            coordinates[axis] = dims, array, {**_column_attrs(job, column), **attrs}
+            attrs = vertical_attrs(axis, dims, array, _column_attrs(job, column) | attrs)
+            coordinates[axis] = dims, array, attrs
     return coordinates
 
 
@@ -208,6 +210,6 @@ def make_layout(job: Job, targets: Targets, times: Collection[int], base: Layout
         _time_axis(job.config.input, times),
         job.config.output.dtype,
         job.config.output.zarr_format,
-        job.space.grid_mapping_attrs() or None,
+        grid_mapping_attrs(job.space.crs_wkt) if job.space.crs_wkt else None,
         base.shards if base else _shard_shape(job.config, targets.shape, chunks),
     )

@@ -8,9 +8,9 @@ import xarray
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import BoundaryNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FixedFormatter, MaxNLocator
 
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.report.drawing import ACCENT, ALARM, BLANK, HALF_WIDTH, INK, MUTED, label, printable
@@ -20,6 +20,7 @@ COLOURED_PERCENTILES = (0.2, 99.8)  # so that one blunder does not flatten the p
 FLATTEST, TALLEST = 0.2, 2.5  # height over width; past these a true shape is too thin to read
 FEWEST_TO_SHADE = 50  # nodes along each axis
 LEAST_RELIEF = 300  # in units of the last place of the stored numbers
+MOST_CLASSES = 20  # that a palette tells apart
 TYPICAL_SLOPE = 0.6  # relief is scaled to this, whatever the units
 
 
@@ -40,15 +41,18 @@ def variable_map(
     for spare in panels[len(slices) :]:
         spare.set_visible(False)
     parts = list(zip(panels, slices.values(), strict=False))
-    is_shaded = palette is None and len(parts) == 1 and _has_relief(parts[0][1], variable.dtype)
+    classes = _classes(variable)
+    is_shaded = not palette and not classes and len(parts) == 1 and _has_relief(parts[0][1], variable.dtype)
     # Time steps are compared with each other, but levels can differ by far more than their own features.
     for group in [[part] for part in parts] if view.has_levels else [parts]:
         numbers = np.concatenate([part[np.isfinite(part)] for _, part in group])
         if len(numbers):
-            colours = _colours(numbers, palette)
+            colours = _class_colours(list(classes)) if classes else _colours(numbers, palette)
             for panel, part in group:
                 _draw(panel, view, part, colours, is_shaded)
             bar: dict[str, Any] = {"extend": _ends(numbers, colours), "aspect": 30, "pad": 0.02}
+            if classes:
+                bar |= {"ticks": list(classes), "format": FixedFormatter(list(classes.values()))}
             figure.colorbar(colours, ax=[panel for panel, _ in group], label=label(variable), **bar)
     for panel, caption in zip(panels, slices, strict=False):
         _frame(panel, view, ticks=round(width / columns / 1.6))
@@ -142,6 +146,21 @@ def _colours(numbers: Floats, palette: str | None) -> ScalarMappable:
     return ScalarMappable(Normalize(low, high), colormaps[palette or "viridis"])
 
 
+def _classes(variable: xarray.DataArray) -> dict[float, str]:
+    """The name of each class by its code, in order. Empty unless there are a few, and each has a name."""
+    codes = np.ravel(variable.attrs.get("flag_values", []))
+    names = str(variable.attrs.get("flag_meanings", "")).split()
+    if codes.dtype.kind not in "iuf" or len(codes) != len(names) or not 1 < len(set(codes)) <= MOST_CLASSES:
+        return {}
+    return dict(sorted(zip(codes.tolist(), map(printable, names), strict=True)))
+
+
+def _class_colours(codes: list[float]) -> ScalarMappable:
+    palette = colormaps["tab10" if len(codes) <= 10 else "tab20"]
+    borders = _corners(np.array(codes, float))
+    return ScalarMappable(BoundaryNorm(borders, len(codes)), palette)
+
+
 def _draw(panel: Axes, view: View, numbers: Floats, colours: ScalarMappable, is_shaded: bool) -> None:
     assert view.y is not None
     x, y = view.x.to_numpy(), view.y.to_numpy()
@@ -152,7 +171,7 @@ def _draw(panel: Axes, view: View, numbers: Floats, colours: ScalarMappable, is_
     elif view.kind == "mesh":
         panel.pcolormesh(_corners(x), _corners(y), numbers, **scale)
     else:
-        pixels = colours.to_rgba(numbers)
+        pixels = colours.to_rgba(np.ma.masked_invalid(numbers))
         if is_shaded:
             pixels[..., :3] = np.clip(pixels[..., :3] * hillshade(numbers)[..., None], 0, 1)
         panel.pcolorfast(_corners(x), _corners(y), (pixels * 255).astype(np.uint8))

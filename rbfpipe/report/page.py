@@ -16,9 +16,10 @@ from rbfpipe.errors import InputError, RbfpipeError, suggest
 from rbfpipe.report import drawing
 from rbfpipe.report.maps import coverage_map, suspect_map, variable_map
 from rbfpipe.report.residuals import residual_figure
-from rbfpipe.report.view import View, around_points, axis_names, choose_view
+from rbfpipe.report.view import View, around_points, axis_names, choose_view, is_thinned, with_stored_chunks
 from rbfpipe.report.wording import as_yaml, describe_method
-from rbfpipe.store import open_dataset, read_published
+from rbfpipe.store import Folder, open_dataset, read_published
+from rbfpipe.store.format.stored import stored_chunks
 
 MOST_MAPPED = 6  # values, each of which takes a second or two; the tables list them all
 ENDINGS = (".html", ".htm")
@@ -66,8 +67,10 @@ def render_report(store: str, values: Sequence[str] = ()) -> str:
     has_points = all(points.get(axis) for axis in view.axes)
     # The data may fill a corner of a huge grid, and a sample of all the chunks would miss it.
     if is_cropped := view.skips_chunks and view.kind == "image" and has_points:
-        dataset = dataset.isel(around_points(dataset[mapped[0]], view, points))
-        view = choose_view(dataset, mapped[0], axes, len(variables))
+        window = around_points(dataset[mapped[0]], view, points)
+        view = choose_view(dataset, mapped[0], axes, len(variables), window)
+    if is_thinned(view):
+        view = _read_by_chunk(view, Folder(store), dataset, variables)
     with drawing.style():
         sections = [_section(dataset, view, name, columns[name], samples) for name in mapped]
         coverage = _image(coverage_map(view, points)) if has_points else None
@@ -82,6 +85,23 @@ def render_report(store: str, values: Sequence[str] = ()) -> str:
         sections=sections,
         coverage=coverage,
     )
+
+
+def _read_by_chunk(view: View, store: Folder, dataset: xarray.Dataset, variables: Sequence[str]) -> View:
+    """The view is left as it is if the store does not tell which chunks it has."""
+    steps = {place["time"] for place in view.slices} if _has_steps(dataset) else None
+    stored = {}
+    for name in variables:
+        indexes = stored_chunks(store, name, dataset.variables[name], steps)
+        if indexes is None:
+            return view
+        stored[name] = indexes
+    return with_stored_chunks(view, dataset, stored)
+
+
+def _has_steps(dataset: xarray.Dataset) -> bool:
+    """A plain coordinate may be named "time" too."""
+    return "time" in dataset.coords and dataset["time"].dtype.kind == "M"
 
 
 def _values_to_map(dataset: xarray.Dataset, names: list[str], asked: Sequence[str]) -> list[str]:

@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -11,7 +11,10 @@ import xarray
 
 from rbfpipe.errors import InputError, PassingError
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
+from rbfpipe.report.thinning import thinned
 from rbfpipe.retries import passing_cause
+from rbfpipe.store.format.chunks import Region
+from rbfpipe.store.format.stored import block_regions, chunk_shape
 
 MOST_SLICES = 4
 MOST_PIXELS = 1000  # along one axis of a regular grid
@@ -19,6 +22,9 @@ MOST_CELLS = 300  # along one axis of a curvilinear grid, whose cells are drawn 
 MOST_MARKS = 20_000  # listed targets, or nodes of a line
 MOST_DECODED = 10**9  # nodes for a whole page, which takes about ten seconds
 CHUNK_COST = 200_000  # fetching the smallest chunk takes as long as decoding this many nodes
+SPARSE_SHARE = 0.1  # if fewer of the chunks are stored, an even sample of the grid would mostly miss them
+
+Window = dict[str, slice]  # a part of each dimension that is drawn
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,8 @@ class View:
     picks: dict[str, Ints]  # along each dimension that is drawn
     slices: list[dict[str, int]]  # along the others
     skips_chunks: bool
+    # By variable, the indexes of the chunks to read whole. Without them, only the picks are read.
+    chunks: Mapping[str, Ints] = field(default_factory=dict)
 
     @property
     def is_geographic(self) -> bool:
@@ -59,10 +67,21 @@ class View:
         """Each slice of a variable under its caption, with NaN for whatever is not finite."""
         found = {}
         for place in self.slices:
-            numbers = _load(variable.isel(place).isel(self.picks)).to_numpy().astype(float)
+            if variable.name in self.chunks:
+                rows, columns = self.picks.values()
+                numbers = thinned(rows, columns, self._blocks(variable, place))
+            else:
+                numbers = _load(variable.isel(place).isel(self.picks)).to_numpy().astype(float)
             caption = ", ".join(_caption(variable, dim, index) for dim, index in place.items())
             found[caption] = np.where(np.isfinite(numbers), numbers, np.nan)
         return found
+
+    def _blocks(self, variable: xarray.DataArray, place: dict[str, int]) -> Iterator[tuple[Region, Floats]]:
+        """The chosen chunks of one slice, in blocks with their rows and columns."""
+        chunks = _in_slices(variable, self.chunks[str(variable.name)], [place])
+        for region in block_regions(variable.variable, chunks):
+            spans = {dim: region[variable.dims.index(dim)] for dim in self.picks}
+            yield tuple(spans.values()), _load(variable.isel(place).isel(spans)).to_numpy()
 
 
 def span(axis: xarray.DataArray) -> tuple[float, float]:
@@ -93,8 +112,10 @@ def axis_names(dataset: xarray.Dataset, coords: Sequence[str]) -> list[str]:
     return [*pair, *coords[2:]]
 
 
-def choose_view(dataset: xarray.Dataset, value: str, axes: Sequence[str], variables: int) -> View:
-    """A view that is cheap enough to read for this many variables."""
+def choose_view(
+    dataset: xarray.Dataset, value: str, axes: Sequence[str], variables: int, window: Window | None = None
+) -> View:
+    """A view that is cheap enough to read for this many variables, of the whole grid or of a window."""
     variable = dataset[value]
     sizes = {str(dim): size for dim, size in variable.sizes.items()}
     is_regular = all(dataset[name].dims == (name,) for name in axes)
@@ -104,9 +125,11 @@ def choose_view(dataset: xarray.Dataset, value: str, axes: Sequence[str], variab
     slices = _slices({dim: size for dim, size in sizes.items() if dim not in dims})
 
     chunks = dict(zip(sizes, variable.encoding["chunks"], strict=True))
-    affordable = MOST_DECODED / (variables * len(slices) * max(math.prod(chunks.values()), CHUNK_COST))
     most = MOST_MARKS if len(dims) == 1 else MOST_PIXELS if is_regular else MOST_CELLS
-    picks, skips_chunks = _picks({dim: sizes[dim] for dim in dims}, chunks, most, affordable)
+    ranges = {dim: range(sizes[dim])[(window or {}).get(dim, slice(None))] for dim in dims}
+    affordable = _affordable_chunks(variable, variables * len(slices))
+    picks, skips_chunks = _picks({dim: len(ranges[dim]) for dim in dims}, chunks, most, affordable)
+    picks = {dim: ranges[dim].start + picks[dim] for dim in dims}
 
     x, *rest = (_load(dataset[name].isel(picks, missing_dims="ignore")) for name in drawn)
     if not rest:
@@ -117,9 +140,50 @@ def choose_view(dataset: xarray.Dataset, value: str, axes: Sequence[str], variab
     return View(kind, list(drawn), x, rest[0], picks, slices, skips_chunks)
 
 
-def around_points(
-    variable: xarray.DataArray, view: View, coverage: dict[str, list[float]]
-) -> dict[str, slice]:
+def is_thinned(view: View) -> bool:
+    """Whether it is an image that leaves nodes out."""
+    return view.kind == "image" and any(np.diff(picks).max() > 1 for picks in view.picks.values())
+
+
+def with_stored_chunks(view: View, dataset: xarray.Dataset, stored: Mapping[str, Ints]) -> View:
+    """A thinned image that reads the chunks which these variables have in the store, if that is better."""
+    chunks, skips_chunks = {}, False
+    for name, indexes in stored.items():
+        variable = dataset[name]
+        indexes = _in_slices(variable, indexes, view.slices)
+        in_view = len(view.slices)
+        for dim, nodes in view.picks.items():
+            axis = variable.dims.index(dim)
+            first, last = nodes[[0, -1]] // chunk_shape(variable.variable)[axis]
+            indexes = indexes[(first <= indexes[:, axis]) & (indexes[:, axis] <= last)]
+            in_view *= last - first + 1
+        affordable = max(int(_affordable_chunks(variable, len(stored))), 1)
+        if len(indexes) > max(affordable, SPARSE_SHARE * in_view):
+            return view
+        skips_chunks |= len(indexes) > affordable
+        chunks[name] = np.unique(indexes, axis=0)[_spread(len(indexes), affordable)]
+    picks = {dim: old[0] + _spread(old[-1] - old[0] + 1, MOST_PIXELS) for dim, old in view.picks.items()}
+    x, y = (_load(dataset[name].isel({name: picks[name]})) for name in view.axes)
+    return replace(view, x=x, y=y, picks=picks, skips_chunks=skips_chunks, chunks=chunks)
+
+
+def _affordable_chunks(variable: xarray.DataArray, images: int) -> float:
+    """How many chunks each of that many images may read."""
+    return MOST_DECODED / (images * max(math.prod(variable.encoding["chunks"]), CHUNK_COST))
+
+
+def _in_slices(variable: xarray.DataArray, indexes: Ints, slices: list[dict[str, int]]) -> Ints:
+    """Those of the chunks that hold a part of some slice."""
+    sizes = chunk_shape(variable.variable)
+    is_wanted = np.zeros(len(indexes), bool)
+    for place in slices:
+        axes = [variable.dims.index(dim) for dim in place]
+        own = [at // sizes[axis] for axis, at in zip(axes, place.values(), strict=True)]
+        is_wanted |= (indexes[:, axes] == own).all(axis=1)
+    return indexes[is_wanted]
+
+
+def around_points(variable: xarray.DataArray, view: View, coverage: dict[str, list[float]]) -> Window:
     """The whole chunks of a regular grid that span the sampled points."""
     window = {}
     for axis, positions in zip(view.axes, view.locate(coverage), strict=True):

@@ -10,8 +10,9 @@ import pytest
 import xarray
 
 from rbfpipe.errors import InputError, RunError
-from rbfpipe.export import blocks, export
+from rbfpipe.export import export
 from rbfpipe.store import Layout
+from rbfpipe.store.format import stored
 from tests.store.jobs import X, Y, grid, load, plane, publish, run
 
 rasterio = pytest.importorskip("rasterio")
@@ -24,7 +25,7 @@ CUBE = np.array([[plane(1000 * (2 * step + level)) for level in range(2)] for st
 @pytest.fixture(params=[2, 3])
 def cube(request, tmp_path, monkeypatch):
     """A store with time, depth and two variables, which is exported in many blocks."""
-    monkeypatch.setattr(blocks, "BLOCK_BYTES", 1)
+    monkeypatch.setattr(stored, "BLOCK_BYTES", 1)
     depth = np.array([0, 50.5])
     layout = grid(
         [0, 1, 2],
@@ -44,7 +45,13 @@ def test_netcdf_holds_the_same_dataset(cube, tmp_path):
     export(cube, tmp_path / "a.nc")
     with xarray.open_dataset(tmp_path / "a.nc") as dataset:
         xarray.testing.assert_equal(dataset, load(cube))
-        assert dataset.v.attrs == {"units": "m", "flags": '{"a": true}', "grid_mapping": "spatial_ref"}
+        assert dataset.v.attrs.pop("actual_range").tolist() == [np.nanmin(CUBE), np.nanmax(CUBE)]
+        assert dataset.v.attrs == {
+            "units": "m",
+            "flags": '{"a": true}',
+            "grid_mapping": "spatial_ref",
+            "long_name": "v",
+        }
         assert dataset.time.encoding["units"].startswith("seconds") and dataset.attrs["title"] == "test"
 
 

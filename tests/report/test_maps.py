@@ -44,6 +44,17 @@ def test_a_place_has_the_colour_of_its_value(kind):
         assert np.abs(on_map - on_bar).max() < 8
 
 
+def test_classes_are_named_on_the_colour_bar_and_gaps_stay_empty():
+    variable, view = field(PLACES["image"])
+    classes = variable.copy(data=np.where(COLUMN < 0.3, np.nan, np.where(ROW < 0.5, 1, 2)))
+    classes.attrs = {"flag_values": [2, 1, 3], "flag_meanings": "sand clay peat"}
+    panel, bar = variable_map(view, classes, 10).axes
+    assert [name.get_text() for name in bar.get_yticklabels()] == ["clay", "sand", "peat"]
+    pixels = panel.images[0].get_array()
+    assert (pixels[..., 3] > 0).tolist() == (COLUMN >= 0.3).tolist()
+    assert len(np.unique(pixels[COLUMN >= 0.3], axis=0)) == 2
+
+
 def test_a_sheet_torn_by_the_date_line_is_drawn_as_dots():
     lon = (170 + 20 * COLUMN + 180) % 360 - 180
     assert field({"x": (SHEET, lon), "y": (SHEET, ROW)})[1].kind == "marks"

@@ -11,6 +11,8 @@ from rbfpipe.store.format.chunks import chunk_index, chunk_name
 from rbfpipe.store.format.layout import Layout
 
 _ABSENT = 2**64 - 1  # the offset and size of a chunk that is all NaN
+_ENTRY_BYTES = 16  # of one chunk in the index
+_CHECKSUM_BYTES = 4
 
 
 def sharding_codec(chunks: tuple[int, ...], codecs: list[dict[str, Any]]) -> dict[str, Any]:
@@ -43,7 +45,26 @@ def write_shard(loose: Folder, chunks: Receipts, counts: tuple[int, ...], store:
     for chunk, data in encoded.items():
         index[tuple(np.mod(_index(chunk), counts))] = offset, len(data)
         offset += len(data)
-    store.write(name, *encoded.values(), index, google_crc32c.value(index.tobytes()).to_bytes(4, "little"))
+    store.write(name, *encoded.values(), index, _checksum(index.tobytes()))
+
+
+def chunks_in_shard(folder: Folder, name: str, size: int, counts: tuple[int, ...]) -> np.ndarray:
+    """The indexes within a shard of the chunks that it holds. The file has `size` bytes.
+
+    If its index is damaged, all chunks are given, so that reading them reports the damage.
+    """
+    is_held = np.ones(counts, bool)
+    tail = np.empty(is_held.size * _ENTRY_BYTES + _CHECKSUM_BYTES, np.uint8)
+    if size >= tail.nbytes:
+        folder.read_into(name, [(size - tail.nbytes, tail.nbytes)], tail)
+        index, checksum = tail[:-_CHECKSUM_BYTES].tobytes(), tail[-_CHECKSUM_BYTES:].tobytes()
+        if checksum == _checksum(index):
+            is_held = np.frombuffer(index, "<u8").reshape(*counts, 2)[..., 0] != _ABSENT
+    return np.argwhere(is_held)
+
+
+def _checksum(index: bytes) -> bytes:
+    return google_crc32c.value(index).to_bytes(_CHECKSUM_BYTES, "little")
 
 
 def _index(name: str) -> tuple[int, ...]:
