@@ -164,6 +164,7 @@ def test_a_satellites_scan_angles_are_one_grid_in_every_role(load, tmp_path):
     assert "Geostationary" in assert_same_in_every_role(load, path, EASTINGS, NORTHINGS, HEIGHTS)
 
 
+@pytest.mark.slow
 def test_a_covariate_takes_the_axes_of_its_own_variable(tmp_path):
     staggered = {"xu": ("xu", EASTINGS + 5e3, X), "u": ("y xu", HEIGHTS, MAPPED)}
     inner = {"in/x": ("x", EASTINGS + 7, X), "in/y": ("y", NORTHINGS, Y), "in/z": ("y x", HEIGHTS, MAPPED)}
@@ -187,6 +188,24 @@ def test_two_mappings_of_which_none_is_named_are_refused(load, tmp_path):
         with pytest.raises(InputError, match="which of the grid mappings crs, other"):
             role(path)
     assert len(load(path, crs=32632).table) == 20
+
+
+@pytest.mark.slow
+def test_longitudes_take_an_unnamed_mapping_only_for_its_datum(load, tmp_path):
+    grid = {"x": ("x", np.arange(5.0), EAST), "y": ("y", np.arange(4.0), NORTH), "z": ("y x", HEIGHTS, {})}
+    sphere = {"grid_mapping_name": "latitude_longitude", "earth_radius": 6371e3}
+    assert load(write(tmp_path / "a.nc", **grid, crs=("", 0, sphere))).survey.crs == "EPSG:4326"
+    assert (
+        load(write(tmp_path / "b.nc", **grid, crs=("", 0, pyproj.CRS(4267).to_cf()))).survey.crs
+        == "EPSG:4267"
+    )
+
+
+@pytest.mark.parametrize("east", [X | KM, EAST | {"standard_name": "grid_longitude"}])
+def test_axes_with_no_mapping_are_not_taken_for_longitudes_if_they_say_otherwise(tmp_path, east):
+    path = write(tmp_path / "a.nc", x=("x", np.arange(5.0), east), y=("y", np.arange(4.0), {}), z=PLAIN["z"])
+    with pytest.raises(InputError, match=r'a\.nc: "x" is no longitude'):
+        covariate(path, input_crs="EPSG:4326")
 
 
 def test_a_global_covariate_with_no_units_wraps_if_the_input_is_in_degrees(tmp_path):

@@ -22,7 +22,7 @@ from rbfpipe.sources.cf.selection import Selection, kept_attrs
 from rbfpipe.sources.cf.variables import Variables
 from rbfpipe.sources.columns import Slab, fold
 from rbfpipe.sources.model import SourceFile
-from rbfpipe.sources.units import convert_units
+from rbfpipe.sources.units import convert_units, metres
 from rbfpipe.space import crs as systems
 from rbfpipe.space.like import Like, check_coordinate_size
 
@@ -68,6 +68,8 @@ def _nodes(data: Variables, axes: Axes, file: SourceFile, assumed_crs: str | Non
     pair, east = axes.names[:2], data[axes.names[0]]
     crs, units = reference.locate({name: data[name].attrs for name in pair}, axes.mapping, file.name)
     attrs = {name: kept_attrs(data[name]) | ({"units": units} if units else {}) for name in pair}
+    if assumed_crs and not crs:
+        _check_assumption(pair[0], attrs[pair[0]], assumed_crs)
     system = crs or assumed_crs
     factors = convert_units(InputConfig.model_construct(coords=pair), attrs, system)
     arrays = {}
@@ -81,6 +83,17 @@ def _nodes(data: Variables, axes: Axes, file: SourceFile, assumed_crs: str | Non
     if system and (turn := systems.turn(systems.parse(system, "input.crs"))):
         arrays[pair[0]] = _without_jump(arrays[pair[0]], turn)
     return Like(arrays, crs)
+
+
+def _check_assumption(name: str, attrs: Mapping[str, str], assumed_crs: str) -> None:
+    """Refuse to take an axis for a longitude on the Earth, if it says that it is something else."""
+    system = systems.horizontal(systems.parse(assumed_crs, "input.crs"))
+    is_rotated = attrs.get("standard_name") == "grid_longitude" and not system.is_derived
+    if system.is_geographic and (is_rotated or metres(attrs.get("units", ""))):
+        raise InputError(
+            f'"{name}" is no longitude, as the input\'s is, and the file does not state its CRS. '
+            "Give it a grid mapping"
+        )
 
 
 def _numbers(data: Variables, name: str, spans: Mapping[Any, range], file: SourceFile) -> Floats:

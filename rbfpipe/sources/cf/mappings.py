@@ -30,7 +30,11 @@ _CENTRAL_LONGITUDE = (
 
 
 def is_mapping(attrs: Attributes) -> bool:
-    return "grid_mapping_name" in attrs or any(isinstance(attrs.get(key), str) for key in _WKT)
+    return "grid_mapping_name" in attrs or has_wkt(attrs)
+
+
+def has_wkt(mapping: Attributes) -> bool:
+    return any(isinstance(mapping.get(key), str) for key in _WKT)
 
 
 def gdal_mapping(attrs: Attributes) -> Attributes | None:
@@ -72,7 +76,7 @@ def mapping_crs(mapping: Attributes, metres_per_unit: float, source: str) -> "CR
 def _code(mapping: Attributes) -> str | None:
     """An EPSG code or a PROJ string, if that is all there is, as in the output of Deltares' models."""
     name = word(mapping, "grid_mapping_name")
-    if any(key in mapping for key in _WKT) or (name and not name.startswith("unknown")):
+    if has_wkt(mapping) or (name and not name.startswith("unknown")):
         return None
     for key in _CODES:
         text = str(mapping.get(key, "")).strip()
@@ -92,7 +96,7 @@ def _from_cf(mapping: bytes) -> "CRS":
 
 def _restated(mapping: Attributes, metres_per_unit: float) -> dict[str, Any]:
     found = dict(mapping)
-    if any(key in found for key in _WKT):
+    if has_wkt(found):
         return found
     # CF gives the false origin in the axes' unit, and pyproj takes metres. Some files have metres too.
     origin = {key: float(found[key]) * metres_per_unit for key in _FALSE_ORIGIN if key in found}

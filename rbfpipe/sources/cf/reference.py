@@ -34,7 +34,7 @@ def resolve(reference: str, owner: str, data: Mapping[Any, Any]) -> str | None:
 
 def grid_mapping(owner: str, coords: list[str], data: Mapping[Any, Any]) -> Attributes | None:
     """The mapping that a variable has for these coordinates. If it names none, the file may have just one."""
-    if _listed_mappings(owner, data):
+    if any(resolve(mapping, owner, data) for mapping, _ in _listed_mappings(owner, data)):
         name = _named_mapping(owner, coords, data)
         return data[name].attrs if name else None
     return mappings.gdal_mapping(data[owner].attrs) or _unnamed_mapping(owner, coords, data)
@@ -68,17 +68,20 @@ def _unnamed_mapping(owner: str, coords: list[str], data: Mapping[Any, Any]) -> 
     names = {name for sibling in siblings if (name := _named_mapping(sibling, coords, data))}
     names = names or {name for name, variable in data.items() if mappings.is_mapping(variable.attrs)}
     geographic = {name for name in names if mappings.is_plain_geographic(data[name].attrs)}
-    is_longitude = compass(coords[0], data[coords[0]].attrs)
-    has_longitudes = any(compass(name, variable.attrs) for name, variable in data.items())
-    if names - geographic or (has_longitudes and not is_longitude):
-        names -= geographic
-    if len(names) > 1 and not is_longitude:
+    if compass(coords[0], data[coords[0]].attrs):
+        # Longitudes need no mapping, so they take one only if it says that they are rotated or names a datum.
+        with_datum = {name for name in geographic if mappings.has_wkt(data[name].attrs)}
+        names = {name for name in names if mappings.is_rotated(data[name].attrs)} or with_datum
+        return data[names.pop()].attrs if len(names) == 1 else None
+    if names - geographic or any(compass(name, variable.attrs) for name, variable in data.items()):
+        names -= geographic  # those belong to other coordinates
+    if len(names) > 1:
         raise InputError(
             f'"{owner}" does not say which of the grid mappings {listing(sorted(names))} it has. Give it a '
             "grid_mapping attribute. For an input, input.crs or --crs will do too.",
             "input.crs",
         )
-    return data[names.pop()].attrs if len(names) == 1 else None
+    return data[names.pop()].attrs if names else None
 
 
 def locate(
