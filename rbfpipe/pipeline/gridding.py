@@ -17,6 +17,7 @@ from rbfpipe.pipeline.append import Base, empty_ledger, scan_changes, stored_his
 from rbfpipe.pipeline.budget import check_windows
 from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.files import input_files
+from rbfpipe.pipeline.findings.datum_shifts import warn_of_missing_shifts
 from rbfpipe.pipeline.findings.misreads import warn_of_degrees
 from rbfpipe.pipeline.findings.settings import warn_of_idle_barriers, warn_of_unlike_axes
 from rbfpipe.pipeline.findings.steps import enforce_max_rmse, warn_of_empty_steps
@@ -211,6 +212,7 @@ def _fit(
     names_of_lines = line_names(reading.scanned, config.input.line)
     warn_of_unlike_axes(config.method, job.space, reading.extent, warn)
     warn_of_degrees(config.input, job.source.attrs, job.space, reading.extent, warn)
+    warn_of_missing_shifts(job.space, job.map_systems, reading.scanned, targets, warn)
     # Only now, so that bad input is refused without waiting for the compiler.
     compile_kernels(journal, outlier_test=config.input.outliers != "keep")
     settings = FitSettings(

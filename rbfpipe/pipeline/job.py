@@ -43,6 +43,7 @@ class Job:
     covariates: CovariateSources | None
     mask: "Mask | None"
     outlines: "Outlines | None"  # of the barriers, in grid coordinates
+    map_systems: dict[str, str]  # the CRS of the barriers, the mask and each raster, by its config key
     # For each value that is given as words: those, in the order of their codes. Only the scan finds them.
     classes: dict[str, list[str]] = field(default_factory=dict)
 
@@ -65,14 +66,15 @@ def prepare(config: Config, source: Input, warn: Warn) -> Job:
         warn(message)
     targets = None if needs_extent(config) else _stated_targets(config, space, like, warn)
     covariates = find_covariates(config, space, warn) if config.input.covariates else None
-    outlines = None
-    if config.method.barriers:
-        outlines = _shapes(config.input, config.method.barriers, "method.barriers", space, warn).outlines(
-            space
-        )
-    mask = _mask(config.input, grid.mask, space, warn) if grid.mask else None
+    barriers = _shapes(config.input, config.method.barriers, "method.barriers", space, warn)
+    outlines = barriers.outlines(space) if barriers else None
+    polygons = _shapes(config.input, grid.mask, "grid.mask", space, warn)
+    mask = _mask(polygons, warn) if polygons else None
+    systems = {shapes.key: shapes.crs for shapes in (barriers, polygons) if shapes and shapes.crs}
+    rasters = covariates.rasters if covariates else {}
+    systems |= {f"grid.covariates.{name}": raster.crs for name, raster in rasters.items() if raster.crs}
     values = tuple(_value_settings(config, name, source.attrs) for name in config.input.values)
-    return Job(config, source, space, names, values, targets, covariates, mask, outlines)
+    return Job(config, source, space, names, values, targets, covariates, mask, outlines, systems)
 
 
 def _value_settings(config: Config, name: str, attrs: Attrs) -> ValueSettings:
@@ -97,14 +99,15 @@ def _stated_targets(config: Config, space: Space, like: Like | None, warn: Warn)
     return targets
 
 
-def _mask(source: InputConfig, path: str, space: Space, warn: Warn) -> "Mask":
-    shapes = _shapes(source, path, "grid.mask", space, warn)
+def _mask(shapes: "Shapes", warn: Warn) -> "Mask":
     from rbfpipe.space.shapes import Mask  # only now is Shapely known to be installed
 
     return Mask(shapes, warn)
 
 
-def _shapes(source: InputConfig, path: str, key: str, space: Space, warn: Warn) -> "Shapes":
+def _shapes(source: InputConfig, path: str | None, key: str, space: Space, warn: Warn) -> "Shapes | None":
+    if not path:
+        return None
     import_extra("shapely", "vector", key)
     from rbfpipe.sources.geometry.shapes import read_shapes
 

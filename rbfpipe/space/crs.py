@@ -51,6 +51,24 @@ def horizontal(crs: "CRS") -> "CRS":
     return crs.to_2d() if len(crs.axis_info) > 2 and not crs.is_geocentric else crs
 
 
+def vertical(crs: "CRS") -> "CRS | None":
+    """The CRS of a compound one's heights."""
+    return crs.sub_crs_list[-1] if crs.is_compound and crs.sub_crs_list[-1].is_vertical else None
+
+
+def with_heights(crs: "CRS", heights: "CRS | None") -> "CRS":
+    """The compound of both. A `crs` that has a third axis already is left as it is."""
+    import pyproj
+
+    if heights is None or len(crs.axis_info) > 2:
+        return crs
+    try:
+        compound = pyproj.crs.CompoundCRS(f"{crs.name} + {heights.name}", [crs, heights])
+    except pyproj.exceptions.CRSError:  # PROJ does not join every kind of CRS to heights.
+        return crs
+    return pyproj.CRS.from_wkt(compound.to_wkt())
+
+
 def same(first: "CRS", second: "CRS") -> bool:
     """Whether east and north mean the same in both."""
     return horizontal(first).equals(horizontal(second), ignore_axis_order=True)
@@ -96,13 +114,13 @@ def check_transform(source: "CRS", target: "CRS", key: str) -> None:
     if source.is_geocentric or target.is_geocentric:
         raise InputError(f"{problem}, because a geocentric CRS has no east and north", key)
     try:
-        _transformer(source.to_wkt(), target.to_wkt())
+        transformer(source.to_wkt(), target.to_wkt())
     except pyproj.exceptions.ProjError:
         raise InputError(f"{problem}. Both must be tied to the same planet", key) from None
 
 
 @lru_cache(maxsize=8)
-def _transformer(source_wkt: str, target_wkt: str) -> "Transformer":
+def transformer(source_wkt: str, target_wkt: str) -> "Transformer":
     """A Transformer keeps its state per thread, so all threads can share it."""
     import pyproj
 
@@ -114,7 +132,7 @@ def project(source_wkt: str, target_wkt: str, x: np.ndarray, y: np.ndarray) -> t
     """East and north in the target CRS; NaN where there are none."""
     # pyproj takes an array of one for a scalar, which NumPy deprecates.
     given = (x.item(), y.item()) if x.size == 1 else (x, y)
-    east, north = np.atleast_1d(*_transformer(source_wkt, target_wkt).transform(*given))
+    east, north = np.atleast_1d(*transformer(source_wkt, target_wkt).transform(*given))
     lost = ~((np.abs(east) < FARTHEST_PROJECTED) & (np.abs(north) < FARTHEST_PROJECTED))
     east[lost] = north[lost] = np.nan
     return east, north

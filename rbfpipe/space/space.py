@@ -220,7 +220,20 @@ def _choose_systems(config: Config, file_crs: str | None, like_crs: str | None) 
         if copied and not crs.same(copied, target) and not (crs.turn(copied) and crs.turn(target)):
             raise InputError(f'differs from "{copied.name}", the CRS of grid.like. Remove it', "grid.crs")
     source, target = source or target, target or source
-    return (source, target) if source and target else None
+    if not (source and target):
+        return None
+    # Heights are never converted, so they keep the file's datum, unless the input's CRS states another.
+    if heights := _heights_of(file_crs):
+        source = crs.with_heights(source, heights)
+        target = crs.with_heights(target, crs.vertical(source))
+    return source, target
+
+
+def _heights_of(file_crs: str | None) -> "CRS | None":
+    try:
+        return crs.vertical(crs.parse(file_crs, "input.crs")) if file_crs else None
+    except InputError:  # The file's CRS is not valid, and input.crs has replaced it.
+        return None
 
 
 def _check_order(names: tuple[str, ...]) -> None:

@@ -91,7 +91,8 @@ def geokeys(data):
     from rbfpipe.space.crs import as_text
 
     try:
-        crs, _ = read_reference(dict(zip((DIRECTORY, DOUBLES, TEXTS, WKT), data.split(b"~~"), strict=False)))
+        records = dict(zip((DIRECTORY, DOUBLES, TEXTS, WKT), data.split(b"~~"), strict=False))
+        crs = read_reference(records).crs
     except ValueError as error:
         assert type(error) is ValueError and not error.args
     else:

@@ -28,7 +28,8 @@ def test_ground_points_in_pieces(load, tmp_path, monkeypatch, name):
     result = load(tmp_path / name, coords=["X", "Y"], where={"classification": 2}, time="gps_time")
     assert_allclose(result.table, table[2::3], rtol=0, atol=1e-8)
     assert (len(result.survey.pieces), result.read, result.filtered) == (2, 60_000, 40_000)
-    assert (result.survey.crs, result.survey.attrs) == ("EPSG:26910", {"z": {"units": "metre"}})
+    assert pyproj.CRS(result.survey.crs) == pyproj.CRS("EPSG:26910+5703")
+    assert result.survey.attrs == {"z": {"units": "metre"}}
     assert result.time[0] == np.datetime64("2020-01-01")
 
 

@@ -3,4 +3,5 @@
 `suspects` and `suspect_list` tell of single values, `lines` of offsets, and `trends` of covariates. `steps`
 tells of errors, and can refuse to publish. `coverage` tells of targets that got no value. `settings` has the
 signs that a setting does not suit the data, and `misreads` those that a file was misunderstood.
+`datum_shifts` tells of positions that PROJ moved between datums with no shift.
 """

@@ -11,7 +11,7 @@ import pyproj
 
 from rbfpipe.errors import import_extra
 from rbfpipe.sources.model import Heights
-from rbfpipe.space.crs import horizontal
+from rbfpipe.space.crs import horizontal, vertical
 
 DIRECTORY, DOUBLES, TEXTS, WKT = (
     34735,
@@ -20,7 +20,7 @@ DIRECTORY, DOUBLES, TEXTS, WKT = (
     2112,
 )  # record numbers; the first three are TIFF's tags too
 MODEL, GEOGRAPHIC, PROJECTED, PROJECTION, METHOD, LINEAR_UNIT = 1024, 2048, 3072, 3074, 3075, 3076
-VERTICAL, VERTICAL_UNIT = 4096, 4099
+VERTICAL, VERTICAL_DATUM, VERTICAL_UNIT = 4096, 4098, 4099
 USER_DEFINED = 32767
 _BYTES_PER_ITEM = {2: 1, 3: 2, 4: 4, 12: 8}  # by TIFF's number for text, shorts, longs and doubles
 _ENTRY_FORMAT = struct.Struct("<4H")
@@ -38,6 +38,7 @@ class _Entry(NamedTuple):
 class Reference(NamedTuple):
     crs: pyproj.CRS | None  # of x and y
     heights: Heights
+    vertical_crs: pyproj.CRS | None = None
 
 
 def read_reference(records: Mapping[int, bytes]) -> Reference:
@@ -50,7 +51,15 @@ def read_reference(records: Mapping[int, bytes]) -> Reference:
         raise ValueError from None
     if crs is not None and len(crs.axis_info) < 2:
         raise ValueError
-    return Reference(crs and horizontal(crs), _heights(crs, _short_keys(entries)))
+    keys = _short_keys(entries)
+    vertical_crs = (vertical(crs) if crs else None) or _vertical_from_keys(keys)
+    if vertical_crs is None:
+        unit = _linear_units().get(keys.get(VERTICAL_UNIT, 0))
+        return Reference(crs and horizontal(crs), Heights(None, unit and unit.name))
+    vertical_crs = vertical_crs.source_crs or vertical_crs  # without its link to a geoid's file
+    datum = vertical_crs.datum
+    heights = Heights(datum.name if datum else None, vertical_crs.axis_info[0].unit_name)
+    return Reference(crs and horizontal(crs), heights, vertical_crs)
 
 
 def _entries(directory: bytes) -> list[_Entry]:
@@ -122,13 +131,39 @@ def _ask_gdal(entries: list[_Entry], records: Mapping[int, bytes]) -> pyproj.CRS
     return None
 
 
-def _heights(crs: pyproj.CRS | None, keys: dict[int, int]) -> Heights:
-    vertical = crs.sub_crs_list[-1] if crs is not None and crs.is_compound else None
-    unit = _linear_units().get(keys.get(VERTICAL_UNIT, 0)) if vertical is None else None
-    if vertical is None and VERTICAL in keys:
-        with suppress(pyproj.exceptions.CRSError):  # older files have the code of a datum here
-            vertical = pyproj.CRS.from_epsg(keys[VERTICAL])
-    if vertical is None or not vertical.is_vertical:
-        return Heights(None, unit and unit.name)
-    datum = (vertical.source_crs or vertical).datum
-    return Heights(datum.name if datum else None, unit.name if unit else vertical.axis_info[0].unit_name)
+def _vertical_from_keys(keys: dict[int, int]) -> pyproj.CRS | None:
+    """Here too a unit key overrides the unit of an EPSG code. A datum alone needs that key."""
+    unit = _linear_units().get(keys.get(VERTICAL_UNIT, 0))
+    coded = _vertical_with_code(keys.get(VERTICAL, USER_DEFINED))
+    if unit is None or (coded and coded.axis_info[0].unit_name == unit.name):
+        return coded
+    # Older files have the code of a datum where that of a CRS belongs.
+    datum = coded.datum if coded else _vertical_datum(keys.get(VERTICAL_DATUM) or keys.get(VERTICAL, 0))
+    if datum is None:
+        return None
+    axis = {"name": "Gravity-related height", "abbreviation": "H", "direction": "up"}
+    if coded and coded.axis_info[0].direction == "down":
+        axis = {"name": "Depth", "abbreviation": "D", "direction": "down"}
+    length = {"type": "LinearUnit", "name": unit.name, "conversion_factor": unit.conv_factor}
+    described = datum.to_json_dict()
+    made = {
+        "type": "VerticalCRS",
+        "name": f"{datum.name} ({unit.name})",
+        "datum_ensemble" if described["type"] == "DatumEnsemble" else "datum": described,
+        "coordinate_system": {"subtype": "vertical", "axis": [axis | {"unit": length}]},
+    }
+    return _with_code(pyproj.CRS.from_json_dict(made))
+
+
+def _vertical_with_code(code: int) -> pyproj.CRS | None:
+    with suppress(pyproj.exceptions.CRSError):
+        crs = pyproj.CRS.from_epsg(code)
+        return crs if crs.is_vertical and not crs.is_compound else None
+    return None
+
+
+def _vertical_datum(code: int) -> Any:
+    with suppress(pyproj.exceptions.CRSError):
+        datum = pyproj.crs.Datum.from_epsg(code)
+        return datum if "Vertical" in datum.type_name else None
+    return None

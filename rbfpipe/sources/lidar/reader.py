@@ -14,7 +14,7 @@ from rbfpipe.sources.columns import batch_rows, find_columns, piece_rows, row_lo
 from rbfpipe.sources.lidar.chunks import cut, point_reader
 from rbfpipe.sources.lidar.geokeys import Reference, read_reference
 from rbfpipe.sources.model import Block, Catalog, Column, Heights, Piece, SourceFile, Survey
-from rbfpipe.space.crs import as_text
+from rbfpipe.space.crs import as_text, parse, with_heights
 
 NOISE_CLASSES = (7, 18)
 SCAN_ANGLE_STEP = 6  # thousandths of a degree, in point formats 6 to 10
@@ -63,9 +63,14 @@ def inspect(file: SourceFile, config: InputConfig) -> Survey:
     names = _names(header)
     found = find_columns(config, names, file.name)
     survey = Survey([Piece(file, len(span.points), "las", span) for span in spans])
-    crs, heights = _reference(header, file, config)
+    crs, heights, vertical_crs = _reference(header, file, config)
     if crs and [names[found[name]] for name in config.parts(config.coords)[:2]] == ["x", "y"]:
+        is_z_gridded = any(
+            names[found[name]] == "z" for name in config.parts([*config.coords, *config.values])
+        )
         survey.crs = as_text(crs)
+        if vertical_crs and is_z_gridded:
+            survey.crs = with_heights(parse(survey.crs, "input.path"), vertical_crs).to_wkt()
     for name in (name for name, position in found.items() if names[position] == "z"):
         survey.heights = heights
         survey.attrs |= {name: {"units": heights.unit}} if heights.unit else {}

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from rbfpipe.errors import InputError
+from rbfpipe.space.crs import same
 from rbfpipe.store.files.folder import Folder, Receipts
 from rbfpipe.store.format.chunks import chunk_index, chunk_name
 from rbfpipe.store.format.layout import Layout
@@ -101,7 +102,10 @@ def _same_crs(old: Layout, new: Layout) -> bool:
         return True
     from pyproj import CRS  # another release of PROJ may spell the same CRS differently
 
-    return CRS(old.grid_mapping["crs_wkt"]).equals(new.grid_mapping["crs_wkt"], ignore_axis_order=True)
+    before, after = CRS(old.grid_mapping["crs_wkt"]), CRS(new.grid_mapping["crs_wkt"])
+    if before.is_compound != after.is_compound:  # Only one says what its heights are measured from.
+        return same(before, after)
+    return before.equals(after, ignore_axis_order=True)
 
 
 def _crs_name(layout: Layout) -> str:
