@@ -1,6 +1,7 @@
 """Everything that asks pyproj, which is slow to import and so is imported only when there is a CRS."""
 
 import math
+import re
 import warnings
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 # Where a projection has a pole of its own, PROJ may return a huge finite number in place of infinity.
 FARTHEST_PROJECTED = 1e10
 LONGEST_QUOTE = 80  # characters of a CRS that a message repeats
+_PLACEHOLDER = re.compile(r"(D_)?(unknown|undefined|unnamed|not[ _]specified)", re.IGNORECASE)
 _UNIT_SYMBOLS = {"metre": "m", "kilometre": "km", "foot": "ft", "US survey foot": "US_survey_foot"}
 
 
@@ -49,6 +51,11 @@ def horizontal(crs: "CRS") -> "CRS":
     if crs.is_compound:
         return crs.sub_crs_list[0]
     return crs.to_2d() if len(crs.axis_info) > 2 and not crs.is_geocentric else crs
+
+
+def is_placeholder(datum_name: str) -> bool:
+    """Whether this is what programs write where they know no datum."""
+    return _PLACEHOLDER.match(datum_name) is not None
 
 
 def vertical(crs: "CRS") -> "CRS | None":

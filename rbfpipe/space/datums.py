@@ -4,7 +4,6 @@ PROJ calls that a ballpark operation, and falls back on it in silence. It choose
 by the regions for which its shifts are meant, so only transforming a point shows which one is used.
 """
 
-import re
 import warnings
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -18,7 +17,6 @@ if TYPE_CHECKING:
 _WGS84_AXES = (6_378_137.0, 6_356_752.3)  # metres; those of GRS 80 differ by a tenth of a millimetre
 # Metres. PROJ itself takes NAD83 and ETRS89 for WGS 84, though they lie up to about this far from it.
 _NEGLIGIBLE_SHIFT = 3.0
-_NO_NAME = re.compile(r"(D_)?(unknown|undefined|unnamed|not[ _]specified)", re.IGNORECASE)
 
 
 class MissingShift(NamedTuple):
@@ -70,7 +68,7 @@ def _has_axes(system: "CRS", axes: tuple[float, float]) -> bool:
 
 def _are_alike(grid: "CRS", other: "CRS", east: float, north: float) -> bool:
     """Whether no shift is the right one. A CRS that names only an ellipsoid means any datum on that."""
-    is_nameless = any(_NO_NAME.match(_datum_name(system)) for system in (grid, other))
+    is_nameless = any(crs.is_placeholder(_datum_name(system)) for system in (grid, other))
     if is_nameless and _has_axes(grid, _axes(other)):
         return True
     assert grid.geodetic_crs

@@ -208,6 +208,8 @@ def _choose_systems(config: Config, file_crs: str | None, like_crs: str | None) 
     source_text = config.input.crs or file_crs
     source = crs.parse(source_text, "input.crs") if source_text else None
     target = crs.parse(like_crs, "grid.like") if like_crs else None
+    if target and target.is_compound:  # Only its nodes are copied, and they say nothing of our heights.
+        target = crs.horizontal(target)
     if config.grid.crs:
         copied, target = target, crs.parse(config.grid.crs, "grid.crs")
         if source is None:
@@ -223,10 +225,8 @@ def _choose_systems(config: Config, file_crs: str | None, like_crs: str | None) 
     if not (source and target):
         return None
     # Heights are never converted, so they keep the file's datum, unless the input's CRS states another.
-    if heights := _heights_of(file_crs):
-        source = crs.with_heights(source, heights)
-        target = crs.with_heights(target, crs.vertical(source))
-    return source, target
+    source = crs.with_heights(source, _heights_of(file_crs))
+    return source, crs.with_heights(target, crs.vertical(source))
 
 
 def _heights_of(file_crs: str | None) -> "CRS | None":

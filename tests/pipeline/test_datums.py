@@ -20,6 +20,7 @@ from tests.pipeline.jobs import warned
 from tests.sources.samples import LAT, LON, STATIONS, write_las
 
 OLD_DATUM = "+proj=longlat +ellps=intl"  # PROJ can know no shift for it, whichever grids are installed
+UNKNOWN_HEIGHTS = 'VERT_CS["unknown",VERT_DATUM["unknown",2005],UNIT["metre",1],AXIS["Up",UP]]'
 NO_SHIFT = "no datum shift"
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*no datum shift")
@@ -55,6 +56,7 @@ def grid_crs(settings):
         ({"keys": {3072: 26915, 4096: 32767, 4098: 5103, 4099: 9003}}, "EPSG:26915+6360"),
         ({"keys": {3072: 26915, 4096: 5030, 4099: 9001}}, "EPSG:26915"),  # an ellipsoid is no vertical datum
         ({"keys": {3072: 26915, 4099: 9001}}, "EPSG:26915"),
+        ({"crs": f'COMPD_CS["a",{pyproj.CRS(26915).to_wkt("WKT1_GDAL")},{UNKNOWN_HEIGHTS}]'}, "EPSG:26915"),
     ],
 )
 def test_a_las_file_gives_the_grid_its_vertical_datum(stated, expected):
@@ -62,6 +64,7 @@ def test_a_las_file_gives_the_grid_its_vertical_datum(stated, expected):
     assert grid_crs(job("a.las")) == pyproj.CRS(expected)
 
 
+@pytest.mark.slow
 def test_the_vertical_datum_goes_with_the_heights():
     write_las("a.las", crs="EPSG:25832+7837")
     assert grid_crs(job("a.las", {"shape": [4, 4], "crs": 4258})) == pyproj.CRS("EPSG:4258+7837")
@@ -70,6 +73,15 @@ def test_the_vertical_datum_goes_with_the_heights():
     assert grid_crs(job("a.las", values=["intensity"], where={"z": {"min": 0}})) == pyproj.CRS(25832)
     with pytest.raises(rbfpipe.InputError, match=r"grid.crs: heights are not converted"):
         grid_crs(job("a.las", {"shape": [4, 4], "crs": "EPSG:25832+3855"}))
+
+
+@pytest.mark.slow
+def test_a_copied_grid_does_not_lend_its_vertical_datum():
+    corner = rasterio.Affine(25, 0, 451_000, 0, -25, 5_411_100)
+    with rasterio.open("like.tif", "w", "GTiff", 4, 4, 1, "EPSG:25832+3855", corner, "uint8"):
+        pass
+    for crs in ("EPSG:25832+7837", "EPSG:25832"):
+        assert grid_crs(job(write_las("a.las", crs=crs), {"like": "like.tif"})) == pyproj.CRS(crs)
 
 
 @pytest.mark.slow

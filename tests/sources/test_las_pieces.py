@@ -43,7 +43,7 @@ def write_laz(path, cloud, chunk_size, cuts=()):
 
 
 @pytest.mark.parametrize("point_format", [1, 6])  # LAZ compresses these point by point, and in layers
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
 @pytest.mark.parametrize("chunks", ["none", "fixed", "varying"])
 def test_pieces_add_up_to_the_file(load, tmp_path, small_pieces, chunks, seed, point_format):
     cloud, random = make_cloud(seed, point_format), np.random.default_rng(seed)

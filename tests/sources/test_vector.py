@@ -227,7 +227,7 @@ def test_an_undefined_crs_is_none(load, srs_id):
     assert read_shapes(list_files(found.config)[0], {}, "method.barriers", print).crs is None
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["a.gpkg", "a.shp", *JSON_FILES])
 def test_batches_add_up_to_the_file(load, name, seed):
     random = np.random.default_rng(seed)

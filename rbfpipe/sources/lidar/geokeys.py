@@ -11,7 +11,7 @@ import pyproj
 
 from rbfpipe.errors import import_extra
 from rbfpipe.sources.model import Heights
-from rbfpipe.space.crs import horizontal, vertical
+from rbfpipe.space.crs import horizontal, is_placeholder, vertical
 
 DIRECTORY, DOUBLES, TEXTS, WKT = (
     34735,
@@ -59,7 +59,8 @@ def read_reference(records: Mapping[int, bytes]) -> Reference:
     vertical_crs = vertical_crs.source_crs or vertical_crs  # without its link to a geoid's file
     datum = vertical_crs.datum
     heights = Heights(datum.name if datum else None, vertical_crs.axis_info[0].unit_name)
-    return Reference(crs and horizontal(crs), heights, vertical_crs)
+    is_known = not is_placeholder(heights.datum or vertical_crs.name)
+    return Reference(crs and horizontal(crs), heights, vertical_crs if is_known else None)
 
 
 def _entries(directory: bytes) -> list[_Entry]:
@@ -145,14 +146,20 @@ def _vertical_from_keys(keys: dict[int, int]) -> pyproj.CRS | None:
     if coded and coded.axis_info[0].direction == "down":
         axis = {"name": "Depth", "abbreviation": "D", "direction": "down"}
     length = {"type": "LinearUnit", "name": unit.name, "conversion_factor": unit.conv_factor}
-    described = datum.to_json_dict()
     made = {
         "type": "VerticalCRS",
         "name": f"{datum.name} ({unit.name})",
-        "datum_ensemble" if described["type"] == "DatumEnsemble" else "datum": described,
+        "datum": datum.to_json_dict(),
         "coordinate_system": {"subtype": "vertical", "axis": [axis | {"unit": length}]},
     }
-    return _with_code(pyproj.CRS.from_json_dict(made))
+    return _listed_vertical(pyproj.CRS.from_json_dict(made))
+
+
+@functools.lru_cache(maxsize=8)
+def _listed_vertical(crs: pyproj.CRS) -> pyproj.CRS:
+    """EPSG's own, if it has this one. PROJ finds a vertical CRS only by name, so all are compared."""
+    listed = pyproj.database.query_crs_info("EPSG", pyproj.enums.PJType.VERTICAL_CRS)
+    return next((own for info in listed if (own := pyproj.CRS.from_epsg(info.code)).equals(crs)), crs)
 
 
 def _vertical_with_code(code: int) -> pyproj.CRS | None:
