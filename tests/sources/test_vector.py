@@ -90,7 +90,7 @@ def write_cells(path, cells, dtype):
     return path
 
 
-@pytest.mark.parametrize("dtype", ["f8", "i4"])
+@pytest.mark.parametrize("dtype", ["f8", pytest.param("i4", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["a.gpkg", "a.shp", "a.shp.zip", "a.geojson"])
 def test_words_among_numbers_are_not_zeros(load, name, dtype):
     write_cells(name, [7, 0, None, "n/a", 2.5, "<0.5", "–", "", -3, 4], dtype)
@@ -195,6 +195,12 @@ def test_mixed_shapes_have_their_heights(load):
 def test_a_vertex_with_no_height_has_none(load, name, shape, heights):
     write_json(name, [shape, shape], day=["2024-02-01"] * 2)
     assert_array_equal(load(name).table[:, 2], heights * 2)
+
+
+@pytest.mark.parametrize("name", JSON_FILES)
+def test_flat_points_before_one_with_a_height(load, name):
+    write_json(name, [*[("Point", [0, 0])] * 4, ("Point", [1, 0, 5])])
+    assert_array_equal(load(name).table[:, 2], [NAN] * 4 + [5])
 
 
 def write_geoparquet(wkb, kinds):

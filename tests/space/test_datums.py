@@ -37,14 +37,14 @@ def test_a_shift_is_missing_only_outside_its_region():
     ("grid", "other", "place"),
     [
         (32632, 4326, (9, 50)),
-        ("EPSG:25832+7837", 4326, (9, 50)),
-        (27700, 4326, (-1, 52)),  # a true shift
-        (27572, 4275, (2, 50)),  # another prime meridian
-        (6318, 4269, (-100, 40)),  # two releases of NAD83
+        pytest.param("EPSG:25832+7837", 4326, (9, 50), marks=pytest.mark.slow),
+        pytest.param(27700, 4326, (-1, 52), marks=pytest.mark.slow),  # a true shift
+        pytest.param(27572, 4275, (2, 50), marks=pytest.mark.slow),  # another prime meridian
+        pytest.param(6318, 4269, (-100, 40), marks=pytest.mark.slow),  # two releases of NAD83
         (4490, 4326, (110, 30)),
         (UTM_32 + "+ellps=GRS80", 4326, (9, 50)),
         (UTM_32 + "+ellps=intl", 4230, (9, 50)),
-        (UTM_32 + "+ellps=intl +towgs84=-87,-98,-121", 4258, (9, 50)),
+        pytest.param(UTM_32 + "+ellps=intl +towgs84=-87,-98,-121", 4258, (9, 50), marks=pytest.mark.slow),
         ("+proj=sinu +R=6371007.181", 4326, (9, 50)),
     ],
 )
