@@ -2,7 +2,9 @@
 
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
+import xarray as xr
 
 from rbfpipe import InputError, QualityError
 from rbfpipe.pipeline import attempts
@@ -187,3 +189,26 @@ def test_append_on_s3(job, s3):
     for number in 2, 4:
         job.write(day(number), f"{number}.parquet")
     assert_holds(job.run(), *map(day, (1, 2, 3, 4)))
+
+
+@pytest.mark.slow
+def test_a_store_with_no_crs_takes_an_append_that_brings_a_projected_one(tmp_path):
+    def write(day, **mapping):
+        x, y = scatter(50, seed=day).T
+        variables = {
+            "x": ("n", x, {"standard_name": "projection_x_coordinate"}),
+            "y": ("n", y, {"standard_name": "projection_y_coordinate"}),
+            "z": ("n", day + x),
+            "t": np.datetime64(f"2024-03-0{day}", "ns"),
+        }
+        xr.Dataset(variables | mapping).to_netcdf(tmp_path / "in" / f"{day}.nc")
+
+    job = Job(tmp_path, input={"time": "t"}, output={"mode": "append"})
+    write(1)
+    first = job.run()
+    for day in 1, 2:
+        write(day, crs=((), 0, pyproj.CRS(32632).to_cf()))
+    grid = job.run()
+    assert pyproj.CRS(grid.spatial_ref.attrs["crs_wkt"]).to_epsg() == 32632
+    assert summary(grid)["steps"]["kept"] == 1
+    np.testing.assert_allclose(grid.z, [first.z[0], first.z[0] + 1], atol=1e-9)

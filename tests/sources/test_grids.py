@@ -181,13 +181,13 @@ def test_indices_beside_longitudes_are_no_degrees(tmp_path):
     assert list(read_like(path, ACCESS, None).arrays) == ["lon", "lat"]
 
 
-def test_two_mappings_of_which_none_is_named_are_refused(load, tmp_path):
+def test_two_mappings_of_which_none_is_named_give_no_crs(load, tmp_path):
     other = ("", 0, UTM | {"longitude_of_central_meridian": 15.0})
     path = write(tmp_path / "a.nc", **PLAIN | {"other": other, "z": ("y x", HEIGHTS, {})})
-    for role in load, covariate, lambda path: read_like(path, ACCESS, None):
+    for role in covariate, lambda path: read_like(path, ACCESS, None):
         with pytest.raises(InputError, match="which of the grid mappings crs, other"):
             role(path)
-    assert len(load(path, crs=32632).table) == 20
+    assert load(path).survey.crs is None
 
 
 @pytest.mark.slow

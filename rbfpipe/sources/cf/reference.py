@@ -22,6 +22,10 @@ from rbfpipe.sources.units import is_radians, metres
 from rbfpipe.space.crs import as_text
 
 
+class SeveralMappings(InputError):
+    """A variable names no grid mapping, and the file has more than one that could be meant."""
+
+
 def resolve(reference: str, owner: str, data: Mapping[Any, Any]) -> str | None:
     """The variable that `owner` means: by its path, or else the nearest in its group and those above."""
     group = posixpath.dirname("/" + owner)
@@ -76,10 +80,9 @@ def _unnamed_mapping(owner: str, coords: list[str], data: Mapping[Any, Any]) -> 
     if names - geographic or any(compass(name, variable.attrs) for name, variable in data.items()):
         names -= geographic  # those belong to other coordinates
     if len(names) > 1:
-        raise InputError(
+        raise SeveralMappings(
             f'"{owner}" does not say which of the grid mappings {listing(sorted(names))} it has. Give it a '
-            "grid_mapping attribute. For an input, input.crs or --crs will do too.",
-            "input.crs",
+            "grid_mapping attribute."
         )
     return data[names.pop()].attrs if names else None
 

@@ -69,7 +69,9 @@ class Selection:
         try:
             crs, units = reference.locate(horizontal, next(filter(None, mappings), None), self.source)
         except InputError as error:
-            if error.key != "input.crs" or not config.crs:
+            # Points can be gridded in their own coordinates, with no CRS at all.
+            is_unnamed = isinstance(error, reference.SeveralMappings)
+            if not is_unnamed and (error.key != "input.crs" or not config.crs):
                 raise
             crs, units = reference.locate(horizontal, None, self.source)
         for name in pair if units else ():

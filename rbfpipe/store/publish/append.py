@@ -96,8 +96,11 @@ def _span(coordinate: np.ndarray) -> str:
 
 
 def _same_crs(old: Layout, new: Layout) -> bool:
-    if old.grid_mapping is None or new.grid_mapping is None:
-        return old.grid_mapping is new.grid_mapping
+    """A store with no CRS may gain a projected one. Its steps were fitted on the same plane."""
+    if new.grid_mapping is None:
+        return old.grid_mapping is None
+    if old.grid_mapping is None:
+        return new.grid_mapping["crs_wkt"].startswith("PROJ")
     if old.grid_mapping["crs_wkt"] == new.grid_mapping["crs_wkt"]:
         return True
     from pyproj import CRS  # another release of PROJ may spell the same CRS differently
