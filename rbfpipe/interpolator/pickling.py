@@ -98,9 +98,8 @@ def _save_group(group: ColumnGroup) -> dict[str, Any]:
 def _load_group(
     saved: dict[str, Any], config: MethodConfig, model: SavedModel, geometry: Geometry
 ) -> ColumnGroup:
-    rows = np.require(
-        saved["rows"], float, ["C", "W"]
-    )  # compiled code takes a read-only array for another type
+    # Compiled code takes a read-only array for another type.
+    rows = np.require(saved["rows"], float, ["C", "W"])
     lattice = Lattice(np.array(saved["corner"], float), saved["side"])
     basins = geometry.barriers.basins_of(rows) if geometry.barriers else None
     index = Index(build_tree(rows, lattice.keys(rows), lattice.dim), lattice, basins=basins)

@@ -174,9 +174,8 @@ class _Web:
 
         def companion(path: str) -> SourceFile | None:
             found = self._beside(path)
-            is_file_itself = (
-                found and found.size and found.stamp == file.stamp
-            )  # some servers ignore the name
+            # Some servers ignore the name.
+            is_file_itself = found and found.size and found.stamp == file.stamp
             return None if is_file_itself else found
 
         return _with_companions(file, self.path, companion)

@@ -187,4 +187,5 @@ def _common_crs(files: Sequence[SourceFile], parts: list[Survey], config: InputC
                     "Reproject the files to one CRS; input.crs supplies it for files that have none.",
                     key="input.path",
                 )
-    return next(iter(stated), None)
+    # If only some files state the datum of their heights, it holds for all, whatever their order.
+    return max(stated, key=lambda text: (text or "").startswith("COMPOUNDCRS"), default=None)

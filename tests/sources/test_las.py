@@ -68,3 +68,13 @@ def test_scan_angles_are_in_degrees(load, tmp_path):
     found = load(tmp_path / "a.las", values=["scan_angle"], where={"scan_angle": {"min": -15, "max": 15}})
     assert found.table[:, 2].tolist() == [-15, 0.06, 15]
     assert found.survey.attrs == {"scan_angle": {"units": "degree"}}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("other", ["a.las", "c.las"])
+def test_the_vertical_datum_of_one_tile_is_kept_whatever_the_order(load, tmp_path, other):
+    write(tmp_path / "b.las", 10)
+    cloud = laspy.read(tmp_path / "b.las")
+    cloud.header.add_crs(pyproj.CRS("EPSG:26910"), keep_compatibility=False)
+    cloud.write(tmp_path / other)
+    assert pyproj.CRS(load(tmp_path).survey.crs).sub_crs_list[1].to_epsg() == 5703

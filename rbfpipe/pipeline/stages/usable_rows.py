@@ -57,9 +57,8 @@ class UsableRows(NamedTuple):
 
     chosen: Ints | slice  # which rows of the batch they are
     grid: list[Floats]  # their grid coordinates
-    slices: list[
-        tuple[int, slice]
-    ]  # the time of each slice, and its rows. With no time axis there is one, at 0
+    # The time of each slice, and its rows. With no time axis there is one, at 0.
+    slices: list[tuple[int, slice]]
     values: list[Floats]  # in the user's units. NaN where the value, its sigma or any covariate is missing
     variances: dict[int, Floats]  # on the scale of the fit, for the values that have a sigma
     covariates: list[Floats]

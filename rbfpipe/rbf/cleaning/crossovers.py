@@ -77,9 +77,8 @@ def find_crossovers(rows: Floats, columns: Columns, survey: Survey) -> Crossover
     # These arrays have the shape (crossovers, 2 lines, points).
     count = min(_NEAREST, len(positions))
     members = np.stack([nearest_on_line_of(side, centres, count) for side in (one, other)], axis=1)
-    is_usable = (
-        lines[members] == lines[pairs][:, :, None]
-    )  # a short line has fewer points than were asked for
+    # A short line has fewer points than were asked for.
+    is_usable = lines[members] == lines[pairs][:, :, None]
     if survey.barriers:
         starts = np.repeat(centres, 2 * count, axis=0)
         is_usable &= ~survey.barriers.lie_between(starts, positions[members.ravel()]).reshape(members.shape)

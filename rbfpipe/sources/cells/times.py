@@ -33,16 +33,8 @@ _ZONED = re.compile(
     r"(?P<local>.* since .*?\d[ T]+\d{1,2}(?::\d{1,2}){0,2}(?:\.\d*)?)(?![\d:.])\s*(?P<name>[A-Za-z]*)\s*"
     r"(?:(?P<sign>[-+]?)(?P<hours>\d{1,2}?):?(?P<minutes>\d\d)?)?\s*"
 )
-_NEARLY_UTC = (
-    "",
-    "Z",
-    "UTC",
-    "GMT",
-    "UT",
-    "TAI",
-    "GPS",
-    "TT",
-)  # the last three differ by about a minute at most
+# The last three differ from it by about a minute at most.
+_NEARLY_UTC = ("", "Z", "UTC", "GMT", "UT", "TAI", "GPS", "TT")
 
 
 def is_time_unit(units: str) -> bool:

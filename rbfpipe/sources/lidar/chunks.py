@@ -63,9 +63,8 @@ def _list_chunks(stream: IO[bytes], header: Any) -> list[Chunk]:
     offset = header.offset_to_point_data + _TABLE_OFFSET.size
     points_left = header.point_count
     for listed_points, size in table:
-        points = min(
-            listed_points, points_left
-        )  # Where chunks have a fixed size, the last is listed as full.
+        # Where chunks have a fixed size, the last is listed as full.
+        points = min(listed_points, points_left)
         if points:
             chunks.append(Chunk(points, offset, size))
         offset += size

@@ -13,12 +13,8 @@ from rbfpipe.errors import import_extra
 from rbfpipe.sources.model import Heights
 from rbfpipe.space.crs import horizontal, is_placeholder, vertical
 
-DIRECTORY, DOUBLES, TEXTS, WKT = (
-    34735,
-    34736,
-    34737,
-    2112,
-)  # record numbers; the first three are TIFF's tags too
+# The numbers of the records. The first three are TIFF's tags too.
+DIRECTORY, DOUBLES, TEXTS, WKT = 34735, 34736, 34737, 2112
 MODEL, GEOGRAPHIC, PROJECTED, PROJECTION, METHOD, LINEAR_UNIT = 1024, 2048, 3072, 3074, 3075, 3076
 VERTICAL, VERTICAL_DATUM, VERTICAL_UNIT = 4096, 4098, 4099
 USER_DEFINED = 32767
