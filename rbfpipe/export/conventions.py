@@ -44,6 +44,8 @@ def variable_attrs(dataset: "xarray.Dataset", name: str) -> dict[str, Any]:
     attrs = dict(variable.attrs)
     if name == GRID_MAPPING and "crs_wkt" in attrs:
         return _for_netcdf(grid_mapping_attrs(attrs["crs_wkt"]))
+    if attrs.get("axis") == "X" and "Y" not in _axes(dataset):
+        del attrs["axis"]  # the one coordinate of a profile need not point east
     if name in dataset.coords and variable.ndim == 1:
         attrs = vertical_attrs(name, tuple(map(str, variable.dims)), variable.values, attrs)
     if attrs.get("axis") in ("X", "Y") and _is_plane(dataset):
@@ -64,13 +66,14 @@ def variable_attrs(dataset: "xarray.Dataset", name: str) -> dict[str, Any]:
     return _for_netcdf(attrs)
 
 
+def _axes(dataset: "xarray.Dataset") -> dict[str, "xarray.DataArray"]:
+    """The coordinates by CF's letter for their axis."""
+    return {own.attrs["axis"]: own for own in dataset.coords.values() if "axis" in own.attrs}
+
+
 def _is_plane(dataset: "xarray.Dataset") -> bool:
     """Whether the X and Y axes are lengths in one unit."""
-    units = [
-        str(axis.attrs.get("units"))
-        for axis in dataset.coords.values()
-        if axis.attrs.get("axis") in ("X", "Y")
-    ]
+    units = [str(axis.attrs.get("units")) for letter, axis in _axes(dataset).items() if letter in ("X", "Y")]
     return len(units) == 2 and units[0] == units[1] and metres(units[0]) is not None
 
 

@@ -15,8 +15,7 @@ from rbfpipe.store.format.stored import chunk_shape
 if TYPE_CHECKING:
     import xarray
 
-# Most netCDF tools know no nanoseconds, so times take the coarsest of these units that is exact.
-TIME_UNITS = {"seconds": 10**9, "milliseconds": 10**6, "microseconds": 10**3, "nanoseconds": 1}
+_NANOSECONDS = 10**9  # in a second
 # Chunks are written whole and once, so HDF5's cache, tens of megabytes per variable, would only take memory.
 _CHUNK_CACHE_BYTES = 1
 
@@ -75,12 +74,20 @@ def _write_values(target: Any, blocks: Iterable[tuple[Region, np.ndarray]]) -> N
 
 
 def _encode_times(variable: "xarray.Variable") -> "xarray.Variable":
+    """In seconds, since GMT and CDO misread any finer unit."""
     import xarray
 
-    times = variable.values.astype("datetime64[ns]").astype(np.int64)
-    unit = next(unit for unit, size in TIME_UNITS.items() if not np.any(times % size))
-    attrs = variable.attrs | {"units": f"{unit} since 1970-01-01", "calendar": TIME_ATTRS["calendar"]}
-    return xarray.Variable(variable.dims, times // TIME_UNITS[unit], attrs)
+    times = variable.values.astype("datetime64[ns]")
+    start = np.datetime64("1970-01-01")
+    seconds, fractions = np.divmod(times.astype(np.int64), _NANOSECONDS)
+    if fractions.any():
+        start = times.min().astype("datetime64[D]")  # a near start leaves a float's digits for the fractions
+        elapsed = (times - start).astype(np.int64)
+        seconds = elapsed / _NANOSECONDS
+        # xarray rounds down when it reads, which would lose a nanosecond wherever the float is too small.
+        seconds = np.where(seconds * _NANOSECONDS < elapsed, np.nextafter(seconds, np.inf), seconds)
+    attrs = variable.attrs | {"units": f"seconds since {start}", "calendar": TIME_ATTRS["calendar"]}
+    return xarray.Variable(variable.dims, seconds, attrs)
 
 
 def _set_attrs(target: Any, attrs: Mapping[str, Any]) -> None:

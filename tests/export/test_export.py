@@ -55,6 +55,13 @@ def test_netcdf_holds_the_same_dataset(cube, tmp_path):
         assert dataset.time.encoding["units"].startswith("seconds") and dataset.attrs["title"] == "test"
 
 
+def test_times_with_fractions_of_a_second_come_back_exactly(tmp_path):
+    milliseconds = np.unique(np.random.default_rng(0).integers(0, 10**9, 300))
+    publish(tmp_path / "a.zarr", grid(times=np.datetime64("2024-05-06", "ms") + milliseconds), {})
+    export(tmp_path / "a.zarr", tmp_path / "a.nc")
+    np.testing.assert_array_equal(xarray.load_dataset(tmp_path / "a.nc").time, load(tmp_path / "a.zarr").time)
+
+
 def test_geotiff_has_a_band_per_variable_time_and_level(cube, tmp_path):
     export(cube, tmp_path / "a.tif")
     with rasterio.open(tmp_path / "a.tif") as raster:

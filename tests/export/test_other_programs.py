@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import rbfpipe
 from rbfpipe.export import export
 from rbfpipe.report.page import render_report
-from tests.export.programs import cdo, cdo_table, cf_complaints, gdal_info, gdal_values, gmt
+from tests.export.programs import cdo, cdo_table, cf_complaints, gdal_info, gdal_values, gmt, run
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::rbfpipe.RbfpipeWarning")]
 
@@ -41,6 +41,7 @@ def exported(folder, grid, corner=(10, 50), method=None, **source):
     day = np.arange(200) % 2
     table = {"lon": corner[0] + east, "lat": corner[1] + north, "x": east, "y": north, "depth": 100 * down}
     table |= {"day": np.take(DAYS, day), "v": east + 3 * north + down + 10 * day}
+    table["instant"] = [f"{day}.250" for day in table["day"]]
     table["soil"] = np.take(["Löss", "fine sand", "土"], (3 * east).astype(int))
     pd.DataFrame(table).to_csv(folder / "points.csv", index=False)
     source = {
@@ -178,6 +179,20 @@ def test_levels_and_times(tmp_path, has_depth, has_time):
         assert "depth_below_sea" in cdo(path, "zaxisdes")
         levels = cdo(path, "showlevel", "-selname,v").split()
         assert_allclose(np.array(levels, float), dataset.depth, rtol=1e-5)
+
+
+def test_times_with_fractions_of_a_second(tmp_path):
+    _, path = exported(tmp_path, {"shape": [5, 4]}, time="instant")
+    assert cdo(path, "showtimestamp").split() == DAYS
+    info = run("gmt", "grdinfo", "-C", path, folder=tmp_path).stdout.split()
+    assert info[5:7] == ["0.25", "109800.25"]  # in seconds since the first midnight
+
+
+def test_a_profile(tmp_path):
+    dataset, path = exported(tmp_path, {"shape": [5]}, coords=["depth"], crs=None, units={"depth": "m"})
+    assert_allclose(gmt("convert", path, "?depth/v").T, [dataset.depth, dataset.v], rtol=1e-6)
+    assert_allclose(np.array(cdo(path, "outputf,%.9g", "-selname,v").split(), float), dataset.v, rtol=1e-6)
+    assert cf_complaints(path) == []
 
 
 @pytest.mark.parametrize("time", [None, "day"])
