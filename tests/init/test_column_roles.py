@@ -20,6 +20,10 @@ ROCKS = np.array(["clay", "sand", "none"])[(3 * A).astype(int)]
 IS_WET = A < 0.3  # the fewer, so that the commonest flag is the wrong one
 
 
+def slow(*case):
+    return pytest.param(*case, marks=pytest.mark.slow)
+
+
 @pytest.fixture
 def table(started):
     def table(columns, **options):
@@ -38,8 +42,8 @@ def offered_where(found):
     ("name", "twin"),
     [
         ("depth_ft", np.round(50 * C / 0.3048)),
-        ("SONDE", np.where(D < 0.1, -9999, 50 * C / 1.8288)),
-        ("bed_elevation", 183 - 50 * C),
+        slow("SONDE", np.where(D < 0.1, -9999, 50 * C / 1.8288)),
+        slow("bed_elevation", 183 - 50 * C),
     ],
 )
 def test_one_quantity_in_two_columns_is_no_axis_and_value(table, name, twin):
@@ -66,11 +70,30 @@ def test_the_depth_of_the_sea_bed_is_a_value(table, columns):
     assert (len(found.coords), found.values) == (2, ["depth"])
 
 
+@pytest.mark.slow
+def test_a_negative_z_may_be_the_sea_bed(table):
+    found = table(PLACES | {"z": -1 - 200 * C, "mud": D})
+    assert found.input.coords == ["lon", "lat"] and "sea bed" in found.checks[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("pressure", "axes"), [(1000 + 30 * C, 2), (1000 - 2.5 * LEVELS, 3), (LEVELS, 3)])
+def test_a_stations_air_pressure_is_no_axis(table, pressure, axes):
+    assert len(table(CASTS | {"pressure": pressure, "temp": D}).input.coords) == axes
+
+
+@pytest.mark.slow
 def test_casts_from_a_drifting_ship_fill_a_volume(table):
     found = table(CASTS | {"lon": CASTS["lon"] + 1e-5 * LEVELS, "depth": LEVELS, "oxygen": D}).input
     assert (found.coords, found.values) == (["lon", "lat", "depth"], ["oxygen"])
 
 
+def test_zeros_on_land_are_left_out(table):
+    found = table(PLACES | {"salinity": np.where(IS_WET, 34 + C, 0), "wet": 1 * IS_WET})
+    np.testing.assert_allclose(found.points[:, 2], 34 + C[IS_WET])
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "flags", "attrs"),
     [
@@ -91,7 +114,7 @@ def test_a_models_filled_land_is_left_out(started, name, flags, attrs):
     ("name", "flags", "on_land", "kept"),
     [
         ("wet", 1 * IS_WET, 0, 1),  # 0 is also a likely measurement
-        ("land", 1 * ~IS_WET, D, 0),
+        slow("land", 1 * ~IS_WET, D, 0),
         ("surface_type", np.where(IS_WET, "Sea", "Land"), D, "Sea"),
     ],
 )
@@ -101,11 +124,12 @@ def test_a_mask_is_only_offered_if_the_land_may_be_measured(table, name, flags, 
     assert offered_where(found) == {name: [kept]}
 
 
+@pytest.mark.slow
 def test_a_mask_is_not_offered_if_the_land_has_no_values(table):
     assert "where" not in table(PLACES | {"sst": np.where(IS_WET, C, np.nan), "wet": 1 * IS_WET}).text
 
 
-@pytest.mark.parametrize("save", ["to_csv", "to_parquet"])
+@pytest.mark.parametrize("save", ["to_csv", slow("to_parquet")])
 def test_a_long_table_is_offered_one_of_its_parameters(started, load, save):
     names = np.tile(["pH", "Nitrate, total", "Nitrate, total"], 40)
     columns = CASTS | {"sample": [f"s{k}" for k in range(120)], "lab": "A", "what": names, "value": C}
@@ -116,6 +140,7 @@ def test_a_long_table_is_offered_one_of_its_parameters(started, load, save):
     np.testing.assert_allclose(kept.table[:, 2], C[names != "pH"])
 
 
+@pytest.mark.slow
 def test_names_are_not_offered_if_the_time_tells_the_rows_apart(table):
     days = np.tile(pd.date_range("2024-01-01", periods=6), 20)
     found = table(CASTS | {"date": days, "sky": np.where(D < 0.5, "clear", "cloudy"), "temp": C})
@@ -126,8 +151,8 @@ def test_names_are_not_offered_if_the_time_tells_the_rows_apart(table):
     ("value", "columns", "sigma"),
     [
         ("depth", {"uncertainty": D}, "uncertainty"),
-        ("depth_m", {"horizontal_error": D, "TVU": D}, "TVU"),
-        ("z", {"xerr": D, "zerr": D}, "zerr"),
+        slow("depth_m", {"horizontal_error": D, "TVU": D}, "TVU"),
+        slow("z", {"xerr": D, "zerr": D}, "zerr"),
         ("velocity_east", {"sd": D, "std_north": D, "std_east": D}, "std_east"),
         ("temp", {"salinity_error": D, "sigma_t": D, "error": D - 0.5, "std": 0.1}, None),
     ],
@@ -138,6 +163,7 @@ def test_a_values_own_errors_are_proposed(table, value, columns, sigma):
     assert (source["values"], source.get("sigma")) == ([value], sigma and {value: sigma})
 
 
+@pytest.mark.slow
 def test_codes_among_the_errors_are_named(table):
     found = table(PLACES | {"temp": C, "temp_std": np.where(D < 0.1, -999, D)})
     assert "nodata: {temp_std: [-999]}" in found.checks[0]
@@ -172,8 +198,8 @@ def test_geosoft_lines_are_levelled(tmp_path, monkeypatch):
     ("columns", "values"),
     [
         ({"site": [f"s{k}" for k in range(120)], "rock": ROCKS}, None),
-        ({"id": range(120), "crew": np.where(D < 0.5, "Ann", "Bo"), "lithology": ROCKS}, None),
-        (CASTS | {"depth": LEVELS, "lithology": ROCKS}, None),
+        slow({"id": range(120), "crew": np.where(D < 0.5, "Ann", "Bo"), "lithology": ROCKS}, None),
+        slow(CASTS | {"depth": LEVELS, "lithology": ROCKS}, None),
         ({"temp": C, "rock": np.where(D < 0.1, "", ROCKS)}, ["rock"]),
     ],
 )
@@ -189,11 +215,11 @@ def test_a_few_words_are_classes(tmp_path, columns, values):
     [
         ("phase (rad)", 2 * np.pi * C - np.pi, True, {}),
         ("phase", 2 * np.pi * C, True, {"phase": "radians"}),
-        ("wind_dir", 2 * np.pi * C, True, {"wind_dir": "radians"}),
-        ("M2_phase", 360 * C, True, {}),
+        slow("wind_dir", 2 * np.pi * C, True, {"wind_dir": "radians"}),
+        slow("M2_phase", 360 * C, True, {}),
         ("phase (rad)", 30 * C, False, {}),  # unwrapped
-        ("phase", np.floor(6 * C), False, {}),
-        ("phase_velocity", 100 + 250 * C, False, {}),
+        slow("phase", np.floor(6 * C), False, {}),
+        slow("phase_velocity", 100 + 250 * C, False, {}),
     ],
 )
 def test_a_wrapped_phase_is_an_angle(table, name, numbers, is_angle, units):

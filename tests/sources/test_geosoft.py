@@ -36,6 +36,7 @@ def write(tmp_path):
         ("/ X Y Z\n/ made by me\nLine 9\nLine 10\n" + ROWS, {}),
         ("line 10\n" + ROWS, {"columns": ["x", "y", "z"]}),
         ("x,y,z\nLine 10\n1,2,3\n4,5,6\nTie 10\n7,8,9", {}),
+        ('x;y;z\nLine 10;;\n1;2;3\n4;5;6\n"Tie 10";"";""\n7;8;9', {}),
     ],
 )
 def test_rows_take_the_name_of_the_heading_above(load, write, text, settings):
@@ -66,7 +67,7 @@ def test_a_heading_is_no_coordinate(load, write):
         load(write("x y z\nLine 10\n" + ROWS), coords=["x", "line"])
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 8))])
 def test_pieces_add_up_to_the_file(load, write, small_pieces, monkeypatch, seed):
     """Some lines span several pieces and some have no rows, so cuts fall in rows and in headings."""
     monkeypatch.setattr("rbfpipe.sources.text.geosoft.FIRST_LOOK_BACK", 7)
@@ -85,6 +86,7 @@ def test_pieces_add_up_to_the_file(load, write, small_pieces, monkeypatch, seed)
     assert line_names(load(write(gzip.compress(data)), line="line")) == expected
 
 
+@pytest.mark.slow
 def test_a_cut_may_fall_on_any_byte(load, write):
     text = "x y z\r\nLine 10\r\n" + "1 2 3\r\n" * 6 + "Tie 5\r\n4 5 6\r\n\r\nLine 11\r\n7 8 9\r\n"
     whole = load(write(text), line="line")

@@ -57,11 +57,11 @@ def guess_land(job: Trial) -> bool:
     The mask is applied if that number lies far from the others. Otherwise it may be a measurement, and the
     mask is only offered. Returns whether it was applied.
     """
-    if job.sample().words:  # one class may well cover all the land
-        return False
     for name in roles.land_masks(job.catalog, job.unused_columns())[:TRIED_COLUMNS]:
         with suppress(InputError):
             sample = job.sample(line=name)
+            if job["values"][0] in sample.words:  # one class may well cover all the land
+                break
             if not 1 < len(sample.lines) <= MOST_FLAGS:
                 continue
             values = {flag: own for flag, own in _values_by_name(sample).items() if len(own)}

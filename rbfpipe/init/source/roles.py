@@ -39,9 +39,8 @@ LINE = (
     r"|point source id"
 )
 DIRECTION = r"(.* )?(\w{0,4}dir|direction|drct|wd|azimuth|bearing|heading|aspect)( .*)?"
-PHASE = (
-    r"(?!.*unwrapped)(.* )?(phase|pha)( (lag|angle|deg\w*|rad\w*|[a-z]\d))*"  # [a-z]\d is a tide, such as M2
-)
+# A letter and a digit name a tide, such as M2.
+PHASE = r"(?!.*unwrapped)(.* )?(phase|pha)( (lag|angle|deg\w*|rad\w*|[a-z]\d))*"
 CLASS = r"(.* )?(class\w*|category|land ?(cover|use)|lith\w*|facies|type|zone|code)( .*)?"
 PARAMETER = r"(.* )?(param\w*|var\w*|characteristic|analyte|determinand|element|pollutant|species)( .*)?"
 ERROR = (  # a word comes before those that it starts with

@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 from rbfpipe.sources.cells.arrow import strings, take
 
 COLUMN = "line"
-HEADING = r"(?i:line|tie|base|test|trend|special|random)[ \t]+[A-Za-z]?[0-9][^\s,;]*"
+_NAME = r'(?i:line|tie|base|test|trend|special|random)[ \t]+[A-Za-z]?[0-9][^\s,;"]*'
+HEADING = rf'"?({_NAME})[ \t,;"]*'  # a spreadsheet pads it with empty cells
 FIRST_LOOK_BACK = 2**16  # bytes; each further look is twice as long
-_HEADING_LINE = re.compile(rf"\n[ \t]*({HEADING})[ \t]*(?=\n)".encode())  # a first \n is found faster than ^
+_HEADING_LINE = re.compile(rf"\n[ \t]*{HEADING}(?=\n)".encode())  # a first \n is found faster than ^
 
 
 def _headings(text: bytes) -> list[tuple[int, str]]:
