@@ -36,6 +36,8 @@ def _percent(share: float) -> str:
 
 def _details(value: dict[str, Any]) -> Iterator[str]:
     errors, lines = value.get("validation", {}), value.get("lines", {})
+    if rules := value.get("dropped_by"):
+        yield "dropped: " + ", ".join(f"{count:,} by {rule}" for rule, count in rules.items())
     if "wrong" in errors:
         yield f"{_percent(errors['wrong'])} of the hidden points got another class"
     if len(steps := errors.get("worst_steps", [])) > 1:

@@ -117,8 +117,14 @@ def _check_input(source: InputConfig, dim: int) -> None:
     for name in source.values:
         if name in source.coords:
             raise InputError(f'"{name}" is also in input.coords. List it in only one', "input.values")
-    for name in set(source.time_columns) & {*source.coords, *source.values}:
-        raise InputError(f'"{name}" is also a coordinate or value. List it only once', "input.time")
+    for name in set(source.time_columns) & set(source.coords):
+        raise InputError(
+            f'"{name}" is also a coordinate. Remove it from input.coords. '
+            "To fit across time as well, set input.time_window",
+            "input.time",
+        )
+    for name in set(source.time_columns) & set(source.values):
+        raise InputError(f'"{name}" is also a value. List it only once', "input.time")
     if source.line in (*source.coords, *source.values, *source.sigma.values()):
         raise InputError(f'"{source.line}" is also a coordinate or value. List it only once', "input.line")
     if [source.line] == source.time_columns:

@@ -239,7 +239,9 @@ class OutputConfig(Section):
         description="Packs chunks into larger files: `auto`, or their size along each coordinate, which is "
         "rounded up to whole chunks.",
     )
-    zarr_format: ZarrFormat = Field(default=3, description="The Zarr format. GDAL before 3.8 reads only 2.")
+    zarr_format: ZarrFormat = Field(
+        default=3, description="The Zarr format. Choose 2 for GDAL, which opens 3 only from release 3.11."
+    )
     attrs: dict[Text, dict[Text, JsonValue]] = Field(
         default={}, description="For each value, attributes of its variable, such as `units`."
     )

@@ -14,9 +14,9 @@ from rbfpipe.rbf.compiled.arrays import Flags, Floats
 from rbfpipe.sources.cells import time_parts
 from rbfpipe.sources.cells.angles import is_hemisphere, is_negative_side
 from rbfpipe.sources.cells.arrow import convert_rows, distinct, is_text, matching, plain, take
-from rbfpipe.sources.cells.dates import parse_date
+from rbfpipe.sources.cells.dates import is_date, needs_order, parse_date
 from rbfpipe.sources.cells.labels import Kept, as_labels, as_words, is_listed
-from rbfpipe.sources.cells.numbers import equals, is_missing, parse_numbers
+from rbfpipe.sources.cells.numbers import equals, is_missing, is_number, parse_numbers
 from rbfpipe.sources.cells.times import NAMED_UNITS, Times, as_times, is_time_unit
 from rbfpipe.sources.columns import wanted
 from rbfpipe.sources.model import (
@@ -33,6 +33,7 @@ from rbfpipe.sources.model import (
 )
 
 _NO_DATE = r"^\s*(-?[\d.,]+|\D+)\s*$"  # the only cells that can be codes
+_TIME_AS_AXIS = "Move the column to input.time. To fit across time as well, set input.time_window."
 _POLE = 90.00001  # π/2 in float32 lies just beyond it
 
 
@@ -139,9 +140,18 @@ class _Rows:
                     self.blanked.append(
                         Blanked(name, NODATA, is_listed(column, list(spelling.missing), spelling))
                     )
-                column = parse_numbers(column, spelling)
+                try:
+                    column = parse_numbers(column, spelling)
+                except CellError as error:
+                    is_time = not is_number(error.text) and (is_date(error.text) or needs_order(error.text))
+                    if is_time and name in self._config.coords:
+                        raise CellError(error.row, f'"{error.text}" is a time. {_TIME_AS_AXIS}') from None
+                    raise
             if column.dtype.kind not in "fiub":
-                raise CellError(0, "it holds times, not numbers. A time column belongs in input.time.")
+                remedy = (
+                    _TIME_AS_AXIS if name in self._config.coords else "A time column belongs in input.time."
+                )
+                raise CellError(0, f"it holds times, not numbers. {remedy}")
         missing = np.isinf(column)
         for code in self._config.missing_numbers(name):
             self.blanked.append(Blanked(name, NODATA, equals(column, code)))

@@ -20,7 +20,7 @@ MOST_CLASSES = 10_000  # that are given as words
 ALSO_WORDS = ("none", "nil")  # they mean a missing number, but among words they name a class
 NODATA = "input.nodata"  # these two name rules that make cells missing
 VALID_RANGE = "the valid range"
-KEPT_ATTRS = ("units", "long_name", "standard_name")
+KEPT_ATTRS = ("units", "long_name", "standard_name", "positive")
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import math
 import re
 import warnings
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -159,15 +159,3 @@ def axis_attrs(wkt: str) -> tuple[dict[str, str], dict[str, str]]:
         for name, symbol in zip(names, units, strict=True)
     )
     return east, north
-
-
-def grid_mapping_attrs(wkt: str) -> dict[str, Any]:
-    """Attributes of a CF grid mapping variable. GDAL and rioxarray read the WKT, so any CRS survives."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # about parameters that only the WKT can hold
-        try:
-            attrs = parse(wkt, "grid.crs").to_cf()
-        except KeyError:  # a projection that lacks a parameter which CF expects
-            attrs = {}
-    attrs = {key: list(item) if isinstance(item, tuple) else item for key, item in attrs.items()}
-    return attrs | {"crs_wkt": wkt, "spatial_ref": wkt}

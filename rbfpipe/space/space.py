@@ -166,10 +166,6 @@ class Space:
             attrs[name] = {**known, "axis": letter}
         return attrs
 
-    def grid_mapping_attrs(self) -> dict[str, Any]:
-        """Attributes of the CF grid mapping variable; empty with no CRS."""
-        return crs.grid_mapping_attrs(self.crs_wkt) if self.crs_wkt else {}
-
 
 def make_space(
     config: Config,

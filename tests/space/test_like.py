@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from rbfpipe.errors import InputError
 from rbfpipe.space import CurvilinearGrid
+from rbfpipe.space.cf_attrs import grid_mapping_attrs
 
 EAST, NORTH = {"units": "degrees_east"}, {"units": "degrees_north"}
 LON, LAT = np.meshgrid([178.0, 179, -180, -179], [10.0, 11, 12])
@@ -48,7 +49,7 @@ def test_axes_are_found_by_attributes_and_made_to_ascend(job, tmp_path, name):
 def test_a_grid_of_our_own_is_copied_exactly(job, tmp_path, crs):
     names = ("b", "a", "c")
     made = job(crs, names, shape=[7, 5, 2], bounds=[[0, 1], [2, 3], [4, 5]])
-    grid, mapping = made.targets(), made.space.grid_mapping_attrs()
+    grid, mapping = made.targets(), grid_mapping_attrs(made.space.crs_wkt) if made.space.crs_wkt else {}
     copy = job(crs, names, like=save(tmp_path, grid.dims, grid.coordinates(), "a.zarr", crs=((), 0, mapping)))
     assert (copy.space, copy.targets().dims) == (made.space, grid.dims)
     assert_array_equal(copy.targets().columns(), grid.columns())

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from rbfpipe.errors import InputError
+from rbfpipe.space.cf_attrs import grid_mapping_attrs
 
 pytestmark = pytest.mark.filterwarnings("error")
 LONLAT = ("lon", "lat")
@@ -29,7 +30,7 @@ from rbfpipe.space import make_space, make_targets
 config = load({"input": {"path": "a", "coords": ["x", "y"], "values": "z"}, "output": {"path": "b"},
                "grid": {"spacing": 1, "bounds": [[0, 1], [0, 1]]}}).config
 space = make_space(config, None, None)
-make_targets(config, space, None, None, None, print).coordinates(), space.grid_mapping_attrs()
+make_targets(config, space, None, None, None, print).coordinates()
 print({"pyproj", "pandas", "xarray", "rasterio", "scipy", "numba"} & set(sys.modules))
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
@@ -144,7 +145,7 @@ def test_gradients_match_finite_differences(job, crs, scale):
 )
 def test_cf_attributes_carry_the_crs(job, crs, standard_name, units):
     space = job(crs).space
-    attrs = json.loads(json.dumps(space.grid_mapping_attrs(), allow_nan=False))
+    attrs = json.loads(json.dumps(grid_mapping_attrs(space.crs_wkt), allow_nan=False))
     assert (
         pyproj.CRS.from_cf(attrs) == pyproj.CRS(attrs["spatial_ref"]) == pyproj.CRS(pyproj.CRS(crs).to_wkt())
     )
