@@ -5,7 +5,7 @@ import pytest
 
 from rbfpipe import Interpolator
 from rbfpipe.rbf.estimator import Rbf
-from rbfpipe.rbf.kinds import ANGLES, CLASSES, NUMBERS
+from rbfpipe.rbf.kinds import CLASSES, DEGREES, NUMBERS
 from rbfpipe.rbf.points.index import index_in_memory
 from rbfpipe.rbf.tuning.choose import untuned_method
 from rbfpipe.rbf.tuning.comparison import Comparison, Evidence
@@ -14,7 +14,7 @@ from rbfpipe.rbf.tuning.holes import Targets, draw_holes
 from tests.rbf.oracles import uniform
 
 
-@pytest.mark.parametrize("kind", [NUMBERS, ANGLES, CLASSES], ids=lambda kind: kind.name)
+@pytest.mark.parametrize("kind", [NUMBERS, DEGREES, CLASSES], ids=lambda kind: kind.name)
 @pytest.mark.parametrize("observed", [[0.0, 1.0, 0.5], [0.5, 0.5, 0.5]])
 def test_a_missing_prediction_is_as_bad_as_the_worst(kind, observed):
     observed = np.tile(np.array(observed)[:, None], kind.width)
