@@ -1,3 +1,4 @@
 """The release number, in a module that imports nothing."""
 
-__version__ = "0.2.0"
+# A job's fingerprint includes it. Raise it if any result changes, or old work would be reused.
+__version__ = "0.3.0"

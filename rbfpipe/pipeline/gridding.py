@@ -40,6 +40,7 @@ from rbfpipe.pipeline.stages.usable_rows import RowFilter, require_points
 from rbfpipe.pipeline.stages.word_classes import Classes
 from rbfpipe.pipeline.summary import Summariser
 from rbfpipe.pipeline.warning_log import Warn, WarningLog
+from rbfpipe.rbf.kinds import RADIANS
 from rbfpipe.sources import SourceFile
 from rbfpipe.space import Extent, RegularGrid, Space, Targets
 from rbfpipe.store import Layout, Receipts, Workspace, Writer, check_appendable
@@ -140,6 +141,9 @@ def _read_changes(
     job: Job, journal: Journal, files: Sequence[SourceFile], base: Base, warn: Warn
 ) -> _Reading:
     ledger = base.ledger
+    if ledger.in_radians != _in_radians(job):  # the same rows now give another grid
+        ledger.compute_everything_again()
+        ledger.in_radians = _in_radians(job)
     space = replace(job.space, axis_scale=tuple(ledger.scan_scale)) if ledger.scan_scale else job.space
 
     def scan_files(names: set[str], stage: str) -> list[Scanned]:
@@ -158,9 +162,13 @@ def _new_ledger(job: Job, files: Sequence[SourceFile], reading: _Reading) -> Led
     if not job.config.input.time or not files:
         return Ledger(reading.extent)
     ledger = empty_ledger(job.config, reading.extent)
-    ledger.classes = reading.classes
+    ledger.classes, ledger.in_radians = reading.classes, _in_radians(job)
     ledger.record(files, reading.scanned)
     return ledger
+
+
+def _in_radians(job: Job) -> list[str]:
+    return [value.name for value in job.values if value.kind == RADIANS]
 
 
 def _require_unchanged(job: Job, files: Sequence[SourceFile]) -> None:

@@ -34,6 +34,8 @@ class Ledger:
     scan_scale: list[float] | None = None
     # For each value that is given as words: those, in the order of their codes.
     classes: dict[str, list[str]] = field(default_factory=dict)
+    # The angles that were fitted as radians. Old stores took every angle for degrees.
+    in_radians: list[str] = field(default_factory=list)
 
     def to_json(self) -> dict[str, Any]:
         extent = {key: np.asarray(item).tolist() for key, item in vars(self.extent).items()}
@@ -58,6 +60,7 @@ class Ledger:
             target_columns=saved.get("target_columns"),
             scan_scale=saved.get("scan_scale", saved.get("axis_scale")),
             classes=saved.get("classes", {}),
+            in_radians=saved.get("in_radians", []),
         )
 
     def changed(self, files: Sequence[SourceFile]) -> list[SourceFile]:

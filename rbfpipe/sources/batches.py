@@ -121,7 +121,15 @@ class _Rows:
 
     def words(self, name: str) -> Labels | None:
         with self._column(name) as column:
-            return as_words(column, self._spelling(name), self._config.missing_numbers(name))
+            labels = as_words(column, self._spelling(name), self._config.missing_numbers(name))
+            if labels is None:
+                return None
+            # A mark such as NA could be meant as a class, so its rows are counted under its name.
+            for code, (text, word) in enumerate(zip(distinct(column)[0], labels.names, strict=True)):
+                if text and not word:
+                    rule = f'the missing mark "{text}"' if is_missing(text) else NODATA
+                    self.blanked.append(Blanked(name, rule, labels.codes == code))
+            return labels
 
     def numbers(self, name: str) -> Floats:
         """In their stored precision, with NaN for infinities and `nodata`. Clean ones are not copied."""

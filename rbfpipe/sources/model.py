@@ -17,7 +17,6 @@ Column = Any  # a 1-D NumPy array of numbers or datetimes, or an Arrow array of 
 NO_TIME = np.iinfo(np.int64).min  # NumPy's NaT
 MOST_LINES = 200_000  # their names and offsets are held by the driver, and published
 MOST_CLASSES = 10_000  # that are given as words
-ALSO_WORDS = ("none", "nil")  # they mean a missing number, but among words they name a class
 NODATA = "input.nodata"  # these two name rules that make cells missing
 VALID_RANGE = "the valid range"
 KEPT_ATTRS = ("units", "long_name", "standard_name", "positive")
@@ -73,6 +72,11 @@ class Survey:
     @property
     def rows(self) -> int:
         return sum(piece.rows for piece in self.pieces)
+
+
+def may_be_class(mark: str) -> bool:
+    """Whether this mark for a missing number names a class among words, as Na names sodium."""
+    return mark == "Na" or mark.lower() in ("none", "nil", "nd")
 
 
 class Labels(NamedTuple):

@@ -3,11 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import KDTree
 
 import rbfpipe
 from rbfpipe import InputError
+from rbfpipe.config.load import load
+from rbfpipe.pipeline.plan import plan_job
 from tests.pipeline.jobs import Job, flat, nodes, scatter, summary, table, warned
 
 pytestmark = pytest.mark.filterwarnings("ignore::rbfpipe.RbfpipeWarning")
@@ -34,6 +37,10 @@ def test_words_are_stored_as_codes_with_their_meanings(tmp_path):
     job.write(other, "other.csv")
     grid = job.run()
     assert summary(grid)["values"]["z"]["classes"] == {"None": 1, "gravel": 2, "sand": 3, "silty clay": 4}
+    assert summary(grid)["values"]["z"]["dropped_by"] == {
+        'the missing mark "NA" of "z"': (one.z == "NA").sum(),
+        'input.nodata of "z"': other.z.isin(["M", "-99"]).sum(),
+    }
     present = pd.concat([one, other]).query("z not in ['NA', 'M', '-99']")
     assert words_of(grid) == [word.replace(" ", "_") for word in nearest_words(present, grid)]
 
@@ -72,6 +79,38 @@ def test_words_cannot_be_appended_to_numbers(tmp_path):
     job.write(beds(["clay"], t="2024-01-02"), "2.csv")
     with pytest.raises(InputError, match="numbers in the store"):
         job.run()
+
+
+@pytest.mark.slow
+def test_a_mark_for_missing_numbers_may_be_a_class_even_alone_in_its_file(tmp_path):
+    one, other = beds(["SD", "ND", "Na"]), beds(["none"], seed=1)
+    job = Job(tmp_path, method=NEAREST)
+    job.write(one, "a.csv")
+    assert plan_job(load(job.config()).config)["input"]["points"] == len(one)
+    job.write(other, "b.csv")
+    grid = job.run()
+    assert words_of(grid) == list(nearest_words(pd.concat([one, other]), grid))
+
+
+@pytest.mark.slow
+def test_the_fill_value_of_netcdf_strings_is_no_class(tmp_path):
+    job = Job(tmp_path, method=NEAREST)
+    data = xr.Dataset({name: ("n", column.to_numpy()) for name, column in beds(["UNSET", "a", "b"]).items()})
+    data.z.attrs["missing_value"] = "UNSET"
+    data.to_netcdf(tmp_path / "in" / "a.nc")
+    assert job.run().z.attrs["flag_meanings"] == "a b"
+
+
+@pytest.mark.slow
+def test_an_append_mends_steps_that_took_radians_for_degrees(tmp_path):
+    points = scatter(300)
+    job = Job(tmp_path, method={"transform": "angle"}, input={"time": "t"}, output={"mode": "append"})
+    job.write(table(points, phases(points), t="2024-01-01"), "1.csv")
+    assert job.run().z.max() > 300
+    job.write(table(points, phases(points), t="2024-01-02"), "2.csv")
+    grid = job.run(input={"units": {"z": "rad"}})
+    assert_array_equal(grid.z[0], grid.z[1])
+    assert grid.z.max() <= 2 * np.pi
 
 
 def test_words_among_numbers_are_refused(tmp_path):

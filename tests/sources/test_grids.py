@@ -329,3 +329,10 @@ def test_a_run_places_a_covariate_and_a_copied_grid_that_are_in_kilometres(tmp_p
     )
     assert_array_equal(grid.x, x * 1e3)
     assert_allclose(grid.t, 20 - 0.0065 * relief(x, y[:, None]), atol=0.02)
+
+
+def test_a_stale_valid_range_cuts_no_axis_of_a_template(tmp_path):
+    levels = ("level", np.array([-10.0, 0, 10]), {"valid_min": 0.0, "axis": "Z"})
+    field = ("level y x", np.stack([HEIGHTS] * 3), MAPPED)
+    path = write(tmp_path / "a.nc", **PLAIN | {"level": levels, "z": field})
+    assert_array_equal(read_like(path, ACCESS, None).arrays["level"], [-10, 0, 10])

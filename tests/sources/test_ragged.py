@@ -24,6 +24,7 @@ def write(path, is_indexed, fill):
             link.instance_dimension = "station"
             link[:6] = OWNERS
         else:
+            link.valid_max = 1  # stale
             link.sample_dimension = "obs"
             link[:3] = np.bincount(OWNERS)
     return path

@@ -99,6 +99,8 @@ def test_model_calendars_keep_their_dates_where_those_exist():
         ("2024-02-01T18:30:00Z", "18:30"),
         ("2024-02-01 18:30:00 utc", "18:30"),
         ("2024-02-01 18", "18:00"),
+        ("2024-02-01 18:30:00 UT1", "18:30"),
+        ("2024-02-01 18:30:00 Zulu", "18:30"),
         ("2024-02-01 UTC", "00:00"),
         ("2024-02-01", "00:00"),
     ],
@@ -106,6 +108,14 @@ def test_model_calendars_keep_their_dates_where_those_exist():
 def test_the_zone_of_a_reference_time(reference, utc, calendar):
     times = from_offsets(np.array([0.0, np.nan]), f"seconds since {reference}", calendar)
     assert times.tolist() == [*nanoseconds(f"2024-02-01T{utc}"), NO_TIME]
+
+
+@pytest.mark.parametrize(
+    ("reference", "utc"),
+    [("2000 01 15", "00:00"), ("2000 01 15 06:00", "06:00"), ("2000-01-15 06:00:00 PM", "18:00")],
+)
+def test_a_part_of_a_reference_time_is_not_taken_for_its_zone(reference, utc):
+    assert from_offsets(np.zeros(1), f"hours since {reference}").tolist() == nanoseconds(f"2000-01-15T{utc}")
 
 
 def test_a_named_zone_of_a_reference_time_is_refused():

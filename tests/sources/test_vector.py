@@ -103,8 +103,14 @@ def test_words_among_numbers_are_not_zeros(load, name, dtype):
 
 @pytest.mark.parametrize("name", ["a.gpkg", "a.shp"])
 def test_a_decimal_comma_is_not_cut_off(load, name):
-    write_cells(name, [2, "1,5"], "f8")
-    assert load(name, values=["v"], decimal=",").table[:, 2].tolist() == [2, 1.5]
+    write_cells(name, [2, "1,5", 1.234], "f8")
+    assert load(name, values=["v"], decimal=",").table[:, 2].tolist() == [2, 1.5, 1.234]
+
+
+@pytest.mark.parametrize("name", ["a.geojson", "a.gpkg"])
+def test_where_compares_dates_as_dates(load, name):
+    write_cells(name, ["2020-01-01T00:00:00Z", "2020-01-02T00:00:00Z"], "M8[ms]")
+    assert load(name, where={"v": ["2020-01-02"]}).table[:, 0].tolist() == [1]
 
 
 def test_deleted_features_do_not_shift_the_words(load):

@@ -10,7 +10,7 @@ import numpy as np
 
 from rbfpipe.errors import InputError
 from rbfpipe.rbf.compiled.arrays import Floats
-from rbfpipe.sources.model import ALSO_WORDS, MOST_CLASSES, Batch, Labels
+from rbfpipe.sources.model import MOST_CLASSES, Batch, Labels, may_be_class
 
 Classes = dict[str, list[str]]  # by the name of the value: its words, in the order of their codes
 
@@ -19,11 +19,10 @@ _NO_CODE_YET = 0.0
 
 def as_codes(labels: Labels, words: Sequence[str] | None) -> Floats:
     """Each row's code, or NaN. `words` is None unless the value is known to hold words."""
-    code_of = {word: float(place + 1) for place, word in enumerate(words or ())}
-    codes = [
-        code_of.get(name, _NO_CODE_YET if name and name.lower() not in ALSO_WORDS else np.nan)
-        for name in labels.names
-    ]
+    if words is None and all(may_be_class(name) for name in labels.names if name):
+        return np.full(len(labels.codes), np.nan)  # they may as well be missing numbers
+    code_of = {word: float(place + 1) for place, word in enumerate(words or ())} | {"": np.nan}
+    codes = [code_of.get(name, _NO_CODE_YET) for name in labels.names]
     return np.array(codes, float)[labels.codes]
 
 
@@ -52,7 +51,7 @@ def with_new_words(known: Classes, seen: Sequence[tuple[str, WordsSeen]], append
     for name in sorted(known.keys() | {name for _, piece in seen for name in piece.words}):
         old = known.get(name, [])
         new = sorted({word for _, piece in seen for word in piece.words.get(name, ())} - set(old))
-        telling = [word for word in old + new if word.lower() not in ALSO_WORDS]
+        telling = [word for word in old + new if not may_be_class(word)]
         if not telling:
             continue
         numbered = [file for file, piece in seen if name in piece.numbered]

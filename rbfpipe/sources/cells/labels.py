@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from rbfpipe.sources.cells.arrow import distinct
 from rbfpipe.sources.cells.numbers import equals, is_measurement, is_missing, parse_number
 from rbfpipe.sources.columns import normal
-from rbfpipe.sources.model import ALSO_WORDS, MOST_CLASSES, MOST_LINES, CellError, Column, Labels, Spelling
+from rbfpipe.sources.model import MOST_CLASSES, MOST_LINES, CellError, Column, Labels, Spelling, may_be_class
 
 Kept = Sequence[bool | int | float | str]
 _NO_NAMES = ("nan", "nat", "na", "n/a", "null", "none", "<na>")
@@ -40,7 +40,7 @@ def as_words(column: Column, spelling: Spelling, nodata: Sequence[float]) -> Lab
     texts, codes = distinct(column)
     names = []
     for text in texts:
-        is_blank = is_missing(text) and text.lower() not in ALSO_WORDS
+        is_blank = is_missing(text) and not may_be_class(text)
         if is_blank or text.casefold() in spelling.missing or _number_or_nan(text, spelling) in nodata:
             names.append("")
         elif is_measurement(text):

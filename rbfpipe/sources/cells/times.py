@@ -30,11 +30,13 @@ _JUDGED = 50  # different numbers
 _NUMERAL = r"^\s*\d+([.,]\d*)?\s*$"
 # The end of CF's units: a time of day, and then a zone such as Z, UTC, -6, +0530 or, with no sign, 0:00.
 _ZONED = re.compile(
-    r"(?P<local>.* since .*?\d[ T]+\d{1,2}(?::\d{1,2}){0,2}(?:\.\d*)?)(?![\d:.])\s*(?P<name>[A-Za-z]*)\s*"
+    r"(?P<local>.* since +-?\d+[-/]\d+[-/]\d+[ T]+\d{1,2}(?::\d{1,2}){0,2}(?:\.\d*)?)(?![\d:.])"
+    r"\s*(?P<name>UT1|[A-Za-z]*)\s*"
     r"(?:(?P<sign>[-+]?)(?P<hours>\d{1,2}?):?(?P<minutes>\d\d)?)?\s*"
 )
 # The last three differ from it by about a minute at most.
-_NEARLY_UTC = ("", "Z", "UTC", "GMT", "UT", "TAI", "GPS", "TT")
+_NEARLY_UTC = ("", "Z", "ZULU", "UTC", "GMT", "UT", "UT1", "TAI", "GPS", "TT")
+_NO_ZONES = ("AM", "PM", "H")  # they are part of the time of day
 
 
 def is_time_unit(units: str) -> bool:
@@ -144,7 +146,7 @@ def _without_zone(units: str) -> tuple[str, int]:
     pandas takes an unsigned zone for the time of day, and cftime ignores the zones that it does not know.
     """
     match = _ZONED.fullmatch(units)
-    if match is None:
+    if match is None or match["name"].upper() in _NO_ZONES:
         return units, 0
     if match["name"].upper() not in _NEARLY_UTC:
         raise CellError(

@@ -19,7 +19,7 @@ from rbfpipe.sources.cf import reference
 from rbfpipe.sources.cf.axes import Axes, at_first_time, fields_on, find_axes
 from rbfpipe.sources.cf.reader import LIBRARY_LOCK, open_variables
 from rbfpipe.sources.cf.selection import Selection, kept_attrs
-from rbfpipe.sources.cf.variables import Variables
+from rbfpipe.sources.cf.variables import Variables, without_valid_range
 from rbfpipe.sources.columns import Slab, fold
 from rbfpipe.sources.model import SourceFile
 from rbfpipe.sources.units import convert_units, metres
@@ -77,7 +77,9 @@ def _nodes(data: Variables, axes: Axes, file: SourceFile, assumed_crs: str | Non
         check_coordinate_size(data[name].size)
         sizes = east.sizes if name in pair and east.ndim == 2 else data[name].sizes
         spans = {dim: range(size) for dim, size in sizes.items()}
-        arrays[name] = _numbers(data, name, spans, file) * factors.get(name, 1)
+        # CF allows an axis no missing entries, so a valid range that would cut one is stale.
+        own = {name: without_valid_range(data[name])} if data[name].ndim == 1 else data
+        arrays[name] = _numbers(own, name, spans, file) * factors.get(name, 1)
     if east.ndim == 2:
         return Like(arrays, crs, (str(east.dims[0]), str(east.dims[1])))
     if system and (turn := systems.turn(systems.parse(system, "input.crs"))):

@@ -9,7 +9,7 @@ import xarray as xr
 from rbfpipe.errors import InputError
 from rbfpipe.rbf.compiled.arrays import Ints
 from rbfpipe.sources.cf.packing import unpack
-from rbfpipe.sources.cf.variables import Variables, dimension_sizes
+from rbfpipe.sources.cf.variables import Variables, dimension_sizes, without_valid_range
 
 NO_OWNER = -1
 
@@ -44,7 +44,7 @@ def path_to(samples: Any, links: Sequence[Link]) -> list[Link]:
 
 def _stated(variable: xr.Variable, missing: int) -> Ints:
     """The numbers of a link's variable, with this one wherever they are missing or negative."""
-    numbers = unpack(variable.values, variable.attrs, (), True)
+    numbers = unpack(variable.values, without_valid_range(variable).attrs, (), True)
     return np.where(numbers >= 0, numbers, missing).astype(np.int64)
 
 

@@ -18,7 +18,7 @@ from rbfpipe.sources.cells.spelling import spelling_of
 from rbfpipe.sources.cf import reference
 from rbfpipe.sources.cf.packing import unpack
 from rbfpipe.sources.cf.ragged import NO_OWNER, along_samples, innermost_path, owners_of
-from rbfpipe.sources.cf.variables import Variables, dimension_sizes
+from rbfpipe.sources.cf.variables import VALID_RANGE_ATTRS, Variables, dimension_sizes
 from rbfpipe.sources.columns import (
     Slab,
     batch_rows,
@@ -31,7 +31,6 @@ from rbfpipe.sources.columns import (
 from rbfpipe.sources.model import KEPT_ATTRS, NODATA, VALID_RANGE, Attrs, Blanked, Block, CellError, Column
 
 PACKING = ("scale_factor", "add_offset")  # xarray moves these to the encoding when it unpacks
-_LIMITS = ("valid_min", "valid_max", "valid_range")
 
 
 class Selection:
@@ -188,7 +187,7 @@ class Selection:
     def _blanked(self, name: str, raw: np.ndarray) -> dict[str, Flags]:
         """The cells that are missing only because of the valid range, or of `nodata` on packed numbers."""
         attrs, codes = self._attrs(name), self.config.missing_numbers(name)
-        unlimited = {key: item for key, item in attrs.items() if key not in _LIMITS}
+        unlimited = {key: item for key, item in attrs.items() if key not in VALID_RANGE_ATTRS}
         if raw.dtype.kind not in "fiu" or not (codes or len(unlimited) < len(attrs)):
             return {}
         is_present = ~np.isnan(self._unpack(name, raw, unlimited, ()))
@@ -202,8 +201,8 @@ class Selection:
         if raw.dtype.kind == "O" and hasattr(raw[0], "calendar"):
             return times.from_objects(raw).view("M8[ns]")
         if raw.dtype.kind in "SUOT":
-            texts = (item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in raw)
-            return pa.array([text.strip("\0") for text in texts], pa.string())
+            fills = {_as_text(attrs[key]) for key in ("_FillValue", "missing_value") if key in attrs}
+            return pa.array(["" if text in fills else text for text in map(_as_text, raw)], pa.string())
         if raw.dtype.kind not in "fiu":
             return raw
         values = self._unpack(name, raw, attrs, codes)
@@ -211,6 +210,10 @@ class Selection:
             return values
         values = np.where(np.isin(values, codes), np.nan, values) if codes else values
         return times.from_offsets(values, attrs["units"], attrs.get("calendar", "standard")).view("M8[ns]")
+
+
+def _as_text(cell: Any) -> str:
+    return (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip("\0")
 
 
 def _selected(data: Variables, config: InputConfig, source: str, instances: Sequence[Any]) -> Variables:

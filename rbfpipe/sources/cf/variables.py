@@ -9,7 +9,7 @@ from rbfpipe.sources.cf.mappings import is_mapping
 from rbfpipe.sources.cf.marks import EAST, NORTH, evidence
 
 Variables = Mapping[Any, xr.Variable]
-_VALID_RANGE = ("valid_min", "valid_max", "valid_range")
+VALID_RANGE_ATTRS = ("valid_min", "valid_max", "valid_range")
 
 
 def dimension_sizes(variables: Variables) -> dict[Any, int]:
@@ -26,7 +26,7 @@ def stored_variables(dataset: xr.Dataset) -> dict[str, xr.Variable]:
     found = _variables(dataset)
     for name, variable in found.items():
         if variable.dims == (name,) and any(evidence(name, variable.attrs, own) for own in (EAST, NORTH)):
-            found[name] = _without_valid_range(variable)
+            found[name] = without_valid_range(variable)
     return found
 
 
@@ -39,7 +39,7 @@ def variables_in_memory(dataset: xr.Dataset) -> dict[str, xr.Variable]:
     found = stored_variables(dataset)
     for name, variable in found.items():
         if variable.attrs.keys().isdisjoint({"scale_factor", "add_offset"}):
-            found[name] = _without_valid_range(variable)
+            found[name] = without_valid_range(variable)
     return found
 
 
@@ -51,7 +51,7 @@ def _variables(dataset: xr.Dataset) -> dict[str, xr.Variable]:
     return found
 
 
-def _without_valid_range(variable: xr.Variable) -> xr.Variable:
+def without_valid_range(variable: xr.Variable) -> xr.Variable:
     copy = variable.copy(deep=False)
-    copy.attrs = {key: item for key, item in variable.attrs.items() if key not in _VALID_RANGE}
+    copy.attrs = {key: item for key, item in variable.attrs.items() if key not in VALID_RANGE_ATTRS}
     return copy

@@ -47,15 +47,18 @@ def _as_text(column: pa.Array) -> pa.Array:
 class StoredCells:
     """For a format whose columns GDAL types by what they hold, so that no cell is odd."""
 
-    def column(self, name: str, guessed: pa.Array, ids: Ids) -> pa.Array:
-        """GDAL's column, or else its cells as text if some of them are not of its type."""
+    def column(self, name: str, guessed: pa.Array, ids: Ids, decimal: str) -> pa.Array:
+        """GDAL's column, or else its cells as text, with this decimal mark, if some are not of its type."""
         is_typed = is_number(guessed.type) or is_time(guessed.type) or pa.types.is_boolean(guessed.type)
         odd = self._odd_cells(name, guessed, ids) if is_typed and len(ids) else None
         if odd is None or not odd.is_odd.any():
             return guessed
         rows = np.arange(len(guessed))
         rows[odd.is_odd] = len(guessed) + np.arange(len(odd.texts))
-        return take(pa.concat_arrays([_as_text(guessed), odd.texts]), rows)
+        texts = _as_text(guessed)
+        if pa.types.is_floating(guessed.type):
+            texts = pc.replace_substring(texts, ".", decimal)
+        return take(pa.concat_arrays([texts, odd.texts]), rows)
 
     def _odd_cells(self, name: str, guessed: pa.Array, ids: Ids) -> OddCells | None:
         return None

@@ -263,12 +263,21 @@ def blocks(piece: Piece, config: InputConfig) -> Iterator[Block]:
             for name, own in names.items():
                 if own not in layer.shapes.axes:
                     guessed = layer.attribute(rows, own)
-                    columns[name] = stored.column(own, guessed, plain(rows.column(0)))
-                    if is_time(guessed.type) and name not in config.time_columns:
+                    columns[name] = stored.column(own, guessed, plain(rows.column(0)), spelling.decimal)
+                    is_dated = is_time(guessed.type) or (name in config.where and _are_iso_dates(guessed))
+                    if is_dated and name not in config.time_columns:
                         columns[name] = _as_dates(columns[name], spelling)
             locate = row_locator(piece.file.name, first, "feature")
             yield layer.shapes.block(rows, columns, locate, spelling)
             first += len(rows)
+
+
+def _are_iso_dates(column: pa.Array) -> bool:
+    """GeoJSON has no type for dates, so it writes them like this."""
+    if not is_text(column.type):
+        return False
+    texts = [text for text in distinct(column)[0] if text]
+    return bool(texts) and all(re.match(r"\d{4}-\d\d-\d\d(?:$|[T ]\d\d:)", text) for text in texts)
 
 
 def _as_dates(column: pa.Array, spelling: Spelling) -> Column:

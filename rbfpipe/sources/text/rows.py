@@ -11,14 +11,16 @@ from numpy.typing import NDArray
 from rbfpipe.errors import InputError
 from rbfpipe.sources.cells.arrow import matching, take
 from rbfpipe.sources.cells.numbers import MISSING, is_number
-from rbfpipe.sources.model import Block, Spelling
+from rbfpipe.sources.model import Block, Spelling, may_be_class
 from rbfpipe.sources.text.dialect import Dialect
 from rbfpipe.sources.text.fields import ERROR_CELL, WHITESPACE, join_quoted, skipped_pattern, split
 from rbfpipe.sources.text.geosoft import LineNames
 
 NEWLINE, SPACE, QUOTE = b'\n "'
 LONGEST_QUOTE = 2**20  # bytes; past this a quote was left open by mistake
-NULLS = sorted({spell(text) for text in MISSING for spell in (str, str.upper, str.title)} | {"NaN"})
+_SPELT_MISSING = {spell(text) for text in MISSING for spell in (str, str.upper, str.title)} | {"NaN"}
+# Arrow makes these null. A column that has one of the other marks stays text, since it may hold classes.
+NULLS = sorted(text for text in _SPELT_MISSING if not may_be_class(text))
 _STARTS_ROW = np.isin(np.arange(256), list(b"0123456789."))
 
 
