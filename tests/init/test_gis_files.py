@@ -122,6 +122,7 @@ def test_a_folder_of_shapefiles_is_gridded_again_when_a_table_changes(started):
     assert_allclose(run(config).temp, before + 5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_remote_shapefile(started, load, s3):
     write_shapes("a.shp", POINTS, {"temp": TEMP})
     for path in Path().glob("a.*"):

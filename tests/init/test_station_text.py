@@ -183,6 +183,7 @@ def test_a_column_of_flags_is_offered(started):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("header", "signs"),
     [

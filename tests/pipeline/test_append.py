@@ -75,6 +75,7 @@ def test_a_file_that_grows_costs_only_its_new_steps(job):
     assert summary(grid)["steps"]["computed"] == 1 and summary(grid)["rows"]["unchanged"] == 200
 
 
+@pytest.mark.slow
 def test_a_step_follows_all_its_files(job):
     job.run()
     job.write(pd.concat([day(3, seed=1), day(4)]), "more.parquet")

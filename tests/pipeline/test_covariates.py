@@ -104,6 +104,7 @@ def test_a_covariate_that_the_input_lacks_is_sampled_in_windows(job, monkeypatch
     assert error(job.run(grid={"covariates": {"height": str(path)}})) < 0.02
 
 
+@pytest.mark.slow
 def test_a_raster_in_a_bucket_is_read_in_place(job, s3):
     url, options = s3.url, s3.options
     path = write_tiff(

@@ -129,6 +129,7 @@ def test_suspects_offsets_and_worst_steps_are_shown(tmp_path):
     assert "worst time steps hidden points RMSE 2024-01-0" in page.text
 
 
+@pytest.mark.slow
 def test_many_values_are_all_listed_but_few_are_mapped(tmp_path, monkeypatch):
     monkeypatch.setattr(report, "MOST_MAPPED", 1)
     store = make_store(tmp_path, {f"v{k}": np.add for k in range(10)}, {"shape": [5, 5]}, rows=20)

@@ -172,6 +172,7 @@ def test_every_optional_stage_runs_in_other_processes_and_resumes(tmp_path):
     assert_same_bits(job.run(output=output, cluster={"processes": True, "workers": 1}), here)
 
 
+@pytest.mark.slow
 def test_a_callers_client_gives_the_same_bits_and_stays_open(survey, tmp_path):
     job, _, expected = survey
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
