@@ -65,7 +65,6 @@ def make_batch(
         sigma={value: floats(name) for value, name in config.sigma.items()},
         time=rows.times() if config.time else None,
         read=count,
-        filtered=count - len(coords[0]),
         locate=rows.locate,
         lines=rows.labels(config.line) if config.line else None,
         covariates={name: floats(name) for name in config.covariates or ()},
@@ -82,7 +81,7 @@ class _Rows:
         self, block: Block, config: InputConfig, factors: Mapping[str, float], rows: NDArray | None = None
     ) -> None:
         self._block, self._config, self._factors, self._rows = block, config, factors, rows
-        # It grows as columns are converted.
+        # The cells that the reader made missing. Converting a column adds those that `nodata` does.
         self.blanked = [one if rows is None else one._replace(rows=one.rows[rows]) for one in block.blanked]
 
     def locate(self, row: int) -> str:
@@ -143,18 +142,7 @@ class _Rows:
     def _own_numbers(self, name: str) -> Floats:
         with self._column(name) as column:
             if not isinstance(column, np.ndarray):
-                spelling = self._spelling(name)
-                if spelling.missing:
-                    self.blanked.append(
-                        Blanked(name, NODATA, is_listed(column, list(spelling.missing), spelling))
-                    )
-                try:
-                    column = parse_numbers(column, spelling)
-                except CellError as error:
-                    is_time = not is_number(error.text) and (is_date(error.text) or needs_order(error.text))
-                    if is_time and name in self._config.coords:
-                        raise CellError(error.row, f'"{error.text}" is a time. {_TIME_AS_AXIS}') from None
-                    raise
+                column = self._parsed(name, column)
             if column.dtype.kind not in "fiub":
                 remedy = (
                     _TIME_AS_AXIS if name in self._config.coords else "A time column belongs in input.time."
@@ -162,9 +150,23 @@ class _Rows:
                 raise CellError(0, f"it holds times, not numbers. {remedy}")
         missing = np.isinf(column)
         for code in self._config.missing_numbers(name):
-            self.blanked.append(Blanked(name, NODATA, equals(column, code)))
-            missing |= self.blanked[-1].rows
+            is_code = equals(column, code)
+            self.blanked.append(Blanked(name, NODATA, is_code))
+            missing |= is_code
         return np.where(missing, np.nan, column) if missing.any() else column
+
+    def _parsed(self, name: str, texts: Column) -> Floats:
+        """A column of text as numbers."""
+        spelling = self._spelling(name)
+        if spelling.missing:
+            self.blanked.append(Blanked(name, NODATA, is_listed(texts, list(spelling.missing), spelling)))
+        try:
+            return parse_numbers(texts, spelling)
+        except CellError as error:
+            is_time = not is_number(error.text) and (is_date(error.text) or needs_order(error.text))
+            if is_time and name in self._config.coords:
+                raise CellError(error.row, f'"{error.text}" is a time. {_TIME_AS_AXIS}') from None
+            raise
 
     def _degrees(self, name: str) -> Floats:
         """From columns of degrees, minutes and seconds. The sign of any of them, even −0, is the angle's."""

@@ -17,7 +17,8 @@ Column = Any  # a 1-D NumPy array of numbers or datetimes, or an Arrow array of 
 NO_TIME = np.iinfo(np.int64).min  # NumPy's NaT
 MOST_LINES = 200_000  # their names and offsets are held by the driver, and published
 MOST_CLASSES = 10_000  # that are given as words
-NODATA = "input.nodata"  # these two name rules that make cells missing
+# How messages and the summary name the two rules that can make a cell missing.
+NODATA = "input.nodata"
 VALID_RANGE = "the valid range"
 KEPT_ATTRS = ("units", "long_name", "standard_name", "positive")
 
@@ -75,7 +76,7 @@ class Survey:
 
 
 def may_be_class(mark: str) -> bool:
-    """Whether this mark for a missing number names a class among words, as Na names sodium."""
+    """Whether this text, which means "missing" among numbers, is a class among words. Na is sodium, say."""
     return mark == "Na" or mark.lower() in ("none", "nil", "nd")
 
 
@@ -108,13 +109,16 @@ class Batch:
     sigma: dict[str, Floats]
     time: NDArray[np.int64] | None
     read: int
-    filtered: int
     locate: Callable[[int], str]
     lines: Labels | None = None
     covariates: dict[str, Floats] = field(default_factory=dict)
     words: dict[str, Labels] = field(default_factory=dict)
     filtered_by: dict[str, int] = field(default_factory=dict)  # each row under the first rule that it failed
     blanked: list[Blanked] = field(default_factory=list)
+
+    @property
+    def filtered(self) -> int:
+        return sum(self.filtered_by.values())
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 import pickle
 
-import netCDF4
 import numpy as np
 import pyproj
 import pytest
@@ -16,6 +15,7 @@ from rbfpipe.errors import InputError
 from rbfpipe.sources import batches_of, file_behind, read_like
 from rbfpipe.sources.cf.mappings import mapping_crs
 from rbfpipe.sources.sampled import find_raster
+from tests.sources.samples import write_netcdf
 
 X = {"units": "m", "standard_name": "projection_x_coordinate"}
 Y = {"units": "m", "standard_name": "projection_y_coordinate"}
@@ -33,18 +33,7 @@ ACCESS = InputConfig(path="-", coords="x", values="z")
 
 
 def write(path, **variables):
-    """Each variable is (dimensions, stored numbers, attributes)."""
-    with netCDF4.Dataset(path, "w") as file:
-        for name, (dims, stored, attrs) in variables.items():
-            group, _, name = name.rpartition("/")
-            owner, stored = file.createGroup(group) if group else file, np.asarray(stored)
-            for dim, size in zip(dims.split(), stored.shape, strict=True):
-                if dim not in owner.dimensions:
-                    owner.createDimension(dim, size)
-            variable = owner.createVariable(name, stored.dtype, dims.split())
-            variable[...] = stored
-            variable.setncatts(attrs)
-    return str(path)
+    return str(write_netcdf(path, variables))
 
 
 def covariate(path, name="z", input_crs=None):

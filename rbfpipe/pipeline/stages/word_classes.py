@@ -20,7 +20,7 @@ _NO_CODE_YET = 0.0
 def as_codes(labels: Labels, words: Sequence[str] | None) -> Floats:
     """Each row's code, or NaN. `words` is None unless the value is known to hold words."""
     if words is None and all(may_be_class(name) for name in labels.names if name):
-        return np.full(len(labels.codes), np.nan)  # they may as well be missing numbers
+        return np.full(len(labels.codes), np.nan)  # with no other word beside them, these are missing numbers
     code_of = {word: float(place + 1) for place, word in enumerate(words or ())} | {"": np.nan}
     codes = [code_of.get(name, _NO_CODE_YET) for name in labels.names]
     return np.array(codes, float)[labels.codes]
@@ -51,16 +51,17 @@ def with_new_words(known: Classes, seen: Sequence[tuple[str, WordsSeen]], append
     for name in sorted(known.keys() | {name for _, piece in seen for name in piece.words}):
         old = known.get(name, [])
         new = sorted({word for _, piece in seen for word in piece.words.get(name, ())} - set(old))
-        telling = [word for word in old + new if not may_be_class(word)]
-        if not telling:
+        # "none" and the like may be missing numbers, so only other words prove that the value holds words.
+        sure_words = [word for word in old + new if not may_be_class(word)]
+        if not sure_words:
             continue
         numbered = [file for file, piece in seen if name in piece.numbered]
         if appends and not old:
             numbered.append("the store")
         if numbered:
-            worded = [file for file, piece in seen if telling[0] in piece.words.get(name, ())]
+            worded = [file for file, piece in seen if sure_words[0] in piece.words.get(name, ())]
             raise InputError(
-                f'"{name}" holds numbers in {numbered[0]}, but words such as "{telling[0]}" in '
+                f'"{name}" holds numbers in {numbered[0]}, but words such as "{sure_words[0]}" in '
                 f"{worded[0] if worded else 'the store'}. Write all classes in one way, or list the word in "
                 "input.nodata if it marks a missing value",
                 "input.values",

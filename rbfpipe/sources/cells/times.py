@@ -34,9 +34,9 @@ _ZONED = re.compile(
     r"\s*(?P<name>UT1|[A-Za-z]*)\s*"
     r"(?:(?P<sign>[-+]?)(?P<hours>\d{1,2}?):?(?P<minutes>\d\d)?)?\s*"
 )
-# The last three differ from it by about a minute at most.
+# Names that are read as UTC. TAI, GPS and TT are time scales that differ from it by about a minute at most.
 _NEARLY_UTC = ("", "Z", "ZULU", "UTC", "GMT", "UT", "UT1", "TAI", "GPS", "TT")
-_NO_ZONES = ("AM", "PM", "H")  # they are part of the time of day
+_CLOCK_SUFFIXES = ("AM", "PM", "H")  # they stand where a zone would, but belong to the time of day
 
 
 def is_time_unit(units: str) -> bool:
@@ -146,7 +146,7 @@ def _without_zone(units: str) -> tuple[str, int]:
     pandas takes an unsigned zone for the time of day, and cftime ignores the zones that it does not know.
     """
     match = _ZONED.fullmatch(units)
-    if match is None or match["name"].upper() in _NO_ZONES:
+    if match is None or match["name"].upper() in _CLOCK_SUFFIXES:
         return units, 0
     if match["name"].upper() not in _NEARLY_UTC:
         raise CellError(

@@ -46,7 +46,7 @@ class Selection:
         self._path = innermost_path([data[self.names[name]] for name in (*config.values, *self.names)], data)
         data = _selected(data, config, source, [link.instances for link in self._path])
         variables = {name: data[own] for name, own in self.names.items()}
-        if any(link.samples in config.select for link in self._path[-1:]):
+        if self._path and self._path[-1].samples in config.select:
             raise InputError(
                 f"{source} is a ragged array, in which this would pick one sample of all. Use input.where.",
                 f"input.select.{self._path[-1].samples}",
@@ -68,9 +68,10 @@ class Selection:
         try:
             crs, units = reference.locate(horizontal, next(filter(None, mappings), None), self.source)
         except InputError as error:
-            # Points can be gridded in their own coordinates, with no CRS at all.
-            is_unnamed = isinstance(error, reference.SeveralMappings)
-            if not is_unnamed and (error.key != "input.crs" or not config.crs):
+            # If the file leaves open which mapping is meant, the points are gridded with no CRS.
+            is_ambiguous = isinstance(error, reference.SeveralMappings)
+            is_overridden = error.key == "input.crs" and config.crs
+            if not (is_ambiguous or is_overridden):
                 raise
             crs, units = reference.locate(horizontal, None, self.source)
         for name in pair if units else ():
@@ -188,13 +189,16 @@ class Selection:
         """The cells that are missing only because of the valid range, or of `nodata` on packed numbers."""
         attrs, codes = self._attrs(name), self.config.missing_numbers(name)
         unlimited = {key: item for key, item in attrs.items() if key not in VALID_RANGE_ATTRS}
-        if raw.dtype.kind not in "fiu" or not (codes or len(unlimited) < len(attrs)):
+        has_valid_range = len(unlimited) < len(attrs)
+        if raw.dtype.kind not in "fiu" or not (codes or has_valid_range):
             return {}
         is_present = ~np.isnan(self._unpack(name, raw, unlimited, ()))
-        return {
-            NODATA: is_present & np.isnan(self._unpack(name, raw, unlimited, codes)),
-            VALID_RANGE: is_present & np.isnan(self._unpack(name, raw, attrs, ())),
-        }
+        blanked = {}
+        if codes:
+            blanked[NODATA] = is_present & np.isnan(self._unpack(name, raw, unlimited, codes))
+        if has_valid_range:
+            blanked[VALID_RANGE] = is_present & np.isnan(self._unpack(name, raw, attrs, ()))
+        return blanked
 
     def _decode(self, name: str, raw: np.ndarray) -> Column:
         attrs, codes = self._attrs(name), self.config.missing_numbers(name)

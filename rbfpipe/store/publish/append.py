@@ -63,7 +63,7 @@ def _difference(old: Layout, new: Layout) -> str | None:
         return "it has no time dimension"
     if new.times is None:
         return "this job has no input.time"
-    if not _same_crs(old, new):
+    if not _crs_allows_append(old, new):
         return f"its CRS is {_crs_name(old)}, and this job's is {_crs_name(new)}"
     facts = {
         "grid": lambda layout: ", ".join(f"{d}: {n}" for d, n in zip(layout.dims, layout.shape, strict=True)),
@@ -95,8 +95,8 @@ def _span(coordinate: np.ndarray) -> str:
     return f"{coordinate.flat[0]:.12g} to {coordinate.flat[-1]:.12g}"
 
 
-def _same_crs(old: Layout, new: Layout) -> bool:
-    """A store with no CRS may gain a projected one. Its steps were fitted on the same plane."""
+def _crs_allows_append(old: Layout, new: Layout) -> bool:
+    """The CRSs must be the same. But a store with none may gain a projected one, since it is a plane too."""
     if new.grid_mapping is None:
         return old.grid_mapping is None
     if old.grid_mapping is None:
