@@ -11,22 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.rbf.cleaning.leave_one_out import MEDIAN_TO_STD
-from rbfpipe.rbf.cleaning.sampling import sample_rows
-from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
-from rbfpipe.rbf.estimator import Rbf, surface_dim
-from rbfpipe.rbf.points.density import typical_spacing, typical_variance
 from rbfpipe.rbf.points.index import Index
-from rbfpipe.rbf.tuning.choose import untuned_method
-from rbfpipe.rbf.tuning.cross_validation import ENOUGH_TO_RANK, CrossValidation, HoleSample
-from rbfpipe.rbf.tuning.holes import Holes
+from rbfpipe.rbf.tuning.left_out import ROUNDING, left_out_residuals
 
-_MOST_POINTS = 2000  # that are left out in turn
-_MANY_POINTS = 10**6  # keeps the patches at their usual size, since each point gets fits of its own
 _POINTS_PER_SLOPE = 6
-_NUGGET = 0.1  # in point spacings. It keeps the noise of close neighbours from swinging the residuals
 _STANDARD_ERRORS = 3.0  # by which a slope must differ from 0
-_ROUNDING = 1e-9  # of a column's size
 _NEW_SHARE = 1e-4  # of a covariate's residuals, which the covariates before it must leave unexplained
 _LEVERAGE = 4.0  # in typical residuals of a covariate. A point beyond it counts for less
 _BISQUARE = 7.0  # in typical residuals. It is wider than usual, since real fields have heavy tails
@@ -43,18 +33,7 @@ class Slopes(NamedTuple):
 
 def find_slopes(index: Index, sphere_radius: float, values: Sequence[int], covariates: Ints) -> list[Slopes]:
     """For each of the values, its slopes on the covariates. Both are given by their data numbers."""
-    rows = sample_rows(index)
-    rows = rows[:: 1 + len(rows) // _MOST_POINTS]
-    positions = Columns(index.lattice.dim).positions(rows)
-    holes = Holes(np.column_stack([positions, np.zeros(len(rows))]), rows)  # each hides only its own point
-    validator = CrossValidation([HoleSample(index, holes, np.array([[*values, *covariates]]))], sphere_radius)
-
-    dim = surface_dim(index, sphere_radius)
-    smoothing = _NUGGET * typical_spacing(index, dim) / (typical_variance(index) or 1.0)
-    method = untuned_method({"kernel": "linear", "degree": 0, "smoothing": smoothing}, dim, _MANY_POINTS)
-    residuals = validator.observed - validator.predict(Rbf(method), ENOUGH_TO_RANK).value
-    residuals = residuals[np.isfinite(residuals).all(axis=1)]
-    residuals[np.abs(residuals) <= _ROUNDING * np.abs(validator.observed).max(axis=0)] = 0.0
+    residuals = left_out_residuals(index, sphere_radius, [*values, *covariates])
     of_values, of_covariates = residuals[:, : len(values)], residuals[:, len(values) :]
     return [_regress(of_value, of_covariates) for of_value in of_values.T]
 
@@ -107,7 +86,7 @@ def _robust_fit(response: Floats, predictors: Floats) -> tuple[Floats, Floats]:
         inverse = np.linalg.pinv((predictors.T * weights) @ predictors, hermitian=True)
         slopes = inverse @ (predictors.T * weights) @ response
         residuals = response - predictors @ slopes
-        scores = np.abs(residuals) / max(_typical_size(residuals), _ROUNDING * _typical_size(response))
+        scores = np.abs(residuals) / max(_typical_size(residuals), ROUNDING * _typical_size(response))
         if iteration < _ITERATIONS:  # Huber's weights have one optimum, from which the bisquare then starts
             next_weights = leverage_weights / np.maximum(scores, 1)
         else:
