@@ -38,6 +38,7 @@ _KEYWORDS = {
         "merge_distance",
         "reduce",
         "line",
+        "group",
         "outliers",
     ),
     "grid": tuple("grid_" * (key in ("crs", "covariates")) + key for key in GridConfig.model_fields),

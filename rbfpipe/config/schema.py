@@ -122,6 +122,11 @@ class InputConfig(Section):
         description="The column that names a point's line, cruise or survey. Each one's constant offset is "
         "found where they meet, and taken off.",
     )
+    group: Text | None = Field(
+        default=None,
+        description="The column that names a point's cast, drill hole or track. Cross-validation hides a "
+        "whole one at a time. The default is `line`.",
+    )
     outliers: Literal["warn", "drop", "keep"] = Field(
         default="warn",
         description="What becomes of values that their neighbours contradict. `warn` reports them and "

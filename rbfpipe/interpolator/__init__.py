@@ -57,6 +57,9 @@ class Interpolator:
     line : (n,) array_like, optional
         The name of each point's survey line. The lines' constant offsets are taken off, as with
         ``input.line``.
+    group : (n,) array_like, optional
+        The name of each point's cast, drill hole or track. Cross-validation hides a whole one at a time, as
+        with ``input.group``. The default is ``line``.
     covariates : (n, k) array_like, optional
         Quantities that the values may follow, as with ``input.covariates``; (n,) for one. Every call must
         then give them at its targets.
@@ -84,13 +87,14 @@ class Interpolator:
         merge_distance: float | None = None,
         outliers: str | None = None,
         line: ArrayLike | None = None,
+        group: ArrayLike | None = None,
         covariates: ArrayLike | None = None,
         barriers: Any = None,
         **method: Any,
     ) -> None:
         method |= {"kernel": kernel, "smoothing": smoothing, "epsilon": epsilon, "degree": degree}
         self._state = fitted_state(
-            points, values, method, neighbors, merge_distance, outliers, line, covariates, barriers
+            points, values, method, neighbors, merge_distance, outliers, line, group, covariates, barriers
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -130,9 +134,9 @@ class Interpolator:
     def method(self) -> dict[str, Any] | list[dict[str, Any]]:
         """Keywords that give the same surface with no tuning; a list of them if the columns differ.
 
-        They leave out what comes with each point: ``line`` and ``covariates`` must be given again, and
-        smoothing that was given for each point shows as 1, the factor on it. A complex column counts as two:
-        its real part, then its imaginary part.
+        They leave out what comes with each point: ``line``, ``group`` and ``covariates`` must be given
+        again, and smoothing that was given for each point shows as 1, the factor on it. A complex column
+        counts as two: its real part, then its imaginary part.
         """
         state = self._state
         shared = state.config.model_dump(include={"axis_scale", "clip", "transform"}, exclude_none=True)

@@ -13,6 +13,7 @@ from rbfpipe.config.method import FEWEST_PATCH_POINTS, MethodConfig, parse_metho
 from rbfpipe.config.units import show_bytes
 from rbfpipe.errors import InputError, RbfpipeWarning
 from rbfpipe.machine import usable_memory
+from rbfpipe.model.digests import name_numbers
 from rbfpipe.model.settings import ValueSettings
 from rbfpipe.rbf.compiled.arrays import Flags, Floats
 from rbfpipe.rbf.finite import finite_rows
@@ -169,11 +170,17 @@ def outlier_rule(outliers: object, config: MethodConfig, dim: int) -> str:
     return str(outliers or ("warn" if open_settings(config.fixed()) else "keep"))
 
 
-def line_numbers(line: ArrayLike, count: int) -> tuple[Floats, list[Any]]:
+def line_numbers(line: ArrayLike, count: int, key: str = "line") -> tuple[Floats, list[Any]]:
     """Each point's line as a number from 1, or 0 if it is on none; and the names of the lines."""
     import pandas
 
     if np.shape(line) != (count,):
-        raise InputError(f"must have one name for each of {count} points, not shape {np.shape(line)}", "line")
+        raise InputError(f"must have one name for each of {count} points, not shape {np.shape(line)}", key)
     places, names = pandas.factorize(np.asarray(line), sort=True)  # a missing name gets −1
     return places + 1.0, names.tolist()
+
+
+def group_numbers(group: ArrayLike, count: int) -> Floats:
+    """Each point's group as a table of points holds it."""
+    places, names = line_numbers(group, count, "group")
+    return name_numbers(["", *map(str, names)])[places.astype(int)]

@@ -87,6 +87,7 @@ def _save_group(group: ColumnGroup) -> dict[str, Any]:
         "corner": point_set.lattice.corner,
         "side": point_set.lattice.side,
         "covariates": point_set.columns.covariate_count,
+        "has_group": point_set.columns.has_group,
         "fields": [
             {"column": field.label.value, "first": field.first, "trend": field.trend and astuple(field.trend)}
             for field in point_set.fields
@@ -116,7 +117,7 @@ def _load_group(
         if method not in estimators:
             estimators[method] = untuned_estimator(model.fixed(name, lattice.dim), lattice.dim, index.count)
         fitted.append(FittedField(field, estimators[method], settings.clip, model.std_factors.get(name)))
-    columns = Columns(lattice.dim, saved["covariates"])
+    columns = Columns(lattice.dim, saved["covariates"], has_group=saved.get("has_group", False))
     point_set = PointsInMemory.of(index, [one.field for one in fitted], columns, geometry)
     group_class = old_pickles.Format1Group if saved["format_1"] else ColumnGroup
     return group_class(point_set, fitted)

@@ -77,6 +77,7 @@ def fitted_state(
     merge_distance: float | None,
     outliers: str | None,
     line: ArrayLike | None,
+    group: ArrayLike | None,
     covariates: ArrayLike | None,
     barriers: Any,
 ) -> State:
@@ -92,6 +93,8 @@ def fitted_state(
     rule = arguments.outlier_rule(outliers, config, dim)
     check_can_be_shifted(config, "values", line is not None, covariates is not None, prefix="")
     line_numbers, line_names = (None, []) if line is None else arguments.line_numbers(line, count)
+    groups_or_lines = line if group is None else group
+    group_numbers = None if groups_or_lines is None else arguments.group_numbers(groups_or_lines, count)
     known = arguments.covariate_table(covariates, count)
     is_present = arguments.usable_values(positions, known, table)
     lines_wkb = None if barriers is None else barriers_module().as_lines(barriers, dim)
@@ -103,7 +106,15 @@ def fitted_state(
         warm(outlier_test=rule != "keep")
     fitted = fit(
         RawPointsInMemory.of(
-            settings, positions, variances, table, is_present, known, line_numbers, merge_distance
+            settings,
+            positions,
+            variances,
+            table,
+            is_present,
+            known,
+            group_numbers,
+            line_numbers,
+            merge_distance,
         ),
         geometry_of(config, dim, lines_wkb),
         FitSettings(settings, config.axis_scale == "auto", rule, Scrutiny.NONE),

@@ -1,5 +1,6 @@
 """Quick 64-bit digests of rows of numbers, to tell rows apart and to pick samples. They are not secure."""
 
+import hashlib
 from collections.abc import Iterable
 
 import numpy as np
@@ -10,6 +11,7 @@ from rbfpipe.rbf.compiled.arrays import Floats
 Digests = NDArray[np.uint64]
 
 _MIX = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, the usual multiplier for hashing
+_NAME_BYTES = 6  # of the digest of a name. A float64 holds that many exactly
 
 
 def mixed_in(digests: Digests, columns: Iterable[Floats]) -> Digests:
@@ -22,6 +24,15 @@ def mixed_in(digests: Digests, columns: Iterable[Floats]) -> Digests:
         digests = (digests ^ bits) * _MIX
         digests = ((digests ^ (digests >> np.uint64(29))) * _MIX) ^ (digests >> np.uint64(47))
     return digests
+
+
+def name_numbers(names: Iterable[str]) -> Floats:
+    """A number for each name of a line or a group, and 0 for an empty one.
+
+    It depends on the name alone, so that all the pieces of an input agree on it.
+    """
+    digests = (hashlib.sha256(name.encode()).digest()[:_NAME_BYTES] if name else b"" for name in names)
+    return np.array([int.from_bytes(digest) for digest in digests], float)
 
 
 def row_digests(table: Floats) -> Digests:

@@ -97,9 +97,10 @@ def data_numbers_of(fields: Iterable[Field]) -> Ints:
     return np.concatenate([field.data_numbers for field in fields])
 
 
-def class_numbers(fields: Iterable[Field]) -> list[int]:
-    """The data numbers of the fields that have no mean. Where points merge, the commonest value wins."""
-    return [field.first for field in fields if not field.kind.has_mean]
+def class_numbers(fields: Sequence[Field], columns: Columns) -> list[int]:
+    """The data numbers of the columns that have no mean. Where points merge, the commonest number wins."""
+    of_groups = columns.group_numbers(sum(field.kind.width for field in fields))
+    return [field.first for field in fields if not field.kind.has_mean] + of_groups
 
 
 def subtract_trends(rows: Floats, columns: Columns, fields: Sequence[Field]) -> None:

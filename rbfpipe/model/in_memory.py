@@ -44,7 +44,7 @@ class PointsInMemory(PointSet):
 
     @cached_property
     def _index(self) -> Index:
-        return Index(self.top, self.lattice, basins=self.basins)
+        return Index(self.top, self.lattice, basins=self.basins, has_groups=self.columns.has_group)
 
     def open(self, most: int = 0) -> Index:
         """It loads nothing, so all threads can share it."""
@@ -89,6 +89,11 @@ class _Table:
         rows = self.columns.without_line(self.rows)
         return _Table(self.fields, self.columns._replace(has_line=False), rows)
 
+    def without_groups(self) -> "_Table":
+        numbers = self.columns.group_numbers(len(data_numbers_of(self.fields)))
+        rows = np.delete(self.rows, [self.columns.first_data_column + number for number in numbers], axis=1)
+        return _Table(self.fields, self.columns._replace(has_group=False), np.ascontiguousarray(rows))
+
 
 @dataclass(frozen=True)
 class RawPointsInMemory:
@@ -106,12 +111,15 @@ class RawPointsInMemory:
         values: Floats,
         is_present: Flags,
         covariates: Floats,
+        groups: Floats | None,
         lines: Floats | None,
         merge_distance: float | None,
     ) -> "RawPointsInMemory":
-        """`values` and `is_present` have a column for each value. `lines` is 0 for a point on none."""
-        columns = Columns(positions.shape[1], covariates.shape[1], has_line=lines is not None)
-        after_values = [covariates] if lines is None else [covariates, lines]
+        """`values` and `is_present` have a column for each value. `groups` and `lines` are 0 for none."""
+        columns = Columns(
+            positions.shape[1], covariates.shape[1], has_line=lines is not None, has_group=groups is not None
+        )
+        after_values = [part for part in (covariates, groups, lines) if part is not None]
         tables = []
         for numbers in places_by_key(flags.tobytes() for flags in is_present.T).values():
             kept = is_present[:, numbers[0]]
@@ -141,6 +149,9 @@ class RawPointsInMemory:
                 tables.append(_Table(side_by_side(fields), table.columns, rows))
         return RawPointsInMemory(tables, merge_distance=None)
 
+    def without_groups(self) -> "RawPointsInMemory":
+        return replace(self, tables=[table.without_groups() for table in self.tables])
+
     def regions(self, geometry: Geometry) -> list[list[Region]]:
         return [[table.scaled(geometry)] for table in self.tables]
 
@@ -167,6 +178,6 @@ class RawPointsInMemory:
 
 
 def _indexed(table: _Table, geometry: Geometry, merge_distance: float | None) -> PointsInMemory:
-    dim, classes = table.columns.dim, class_numbers(table.fields)
+    dim, classes = table.columns.dim, class_numbers(table.fields, table.columns)
     index = index_in_memory(table.rows, dim, merge_distance, classes, geometry.barriers)
     return PointsInMemory.of(index, table.fields, table.columns, geometry)

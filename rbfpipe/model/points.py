@@ -131,6 +131,9 @@ class RawPoints(Protocol):
         merge at the automatic distance, and duplicates among them are never refused.
         """
 
+    def without_groups(self) -> "RawPoints":
+        """The same points, as if no column named their groups."""
+
     def regions(self, geometry: Geometry) -> list[list[Region]]:
         """For each group of fields, its points with their lines, cut into regions that fit in one task."""
 

@@ -2,11 +2,12 @@
 
 A table has one row for each point, and these columns:
 
-    | position: `dim` columns | variance | values ... | covariates ... | line |
-                                         |<---------------- data ------------>|
+    | position: `dim` columns | variance | values ... | covariates ... | group | line |
+                                         |<------------------ data ------------------>|
 
 The variance is the factor on the smoothing λ: 1 for a plain point, and σ² for one with a standard error.
-The covariates and the number of the point's survey line are there only if the job has them.
+The covariates and the numbers of the point's group and survey line are there only if the job has them. An
+index has no lines, so the group is its last column.
 
 Everything after the variance is *data*: numbers that can be fitted, averaged or copied. Code that picks some
 of them gives their *data numbers*, which count from 0 at the first value. Only this module and the compiled
@@ -20,6 +21,8 @@ import numpy as np
 
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 
+NO_GROUP = 0.0  # the group number of a point that is in none. The others are spread between 0 and 2⁴⁸
+
 
 class Columns(NamedTuple):
     """Names the parts of a row. The methods that are named for a part return a view of it, not a copy.
@@ -30,6 +33,7 @@ class Columns(NamedTuple):
     dim: int
     covariate_count: int = 0
     has_line: bool = False
+    has_group: bool = False
 
     @property
     def variance_column(self) -> int:
@@ -66,6 +70,10 @@ class Columns(NamedTuple):
         """The data numbers of the covariates, in a table such as this one."""
         return self._value_count(rows) + np.arange(self.covariate_count)
 
+    def group_numbers(self, value_columns: int) -> list[int]:
+        """The data number of the column of groups, if there is one, after so many columns of values."""
+        return [value_columns + self.covariate_count] if self.has_group else []
+
     def table(self, positions: Floats, variances: Floats, *data: Floats) -> Floats:
         """A new table from its parts. The positions are copied column by column, which is faster."""
         return np.ascontiguousarray(np.column_stack([*positions.T, variances, *data]))
@@ -86,4 +94,5 @@ class Columns(NamedTuple):
         return rows[:, :-1].copy()
 
     def _value_count(self, rows: Floats) -> int:
-        return rows.shape[-1] - self.first_data_column - self.covariate_count - int(self.has_line)
+        following = self.covariate_count + int(self.has_group) + int(self.has_line)
+        return rows.shape[-1] - self.first_data_column - following

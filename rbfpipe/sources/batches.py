@@ -20,6 +20,7 @@ from rbfpipe.sources.cells.numbers import equals, is_missing, is_number, parse_n
 from rbfpipe.sources.cells.times import NAMED_UNITS, Times, as_times, is_time_unit
 from rbfpipe.sources.columns import wanted
 from rbfpipe.sources.model import (
+    MOST_LINES,
     NO_TIME,
     NODATA,
     BadCell,
@@ -67,6 +68,7 @@ def make_batch(
         read=count,
         locate=rows.locate,
         lines=rows.labels(config.line) if config.line else None,
+        groups=rows.labels(config.group, most=np.inf) if config.group else None,  # their names are not kept
         covariates={name: floats(name) for name in config.covariates or ()},
         words=words,
         filtered_by=filtered_by,
@@ -114,9 +116,9 @@ class _Rows:
             time_units=stated if stated in NAMED_UNITS or is_time_unit(stated) else own,
         )
 
-    def labels(self, name: str) -> Labels:
+    def labels(self, name: str, most: float = MOST_LINES) -> Labels:
         with self._column(name) as column:
-            return as_labels(column)
+            return as_labels(column, most)
 
     def words(self, name: str) -> Labels | None:
         with self._column(name) as column:

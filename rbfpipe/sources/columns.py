@@ -26,6 +26,7 @@ def wanted(config: InputConfig) -> dict[str, str]:
         "input.sigma": list(config.sigma.values()),
         "input.time": config.time_columns,
         "input.line": [config.line] if config.line else [],
+        "input.group": [config.group] if config.group else [],
         "input.where": list(config.where),
     }
     keys: dict[str, str] = {}

@@ -111,6 +111,7 @@ class Batch:
     read: int
     locate: Callable[[int], str]
     lines: Labels | None = None
+    groups: Labels | None = None
     covariates: dict[str, Floats] = field(default_factory=dict)
     words: dict[str, Labels] = field(default_factory=dict)
     filtered_by: dict[str, int] = field(default_factory=dict)  # each row under the first rule that it failed

@@ -65,11 +65,12 @@ def _provisional_trends(points: RawPoints, geometry: Geometry, workers: Workers)
 
     Lines are compared by what the trend leaves, or a hill between two of them would pass for an offset. The
     offsets hardly sway the trend, since it is found from each point's nearest neighbours, which are mostly on
-    its own line.
+    its own line. That is why no line is hidden as a whole here.
     """
     if not points.columns.covariate_count:
         return {}
-    point_sets = take_trends_off(points.only(points.sizes(), "unlevelled").index(geometry), workers)
+    unlevelled = points.only(points.sizes(), "unlevelled").without_groups()
+    point_sets = take_trends_off(unlevelled.index(geometry), workers)
     return {field.label: field.trend for one in point_sets for field in one.fields if field.trend}
 
 

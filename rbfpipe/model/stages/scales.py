@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from rbfpipe.model.digests import row_digests
-from rbfpipe.model.fields import Field, Label, class_numbers, side_by_side
+from rbfpipe.model.fields import Field, Label, class_numbers, data_numbers_of, side_by_side
 from rbfpipe.model.geometry import Geometry
 from rbfpipe.model.points import PointSet, RawPoints
 from rbfpipe.model.settings import FitSettings, ValueSettings
@@ -23,6 +23,7 @@ from rbfpipe.rbf.estimator import Estimator, surface_dim
 from rbfpipe.rbf.points.index import Index, index_in_memory
 from rbfpipe.rbf.tuning.axis_scale import Trial, starting_scale, tune_axis_scale
 from rbfpipe.rbf.tuning.choose import Fixed, untuned_estimator
+from rbfpipe.rbf.tuning.groups import Groups
 from rbfpipe.rbf.tuning.holes import Targets
 from rbfpipe.rbf.tuning.time_scale import Windows, is_central, tune_time_scale
 from rbfpipe.space.space import Space
@@ -137,7 +138,7 @@ def _tune_axes(_: None, task: _Task) -> list[float]:
             with_time.positions(rows)[:, :-1], with_time.variances(rows), with_time.data(rows)
         )
     columns.positions(rows)[:, -space.dim :] /= point_set.space.axis_scale
-    classes = class_numbers(side_by_side(point_set.fields))
+    classes = class_numbers(side_by_side(point_set.fields), columns)
     barriers_by_scale: dict[tuple[float, ...], Barriers | None] = {}
 
     def index_at(some_rows: Floats, factors: Floats) -> Index:
@@ -152,7 +153,8 @@ def _tune_axes(_: None, task: _Task) -> list[float]:
         fixed = _settings_to_try(task.value, _FOR_THE_AXES)
         return untuned_estimator(fixed, surface_dim(index, space.radius), index.count)
 
-    trial = Trial(rows, columns.dim, task.value.kind, space.radius, index_at, estimator_for)
+    groups = Groups.of(rows, columns.dim, space.radius, point_set.columns.has_group)
+    trial = Trial(rows, groups, columns.dim, task.value.kind, space.radius, index_at, estimator_for)
     return _on_grid_axes(tune_axis_scale(trial, _first_free_axis(space)), space)
 
 
@@ -168,8 +170,15 @@ def _tune_time(_: None, task: _Task) -> float:
         return untuned_estimator(fixed, space.free_dim, points=0)
 
     in_order = [tables[label] for label in sorted(tables)]
+    has_groups = task.rehearsal[0].columns.has_group
     windows = Windows(
-        in_order, space.fit_dim, task.value.kind, space.radius, task.geometry.barriers, estimator_with
+        in_order,
+        has_groups,
+        space.fit_dim,
+        task.value.kind,
+        space.radius,
+        task.geometry.barriers,
+        estimator_with,
     )
     return tune_time_scale(windows, Targets(task.targets.positions, task.targets.max_distance))
 
@@ -181,14 +190,15 @@ def _settings_to_try(value: ValueSettings, usual: Fixed) -> Fixed:
 
 
 def _sample(point_set: PointSet, field: Field) -> Floats:
-    """Some of the points, with only this field, and with any times in hours.
+    """Some of the points, with only this field and their groups, and with any times in hours.
 
     Their positions decide which points are taken, and their order. So the values, such as the codes of
     classes, do not.
     """
     index, columns, parts = point_set.open(), point_set.columns, []
+    numbers = [*field.data_numbers, *columns.group_numbers(len(data_numbers_of(point_set.fields)))]
     for span in point_set.spans(_READ_AT_ONCE):
-        rows = columns.with_data(index.rows(span.start, span.stop), field.data_numbers)
+        rows = columns.with_data(index.rows(span.start, span.stop), numbers)
         if point_set.space.time_scale:
             columns.positions(rows)[:, -1] /= point_set.space.time_scale
         lots = row_digests(columns.positions(rows)) / 2**64  # evenly spread between 0 and 1

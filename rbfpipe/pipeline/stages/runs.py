@@ -3,7 +3,7 @@
 A scanned file holds one batch of the input, in float64. The positions come first, row by row. The other
 numbers follow column by column, so that a task can read only the columns that it needs:
 
-    [block numbers, position] of row 0, of row 1, ... | value 0 | value 1 ... | variances | covariates | line
+    [block numbers, position] of row 0, of row 1, ... | values ... | variances | covariates | line | group
 
 There are block numbers only with `input.reduce`. With a time window, the last coordinate of a position is the
 time in nanoseconds since its slice began. The rows of one slice of time are together, and form a *run*.
@@ -32,6 +32,8 @@ class FileLayout(NamedTuple):
     variances: dict[int, int]  # the column of each value that has a sigma
     covariates: range
     line: int | None  # it holds a number for each line's name, and 0 for none
+    group: int | None  # likewise. With no `input.group`, it is the column of the lines
+    column_count: int
 
     @classmethod
     def of(cls, config: InputConfig, values: Sequence[ValueSettings], space: Space) -> "FileLayout":
@@ -45,17 +47,20 @@ class FileLayout(NamedTuple):
                 used += 1
         covariates = range(used, used + len(config.covariates or ()))
         block_dim = space.free_dim if config.reduce else 0
-        line = covariates.stop if config.line else None
-        return cls(block_dim, space.fit_dim, value_columns, variances, covariates, line)
+        used = covariates.stop
+        line = group = None
+        if config.line:
+            line = group = used
+            used += 1
+        if config.group:
+            group = used
+            used += 1
+        return cls(block_dim, space.fit_dim, value_columns, variances, covariates, line, group, used)
 
     @property
     def row_width(self) -> int:
         """How many numbers each row has in the first part of the file."""
         return self.block_dim + self.dim
-
-    @property
-    def column_count(self) -> int:
-        return self.covariates.stop if self.line is None else self.line + 1
 
     def column_start(self, column: int, file_rows: int) -> int:
         """How many numbers come before a column, in a file of so many rows."""
@@ -68,7 +73,7 @@ class Support(NamedTuple):
     points: int
     low: Floats  # the bounds of their block numbers and positions
     high: Floats
-    digest: int  # of their positions, covariates and variances, whatever their order
+    digest: int  # of their positions, covariates, groups and variances, whatever their order
     same_as: int  # the first value that has the very same rows and variances. It may be this one
 
 
@@ -94,6 +99,7 @@ class ScannedRows(NamedTuple):
     variances: dict[int, Floats]
     covariates: list[Floats]
     lines: list[Floats]  # one column, or none
+    groups: list[Floats]  # likewise
 
     def part(self, rows: slice) -> "ScannedRows":
         return ScannedRows(
@@ -102,6 +108,7 @@ class ScannedRows(NamedTuple):
             {value: column[rows] for value, column in self.variances.items()},
             [column[rows] for column in self.covariates],
             [column[rows] for column in self.lines],
+            [column[rows] for column in self.groups],
         )
 
 
@@ -123,7 +130,7 @@ def describe_run(file: str, every: ScannedRows, share: slice, time: int, has_tim
     # With a single field there is nothing to compare it with, which spares the digests.
     digests = np.zeros(len(rows.positions), np.uint64)
     if has_time or len(rows.values) > 1:
-        digests = mixed_in(row_digests(rows.positions), map(np.nan_to_num, rows.covariates))
+        digests = mixed_in(row_digests(rows.positions), map(np.nan_to_num, [*rows.covariates, *rows.groups]))
     supports = _supports(rows, digests)
     if has_time:
         digests = mixed_in(digests, map(np.nan_to_num, [*rows.values, *rows.variances.values(), *rows.lines]))

@@ -1,7 +1,6 @@
 """The scan stage: read each piece of the input once, and write its usable rows to scratch."""
 
 import functools
-import hashlib
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -11,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.errors import InputError
-from rbfpipe.model.stages.level import NO_LINE
+from rbfpipe.model.digests import name_numbers
 from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.inputs import Input
 from rbfpipe.pipeline.journal import Journal
@@ -26,7 +25,6 @@ from rbfpipe.store import Folder
 
 _COVERAGE_POINTS = 20_000  # of the whole input are kept, for the report's map of the data
 _COMPARED_POINTS = 32  # of each piece, at which a covariate's column is compared with its raster
-_LINE_NUMBER_BYTES = 6  # of the digest of a line's name. A float64 holds that many exactly
 
 
 @dataclass
@@ -125,6 +123,7 @@ def _write_batch(scanner: _Scanner, batch: Batch, usable: UsableRows, file: str,
         for column in value.as_fitted(numbers).T
     ]
     lines = [_line_numbers(batch.lines, scanned.lines)[usable.chosen]] if batch.lines else []
+    groups = [name_numbers(batch.groups.names)[batch.groups.codes][usable.chosen]] if batch.groups else []
     scanner.folder.write(
         file,
         positions,
@@ -132,9 +131,10 @@ def _write_batch(scanner: _Scanner, batch: Batch, usable: UsableRows, file: str,
         *usable.variances.values(),
         *usable.covariates,
         *lines,
+        *groups,
         durable=False,
     )
-    rows = ScannedRows(positions, usable.values, usable.variances, usable.covariates, lines)
+    rows = ScannedRows(positions, usable.values, usable.variances, usable.covariates, lines, groups)
     has_time = bool(row_filter.config.time)
     scanned.runs += [describe_run(file, rows, share, time, has_time) for time, share in usable.slices]
 
@@ -163,18 +163,10 @@ def _block_numbers(grid: list[Floats], spacing: float | list[float], sphere: boo
 
 
 def _line_numbers(labels: Labels, names: dict[float, str]) -> Floats:
-    """Each row's line as a number, which is also added to `names`.
-
-    The number depends on the line's name alone, so that all pieces agree on it.
-    """
-    numbers = [
-        float(int.from_bytes(hashlib.sha256(name.encode()).digest()[:_LINE_NUMBER_BYTES]))
-        if name
-        else NO_LINE
-        for name in labels.names
-    ]
-    names.update(zip(numbers, labels.names, strict=True))
-    return np.array(numbers)[labels.codes]
+    """Each row's line as a number, which is also added to `names`."""
+    numbers = name_numbers(labels.names)
+    names.update(zip(numbers.tolist(), labels.names, strict=True))
+    return numbers[labels.codes]
 
 
 def _note_places(scanner: _Scanner, grid: list[Floats], scanned: Scanned) -> None:

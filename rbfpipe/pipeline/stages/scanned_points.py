@@ -51,6 +51,7 @@ class ScannedPoints:
     wants_hull: bool
     wants_distances: bool  # from the targets to the data
     suffix: str = ""  # sets the stages and files of a side task apart from those of the main fit
+    with_groups: bool = True
 
     @property
     def columns(self) -> Columns:
@@ -80,6 +81,9 @@ class ScannedPoints:
         duplicates = "mean" if self.config.duplicates == "error" else self.config.duplicates
         config = self.config.model_copy(update={"merge_distance": "auto", "duplicates": duplicates})
         return replace(self, runs=runs, config=config, wants_hull=False, wants_distances=False, suffix=suffix)
+
+    def without_groups(self) -> "ScannedPoints":
+        return replace(self, with_groups=False)
 
     def regions(self, geometry: Geometry) -> list[list[Region]]:
         groups = replace(self._grouper(geometry), with_lines=True).within_steps(self.runs)
@@ -113,7 +117,8 @@ class ScannedPoints:
         )
         builder = self.builder(geometry)._replace(duplicates=config.duplicates, merge_distance=distance)
         with self.journal.timed("index"):
-            groups = replace(grouper, by_block=bool(config.reduce)).across_steps(self.runs)
+            for_fitting = replace(grouper, by_block=bool(config.reduce), with_groups=self.with_groups)
+            groups = for_fitting.across_steps(self.runs)
             if config.reduce:
                 groups = reduce_groups(self.journal, geometry, groups, config.reduce.statistic, suffix)
             point_sets = index_groups(self.journal, builder, groups, suffix)

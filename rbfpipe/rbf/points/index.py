@@ -173,12 +173,14 @@ class Index:
         read: Callable[[Ints, Ints, Floats], None] | None = None,
         most: int = 0,
         basins: "Basins | None" = None,
+        has_groups: bool = False,
     ) -> None:
         self.top = top
         self.tree = top
         self.lattice = lattice
         self.most = most
         self.basins = basins
+        self.has_groups = has_groups  # whether the last column holds the number of each point's group
         self.typical: dict[tuple, float] = {}  # the results that `density` remembers
         self._read = read
         self._used_rows = len(top.rows)

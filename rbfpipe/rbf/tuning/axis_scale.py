@@ -1,7 +1,8 @@
 """`axis_scale: auto`: the factors on the axes under which the points predict each other best.
 
 A round hole in a cast or a drill hole is filled from the same cast, which says nothing about the scale across
-casts. So here *slabs* are hidden: all the points within an interval of one coordinate.
+casts. So here *slabs* are hidden: all the points within an interval of one coordinate. The groups of the
+points that are predicted are hidden too, so those lie between the casts as well as between the levels.
 """
 
 from collections.abc import Callable
@@ -16,9 +17,11 @@ from rbfpipe.rbf.kinds import Kind
 from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.surface import Layers
 from rbfpipe.rbf.tuning.candidates import FEWEST_TO_TUNE
+from rbfpipe.rbf.tuning.groups import Groups
 
 _FOLDS = 4  # for each axis
 _HIDDEN_SHARE = 0.1  # of the points, in each fold
+_LARGEST_GROUP = 0.3  # of the points. Too little would be left without a larger group, so it is not hidden
 _PREDICTED = 120  # of those that are hidden in a fold
 _PROBES = 500  # places at which the distance to the data is measured
 _SAME_UNIT = 10.0  # axes whose extents differ by less than this factor start unscaled
@@ -29,7 +32,8 @@ _STANDARD_ERRORS = 1.5  # by which a move must win
 class Trial(NamedTuple):
     """The points on which a scale is tried, and how they predict each other."""
 
-    rows: Floats  # unscaled, with one value
+    rows: Floats  # unscaled, with one value, which any column of groups follows
+    groups: Groups  # of the rows
     dim: int
     kind: Kind
     sphere_radius: float
@@ -110,8 +114,24 @@ def _folds(trial: Trial, scale: Floats) -> list[_Fold]:
             if is_hidden.mean() >= _HIDDEN_SHARE:
                 break
         if not is_hidden.all():
-            folds.append(_Fold(~is_hidden, random.permutation(np.flatnonzero(is_hidden))[:_PREDICTED]))
-    return folds
+            folds.append(_with_groups_hidden(trial, is_hidden, random.permutation(np.flatnonzero(is_hidden))))
+    return [fold for fold in folds if fold.is_kept.any()]
+
+
+def _with_groups_hidden(trial: Trial, is_in_slabs: Flags, candidates: Ints) -> _Fold:
+    """Hide the groups of the candidates in turn, until they add their share to the slabs."""
+    if trial.groups.are_none:
+        return _Fold(~is_in_slabs, candidates[:_PREDICTED])
+    is_hidden, may_be_predicted = is_in_slabs.copy(), np.zeros(len(is_in_slabs), bool)
+    for row in candidates[:_PREDICTED]:
+        is_in_group = trial.groups.take(slice(row, row + 1)).hold(trial.rows)
+        may_be_predicted[row] = True
+        if is_in_group.mean() <= _LARGEST_GROUP:
+            is_hidden |= is_in_group
+            may_be_predicted |= is_in_group
+        if is_hidden.mean() - is_in_slabs.mean() >= _HIDDEN_SHARE:
+            break
+    return _Fold(~is_hidden, candidates[may_be_predicted[candidates]][:_PREDICTED])
 
 
 def _errors(trial: Trial, folds: list[_Fold], scale: Floats) -> Floats:
@@ -119,7 +139,7 @@ def _errors(trial: Trial, folds: list[_Fold], scale: Floats) -> Floats:
     errors = []
     for fold in folds:
         index = trial.index_at(trial.rows[fold.is_kept], scale)
-        observed = Columns(trial.dim).data(trial.rows[fold.predicted])
+        observed = Columns(trial.dim).data(trial.rows[fold.predicted])[:, : trial.kind.width]
         surface = predict_anywhere(
             trial.estimator_for(index),
             index,

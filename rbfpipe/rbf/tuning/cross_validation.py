@@ -241,8 +241,12 @@ class CrossValidation:
         members = Lists.members(patches)
         rows = rows_of(index.tree, members.items)
         own_sizes = patches.spans[:, OWN] - patches.spans[:, START]
+        is_usable = np.ones(len(rows), bool)
         if sample.left_out is not None:
-            is_usable = ~_rests_on_suspects(index, sample.left_out, members.items, rows)
+            is_usable &= ~_rests_on_suspects(index, sample.left_out, members.items, rows)
+        if sample.holes.groups is not None:
+            is_usable &= ~sample.holes.groups.take(holes[members.owners]).hold(rows)
+        if not is_usable.all():
             is_own = members.ranks < own_sizes[members.owners]
             own_sizes = members.where(is_usable & is_own).sizes
             members, rows = members.where(is_usable), rows[is_usable]

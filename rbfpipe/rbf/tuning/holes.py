@@ -16,6 +16,8 @@ its centre (+) behind the site, shows how much emptiness lies beyond. (Its radiu
 `_MOST_RADIUS` and `WIDEST_GAP`.) A point h near the site is then hidden by a ball of about the same radius,
 placed so that the nearest point that is left lies about one gap from h.
 
+A hole also hides the rest of its point's group (see `groups`), so its rim point is in another one.
+
 A hole is stored as its centre, followed by its radius.
 """
 
@@ -30,6 +32,7 @@ from rbfpipe.rbf.estimator import surface_dim
 from rbfpipe.rbf.points.density import coarse_nodes, typical_spacing
 from rbfpipe.rbf.points.index import Index, block_points
 from rbfpipe.rbf.points.tree import REPRESENTATIVE
+from rbfpipe.rbf.tuning.groups import Groups, nearest_outside
 
 TARGET_SAMPLE = 20_000  # how many targets to offer `draw_holes`
 WIDEST_GAP = 0.1  # of the data's extent. Beyond it no method is any good, and a hole would hide too much
@@ -41,15 +44,20 @@ _NEIGHBOURING_HOLES = 12  # holes swap their sizes within groups of this many ne
 # The candidates for a hole's rim point are the nearest points beyond these shares of the wanted gap. They are
 # not round numbers, so that no point of gridded data lies exactly at one.
 _RIM_SEARCHES = (0.61, 0.83, 0.97)
-_JUST_SHORT = 0.9999  # of the distance to a point that must stay outside a ball
+JUST_SHORT = 0.9999  # of the distance to a point that must stay outside a ball
 _LEAST_RADIUS = 1.01  # of a hole, in gaps
 _MOST_RADIUS = 6.0  # of a site's empty ball, in gaps
+# A group stays if hiding it would leave the point farther from the data than this many radii of the site's
+# empty ball. The hole would stand for no target, as in the middle of a dense survey that is one group.
+_WIDEST_GROUP = 6.0
 _SHRINKS = 4  # steps toward an empty ball, which nearly always reach it
 
 
 class Holes(NamedTuple):
     balls: Floats  # (holes, dim + 1): the centre, and then the radius
     rows: Floats  # the point that each hole is to predict
+    groups: Groups | None = None  # that they hide as well, inside the ball or not
+    sites: Floats | None = None  # the target that each imitates
 
     @property
     def gaps(self) -> Floats:
@@ -62,7 +70,9 @@ class Holes(NamedTuple):
         return Columns(self.balls.shape[1] - 1).positions(self.rows)
 
     def take(self, chosen: slice | Flags) -> "Holes":
-        return Holes(self.balls[chosen], self.rows[chosen])
+        groups = None if self.groups is None else self.groups.take(chosen)
+        sites = None if self.sites is None else self.sites[chosen]
+        return Holes(self.balls[chosen], self.rows[chosen], groups, sites)
 
     def doubled(self) -> "Holes":
         """Holes of twice the radius, in which a method that is too bold shows up more clearly.
@@ -75,7 +85,7 @@ class Holes(NamedTuple):
         lengths = np.linalg.norm(toward_empty_side, axis=1, keepdims=True)
         growth = np.where(lengths > 0, radii, 0.0)
         moves = toward_empty_side * (growth / np.where(growth > 0, lengths, 1))
-        return Holes(np.hstack([centres + moves, radii + growth]), self.rows)
+        return self._replace(balls=np.hstack([centres + moves, radii + growth]))
 
 
 class Targets(NamedTuple):
@@ -92,18 +102,34 @@ class Imitations(NamedTuple):
     rows: Floats
     gaps: Floats
     radii: Floats  # of the site's empty ball
+    sites: Floats
 
 
 def draw_holes(index: Index, sphere_radius: float, targets: Targets, count: int, seed: int = 0) -> Holes:
     """Up to `count` holes. The `seed` scatters them, and is also the number of the first target to use."""
-    rows, gaps, radii = choose_points_to_hide(index, sphere_radius, targets, count, seed)
-    positions_of = Columns(index.lattice.dim).positions
+    rows, gaps, radii, sites = choose_points_to_hide(index, sphere_radius, targets, count, seed)
     # Taking the nearest point favours isolated ones. If a point is already farther from its neighbours than
     # the gap that we want to imitate, hide its neighbour instead.
-    isolation, neighbours = index.nearest_past(positions_of(rows).copy(), np.zeros(len(rows)))
+    _, (isolation, neighbours) = _groups_to_hide(index, sphere_radius, rows, radii)
     is_too_isolated = (gaps < isolation) & (isolation < np.inf)
     rows = np.where(is_too_isolated[:, None], neighbours, rows)
-    return Holes(_balls_around(index, np.ascontiguousarray(positions_of(rows)), gaps, radii), rows)
+    groups, nearest = _groups_to_hide(index, sphere_radius, rows, radii)
+    points = np.ascontiguousarray(Columns(index.lattice.dim).positions(rows))
+    balls = _balls_around(index, points, groups, nearest, gaps, radii)
+    return Holes(balls, rows, None if groups.are_none else groups, sites)
+
+
+def _groups_to_hide(
+    index: Index, sphere_radius: float, rows: Floats, radii: Floats
+) -> tuple[Groups, tuple[Floats, Floats]]:
+    """The group to hide with each point; and the distance to the nearest point that is left, and its row."""
+    points, no_radii = Columns(index.lattice.dim).positions(rows).copy(), np.zeros(len(rows))
+    groups = Groups.in_index(index, sphere_radius, rows)
+    distances, nearest = nearest_outside(index, groups, points, no_radii, _WIDEST_GROUP * radii)
+    stays = distances == np.inf
+    if stays.any():
+        distances[stays], nearest[stays] = index.nearest_past(points[stays], no_radii[stays])
+    return groups.only(~stays), (distances, nearest)
 
 
 def choose_points_to_hide(
@@ -120,7 +146,7 @@ def choose_points_to_hide(
     # Where a site serves several holes, they are scattered farther, so that they hide different points.
     scatter = gaps[site] + spacing * (count / len(sites)) ** (1 / dim)
     _, rows = index.nearest(sites[site] + random.normal(size=(count, index.lattice.dim)) * scatter[:, None])
-    return Imitations(rows, gaps[site], radii[site])
+    return Imitations(rows, gaps[site], radii[site], sites[site])
 
 
 def probe_gaps(index: Index, sphere_radius: float, positions: Floats, hole_count: int) -> Floats:
@@ -194,24 +220,26 @@ def _empty_balls(index: Index, sites: Floats) -> tuple[Floats, Floats]:
     radii = np.maximum(np.minimum(_MOST_RADIUS * gaps, WIDEST_GAP * index.lattice.side), gaps)
     for _ in range(_SHRINKS):
         distances, rows = index.nearest(touched + inward * radii[:, None])
-        holds_a_point = distances < _JUST_SHORT * radii
+        holds_a_point = distances < JUST_SHORT * radii
         # A ball whose rim passes through both ends of a chord c has the radius |c|² / (2 c · inward).
         chords = (positions_of(rows) - touched)[holds_a_point]
         radii[holds_a_point] = np.sum(chords**2, axis=1) / np.sum(2 * inward[holds_a_point] * chords, axis=1)
     return gaps, radii
 
 
-def _balls_around(index: Index, points: Floats, gaps: Floats, radii: Floats) -> Floats:
+def _balls_around(
+    index: Index, points: Floats, groups: Groups, nearest: tuple[Floats, Floats], gaps: Floats, radii: Floats
+) -> Floats:
     """Balls of about these radii that hide the points, and leave each about its gap from the other points.
 
     Each ball's rim passes just short of one real point, its *rim point*, which is then the nearest that is
-    left. Of a few tries, that is the point whose distance is closest to the wanted gap.
+    left. Of a few tries, that is the point whose distance is closest to the wanted gap. The first try is
+    the `nearest` point outside the group, given as distances and rows.
     """
-    nearest = index.nearest_past(points, np.zeros(len(points)))
     source = _share_out_gaps(index, points, isolation=nearest[0], gaps=gaps)
     wanted, radii = gaps[source], radii[source]
 
-    tries = [nearest, *(index.nearest_past(points, share * wanted) for share in _RIM_SEARCHES)]
+    tries = [nearest, *(nearest_outside(index, groups, points, share * wanted) for share in _RIM_SEARCHES)]
     tried_distances = np.array([distances for distances, _ in tries])
     tried_rows = np.array([rows for _, rows in tries])
     best, hole = np.abs(tried_distances - wanted).argmin(axis=0), np.arange(len(points))
@@ -224,7 +252,7 @@ def _balls_around(index: Index, points: Floats, gaps: Floats, radii: Floats) -> 
     gaps = np.where(has_rim_point, rim_distances, wanted)
     off_centre = np.where(has_rim_point, np.maximum(radii, _LEAST_RADIUS * gaps) - gaps, 0.0)
     centres = points + (points - rim_points) * (off_centre / rim_distances)[:, None]
-    return np.column_stack([centres, off_centre + _JUST_SHORT * gaps])
+    return np.column_stack([centres, off_centre + JUST_SHORT * gaps])
 
 
 def _share_out_gaps(index: Index, points: Floats, isolation: Floats, gaps: Floats) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 A round hole would take its shape from the scale under test. So a hole here copies what a real target, its
 *site*, lacks. If the site's nearest data within 10 km is 3 hours old, the hidden point loses all data within
-10 km that is less than 3 hours from it; and likewise for every other distance.
+10 km that is less than 3 hours from it; and likewise for every other distance. It also loses its
+own station and its group.
 
 The last coordinate of each point is its *lag*: the time from the step to the point.
 """
@@ -18,6 +19,7 @@ from rbfpipe.rbf.cover.cells import Patches
 from rbfpipe.rbf.estimator import Estimator, PatchPoints
 from rbfpipe.rbf.kinds import Kind
 from rbfpipe.rbf.surface import Layers
+from rbfpipe.rbf.tuning.groups import Groups
 from rbfpipe.rbf.tuning.holes import WIDEST_GAP, Targets
 
 if TYPE_CHECKING:
@@ -36,6 +38,7 @@ class Windows(NamedTuple):
     """The points on which a scale is tried, and how they predict each other."""
 
     tables: Sequence[Floats]  # the points of each of some time steps, with one value
+    has_groups: bool  # whether a column of groups follows that
     dim: int  # with the lag
     kind: Kind
     sphere_radius: float
@@ -65,11 +68,11 @@ def tune_time_scale(windows: Windows, targets: Targets) -> float:
     scales = _scales_to_try(positions, np.concatenate(gaps))
 
     holes, first_row = [], 0
-    for own, own_sites in zip(positions, sites, strict=True):
+    for table, own_sites in zip(windows.tables, sites, strict=True):
         for site in own_sites:
-            if hole := _hide(own, site, scales, windows.barriers):
+            if hole := _hide(windows, table, site, scales):
                 holes.append(_Hole(first_row + hole.hidden, first_row + hole.neighbours))
-        first_row += len(own)
+        first_row += len(table)
     if not holes:
         return float(scales[len(scales) // 2])
     rows, hidden = np.concatenate(windows.tables), [hole.hidden for hole in holes]
@@ -109,8 +112,9 @@ def _distances(places: Floats, place: Floats) -> Floats:
     return np.sqrt(sum((column - x) ** 2 for column, x in zip(places.T, place, strict=True)))
 
 
-def _hide(positions: Floats, site: Floats, scales: Floats, barriers: "Barriers | None") -> _Hole | None:
+def _hide(windows: Windows, rows: Floats, site: Floats, scales: Floats) -> _Hole | None:
     """Hide the central point that is nearest to the site. None if that leaves it no neighbour."""
+    positions, barriers = Columns(windows.dim).positions(rows), windows.barriers
     places, lags = positions[:, :-1], positions[:, -1]
     from_site = _distances(places, site)
     order = np.argsort(from_site, kind="stable")
@@ -121,6 +125,11 @@ def _hide(positions: Floats, site: Floats, scales: Floats, barriers: "Barriers |
     distances, times_apart = _distances(places, places[hidden]), np.abs(lags - lags[hidden])
     least_allowed = least_lags[np.searchsorted(from_site[order], distances)]
     left = np.flatnonzero((times_apart >= least_allowed) & (distances > 0))
+    if windows.has_groups:
+        group = Groups.of(rows[[hidden]], windows.dim, windows.sphere_radius, has_numbers=True)
+        is_outside = ~group.hold(rows[left])
+        if is_outside.any():  # otherwise the window is all one group
+            left = left[is_outside]
 
     def nearest(points: Ints, count: int) -> Ints:
         """The `count` nearest of these points at each scale."""
@@ -139,7 +148,8 @@ def _error(windows: Windows, rows: Floats, scale: float, hidden: list[int], neig
     columns = Columns(windows.dim)
     rows = rows.copy()
     columns.positions(rows)[:, -1] *= scale
-    targets, observed = columns.positions(rows[hidden]).copy(), columns.data(rows[hidden])
+    targets = columns.positions(rows[hidden]).copy()
+    observed = columns.data(rows[hidden])[:, : windows.kind.width]
 
     # Each hidden point has one patch, of its neighbours.
     sizes, members = np.array([len(own) for own in neighbours]), np.concatenate(neighbours)

@@ -17,7 +17,7 @@ Kept = Sequence[bool | int | float | str]
 _NO_NAMES = ("nan", "nat", "na", "n/a", "null", "none", "<na>")
 
 
-def as_labels(column: Column) -> Labels:
+def as_labels(column: Column, most: float = MOST_LINES) -> Labels:
     """A whole number has one name however it is stored: 7, 7.0 and "7.0" are "7"."""
     codes: NDArray[np.integer]
     if isinstance(column, np.ndarray):
@@ -25,9 +25,9 @@ def as_labels(column: Column) -> Labels:
         texts = [str(number) for number in numbers]
     else:
         texts, codes = distinct(column)
-    if len(texts) > MOST_LINES:
+    if len(texts) > most:
         raise CellError(
-            0, f"it holds over {MOST_LINES:,} different names. Choose a column that is constant along a line."
+            0, f"it holds over {most:,} different names. Choose a column that is constant along a line."
         )
     names = (re.sub(r"^(-?\d+)[.,]0?0?$", r"\1", normal(text)) for text in texts)
     return Labels(["" if name.lower() in _NO_NAMES else name for name in names], codes)

@@ -14,7 +14,7 @@ STRIPES = (dense := uniform(6000))[dense[:, 0] % 0.2 < 0.1]
 
 def holes_for(points, targets):
     index = index_in_memory(np.column_stack([points, np.ones((len(points), 2))]), 2, 0.0, (), None)
-    holes, rows = draw_holes(index, 0.0, Targets(targets), 1000)
+    holes, rows, *_ = draw_holes(index, 0.0, Targets(targets), 1000)
     return holes, rows[:, :2]
 
 

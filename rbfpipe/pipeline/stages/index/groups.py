@@ -37,7 +37,7 @@ MOST_FIELDS = 32  # in a group; more would save little time, and cost memory
 @dataclass(frozen=True)
 class Group:
     fields: list[Field]
-    columns: Columns  # of its whole table. Any covariates and lines come with the last strand
+    columns: Columns  # of its whole table. What follows the values comes with the last strand
     strands: list[list[Segment]]
     low: Floats  # the bounds of its positions
     high: Floats
@@ -94,6 +94,7 @@ class Grouper:
     scaling: Scaling
     by_block: bool = False  # see `Selection`
     with_lines: bool = False
+    with_groups: bool = False  # of `input.group`, if the job has any
 
     def across_steps(self, runs: Iterable[Run]) -> list[Group]:
         """The fewest groups. Time steps that have the same points share one."""
@@ -170,8 +171,12 @@ class Grouper:
         return Field.as_read(Label(runs[0].time, value), self.values[value], census)
 
     def _completed(self, group: Group) -> Group:
-        """With the covariates, and the lines if they are wanted, added to its last strand."""
+        """With the covariates, and the columns of groups and lines if wanted, added to its last strand."""
         following = list(self.layout.covariates)
+        has_group = False
+        if self.with_groups and self.layout.group is not None:
+            following.append(self.layout.group)
+            has_group = True
         if self.with_lines and self.layout.line is not None:
             following.append(self.layout.line)
         if not following:
@@ -181,5 +186,5 @@ class Grouper:
             assert isinstance(segment, ScanSegment)
             selection = segment.selection._replace(data=(*segment.selection.data, *following))
             last.append(segment._replace(selection=selection))
-        columns = Columns(group.columns.dim, len(self.layout.covariates), self.with_lines)
+        columns = Columns(group.columns.dim, len(self.layout.covariates), self.with_lines, has_group)
         return replace(group, columns=columns, strands=[*group.strands[:-1], last])

@@ -157,7 +157,7 @@ def _merged(builder: Builder, task: PartTask, rows: Floats, leaders: Ints | None
             "input.duplicates",
         )
     takes_median = builder.duplicates == "median"
-    return merge_rows(rows, leaders, task.columns.dim, takes_median, class_numbers(task.fields))
+    return merge_rows(rows, leaders, task.columns.dim, takes_median, class_numbers(task.fields, task.columns))
 
 
 def _merged_squares(task: PartTask, raw: Floats, leaders: Ints | None, merged: Floats) -> list[float]:

@@ -53,7 +53,7 @@ def reduce_groups(
     for group, buckets in zip(groups, by_group, strict=True):
         for bucket in buckets:
             file = f"reduced{suffix.replace(' ', '-')}-{len(tasks)}"
-            tasks.append(_Task(file, bucket, class_numbers(group.fields)))
+            tasks.append(_Task(file, bucket, class_numbers(group.fields, group.columns)))
     reducer = _Reducer(journal.points, geometry, statistic == "median")
     written = iter(journal.map(f"reduce{suffix}", _reduce, tasks, lambda _: "reducing points", reducer))
     return [

@@ -35,7 +35,7 @@ class StoredPoints(PointSet):
     files_have_trends: bool = False  # if so, the fields' trends are taken off as the files are read
 
     def open(self, most: int = 0) -> Index:
-        return Index(self.top, self.lattice, self._read, most, self.basins)
+        return Index(self.top, self.lattice, self._read, most, self.basins, self.columns.has_group)
 
     def detrended(self, fields: list[Field]) -> Self:
         # A trend is linear, so it can be taken off the nodes' means as it is off single points.
