@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from rbfpipe.report.remarks import doubts, error_by_gap
 from rbfpipe.report.wording import as_yaml, describe_method
 
 _MOST_NAMES = 6
@@ -38,6 +39,9 @@ def _details(value: dict[str, Any]) -> Iterator[str]:
     errors, lines = value.get("validation", {}), value.get("lines", {})
     if rules := value.get("dropped_by"):
         yield "dropped: " + ", ".join(f"{count:,} by {rule}" for rule, count in rules.items())
+    if by_gap := error_by_gap(errors):
+        yield by_gap
+    yield from doubts(value)
     if "wrong" in errors:
         yield f"{_percent(errors['wrong'])} of the hidden points got another class"
     if len(steps := errors.get("worst_steps", [])) > 1:

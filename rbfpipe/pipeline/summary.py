@@ -14,6 +14,7 @@ from rbfpipe.model.fit import Fit
 from rbfpipe.model.points import Placed, fields_by_value
 from rbfpipe.model.stages.check import Errors
 from rbfpipe.pipeline.findings.coverage import warn_of_fallbacks, warn_of_unfilled
+from rbfpipe.pipeline.findings.gaps import describe_gaps
 from rbfpipe.pipeline.findings.lines import describe_lines
 from rbfpipe.pipeline.findings.misreads import (
     warn_of_repeats,
@@ -21,6 +22,7 @@ from rbfpipe.pipeline.findings.misreads import (
     warn_of_unplaced,
     warn_of_valid_ranges,
 )
+from rbfpipe.pipeline.findings.overshoots import describe_overshoot
 from rbfpipe.pipeline.findings.settings import warn_of_aliasing, warn_of_numbers
 from rbfpipe.pipeline.findings.steps import describe_steps
 from rbfpipe.pipeline.findings.suspects import describe_suspects
@@ -95,6 +97,10 @@ class Summariser:
                 )
                 entry["candidates"] = entry["candidates"][:_CANDIDATES_KEPT]
                 warn_of_numbers(name, fields, tally, self.warn)
+                space = self.fit.geometry.space
+                entry |= describe_overshoot(
+                    job.config.input, space, self.extent, name, tally.overshoot, entry, self.warn
+                )
             if has_barriers:
                 entry["cut_off"] = tally.unreached
             warn_of_fallbacks(name, rows["used"], tally, self.warn)
@@ -187,7 +193,9 @@ class Summariser:
             }
         if errors.holes and len(validation.gaps):
             entry["median_gap"] = rounded(self.job.space.from_chord(np.median(validation.gaps)))
-            if not settings.kind.has_mean:
+            if settings.kind.has_mean:
+                entry |= describe_gaps(validation, errors.rmse, self.job.space)
+            else:
                 entry["wrong"] = rounded(np.mean(validation.predicted != validation.observed))
         if config.input.time:
             limit = config.output.max_rmse.get(settings.name, math.inf)

@@ -15,6 +15,7 @@ from rbfpipe.config.secrets import redact
 from rbfpipe.errors import InputError, RbfpipeError, suggest
 from rbfpipe.report import drawing
 from rbfpipe.report.maps import coverage_map, suspect_map, variable_map
+from rbfpipe.report.remarks import doubts, error_by_gap
 from rbfpipe.report.residuals import residual_figure
 from rbfpipe.report.view import View, around_points, axis_names, choose_view, is_thinned, with_stored_chunks
 from rbfpipe.report.wording import as_yaml, describe_method
@@ -174,4 +175,5 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters |= {"number": _number, "method": describe_method, "yaml": as_yaml}
+    environment.filters |= {"doubts": doubts, "error_by_gap": error_by_gap}
     return environment.get_template("page.html")

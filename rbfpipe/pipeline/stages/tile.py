@@ -1,5 +1,6 @@
 """One task of the tiles stage: mask a tile's targets, predict one set's fields there, and write them."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -14,12 +15,15 @@ from rbfpipe.pipeline.budget import TILE_NODES, loaded_points
 from rbfpipe.pipeline.covariates import CovariateSources
 from rbfpipe.pipeline.output import Region
 from rbfpipe.pipeline.stages.cell_means import cell_means, cells_have_covariates
+from rbfpipe.pipeline.stages.overshoot import Overshoot, OvershootSearch
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.evaluation import OrderedTargets, order_targets
 from rbfpipe.rbf.finite import finite_rows
+from rbfpipe.rbf.kinds import weighted_sum
 from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.surface import Fallbacks, Layers
 from rbfpipe.space import RegularGrid, Targets
+from rbfpipe.space.cells import cell_bounds, quadrature
 from rbfpipe.store import Writer
 
 if TYPE_CHECKING:
@@ -27,6 +31,7 @@ if TYPE_CHECKING:
 
 _MOST_NUMBERS = 24 * TILE_NODES  # results held at once
 _GRADIENT_STEP = 1e-3  # in point spacings, over which the gradient of a covariate is taken
+_CELL_SAMPLES = 8  # along east and north, for a covariate's mean over a cell
 
 
 class Tally(NamedTuple):
@@ -39,6 +44,7 @@ class Tally(NamedTuple):
     negative: int = 0
     no_covariate: int = 0
     least: float = math.inf  # of the filled ones
+    overshoot: Overshoot | None = None  # the largest
 
     def plus(self, other: "Tally") -> "Tally":
         return Tally(
@@ -49,6 +55,7 @@ class Tally(NamedTuple):
             negative=self.negative + other.negative,
             no_covariate=self.no_covariate + other.no_covariate,
             least=min(self.least, other.least),
+            overshoot=max(filter(None, [self.overshoot, other.overshoot]), default=None),
         )
 
 
@@ -123,6 +130,8 @@ def grid_tile(tiler: Tiler, task: TileTask) -> dict[int, Tally]:
         surface = shared.estimator.predict(index, space.radius, columns, unmasked.targets, layers)
         return shared.predict(surface, places), surface.fallbacks
 
+    covariates_at = functools.partial(_covariates_at, tiler, task, unmasked, places)
+    overshoots = OvershootSearch(point_set, index, unmasked.targets.positions, covariates_at)
     fields = [tiler.fitted[field.label.value].at(field) for field in point_set.fields]
     numbers_per_column = len(unmasked.numbers) * layers.numbers_per_value(point_set.columns.dim)
     for shared in shared_fits(fields, point_set, _MOST_NUMBERS // numbers_per_column):
@@ -130,7 +139,10 @@ def grid_tile(tiler: Tiler, task: TileTask) -> dict[int, Tally]:
         for fitted, prediction in zip(shared.fields, predictions, strict=True):
             label = fitted.field.label
             _write(tiler, task, unmasked, label, prediction)
-            tallies[label.value] = tallies[label.value].plus(_tally(prediction, fallbacks))
+            tally = _tally(prediction, fallbacks)._replace(
+                overshoot=overshoots.worst(fitted, prediction.value)
+            )
+            tallies[label.value] = tallies[label.value].plus(tally)
     return tallies
 
 
@@ -178,6 +190,16 @@ def _with_covariates(
         return unmasked, Places(values)
     step = _GRADIENT_STEP * point_set.spacing
     return unmasked, sources.with_gradients(space, unmasked.targets.positions, values, step)
+
+
+def _covariates_at(tiler: Tiler, task: TileTask, unmasked: _Unmasked, places: Places, some: Ints) -> Floats:
+    """Those of some of the unmasked targets. For a cell, their means over it, or NaN if a part lacks one."""
+    space, grid = tiler.point_sets[task.set_number].space, tiler.wanted.cells
+    if not grid or not task.covariates:
+        return places.covariates[some]
+    cells = cell_bounds(grid, task.targets.take(unmasked.numbers[some]), space.sphere)
+    samples, weights = quadrature(cells, [_CELL_SAMPLES] * 2 + [1] * (space.dim - 2), space.sphere)
+    return weighted_sum(task.covariates.at(space, samples).reshape(*weights.shape, -1), weights)
 
 
 def _write(tiler: Tiler, task: TileTask, unmasked: _Unmasked, label: Label, prediction: Prediction) -> None:

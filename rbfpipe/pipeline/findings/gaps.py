@@ -1,0 +1,28 @@
+"""The error near the data, and the error in gaps."""
+
+import math
+from typing import Any
+
+from rbfpipe.model.validation import Validation
+from rbfpipe.pipeline.findings.wording import rounded
+from rbfpipe.space import Space
+
+_FEWEST_HOLES = 5  # on either side
+_ROUNDING = 1e-6  # on gridded data, many gaps are equal but for this share
+
+
+def describe_gaps(validation: Validation, rmse: float, space: Space) -> dict[str, Any]:
+    """Split the holes at their mean gap. Unlike the median, it sets even a few wide gaps apart.
+
+    `rmse` is that of all the time steps, of which `validation` has only some. Both figures are scaled to it.
+    """
+    squares, border = (validation.predicted - validation.observed) ** 2, float(validation.gaps.mean())
+    is_in_gap = validation.gaps > border * (1 + _ROUNDING)
+    if min(is_in_gap.sum(), (~is_in_gap).sum()) < _FEWEST_HOLES:
+        return {"rmse_near_data": None, "rmse_in_gaps": None, "gap_from": None}
+    scale = rmse / math.sqrt(squares.mean()) if squares.any() else 1.0
+    return {
+        "rmse_near_data": rounded(scale * math.sqrt(squares[~is_in_gap].mean())),
+        "rmse_in_gaps": rounded(scale * math.sqrt(squares[is_in_gap].mean())),
+        "gap_from": rounded(float(space.from_chord(border))),
+    }
