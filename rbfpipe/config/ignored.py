@@ -13,8 +13,9 @@ _OF_A_FIT = (
     "patch_points",
     "overlap",
     "gap_growth",
+    "pooling",
 )
-_NO_EFFECT_ANYWAY = {"anisotropy": "none", "smoothing": 0, "local_anisotropy": 1}
+_NO_EFFECT_ANYWAY = {"anisotropy": "none", "smoothing": 0, "pooling": 0, "local_anisotropy": 1}
 
 
 def keys_of_a_fit(method: ValueMethod) -> list[str]:

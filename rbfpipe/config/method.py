@@ -102,6 +102,12 @@ class ValueMethod(Section):
         default=None,
         description="The most by which a patch's radius grows at a gap. 1 is faster, and leaves rings there.",
     )
+    pooling: NonNegative | Auto | None = Field(
+        default=None,
+        description="Lets patches span a wide smoothing: n points that lie within `pooling` / √n are fitted as "
+        "their mean. 0 for none. Left out: follows from the smoothing, but 0 if both `smoothing` and "
+        "`patch_points` are stated.",
+    )
     transform: Literal["none", "log", "sqrt", "angle"] | None = Field(
         default=None,
         description="Fits the values' `log` or `sqrt`, or takes them for an `angle` in degrees. The grid "
@@ -164,6 +170,8 @@ class MethodConfig(ValueMethod):
             defaults |= {} if has_sigma else {"smoothing": 0.0}
         if (defaults | given).get("anisotropy", "auto") != "auto":
             defaults["local_anisotropy"] = 1.0
+        if all(given.get(key, "auto") != "auto" for key in ("smoothing", "patch_points")):
+            defaults["pooling"] = 0.0  # so a whole method keeps its surface, also one from before that key
         fixed = {key: setting for key, setting in (defaults | given).items() if setting != "auto"}
         if "anisotropy" in fixed:
             stretch = fixed["anisotropy"]

@@ -30,6 +30,7 @@ from rbfpipe.pipeline.report_samples import report_samples
 from rbfpipe.pipeline.stages.aliasing import Aliasing, measure_aliasing
 from rbfpipe.pipeline.stages.block_means import average_blocks
 from rbfpipe.pipeline.stages.compiling import compile_kernels
+from rbfpipe.pipeline.stages.pooling import pool_points
 from rbfpipe.pipeline.stages.runs import runs_of_steps
 from rbfpipe.pipeline.stages.scan import Scanned, extent_of, line_names, row_counts, scan
 from rbfpipe.pipeline.stages.scanned_points import ScannedPoints
@@ -253,9 +254,10 @@ def _write_tiles(
 ) -> tuple[dict[int, Tally], Receipts]:
     config, journal, point_sets = job.config, points.journal, fitted.point_sets
     cells = targets if config.grid.sampling == "mean" and isinstance(targets, RegularGrid) else None
+    builder = points.builder(fitted.geometry)
     if cells:
-        builder = points.builder(fitted.geometry)
         point_sets = average_blocks(journal, builder, point_sets, job.values, fitted.values, cells)
+    point_sets = pool_points(journal, builder, point_sets, fitted.values)
     names = [job.names[name] for name in config.input.values]
     wanted = Wanted(names, config.output.layers, config.grid.max_distance, job.mask, cells)
     return grid_tiles(journal, point_sets, fitted.values, targets, job.covariates, wanted, layout, writer)

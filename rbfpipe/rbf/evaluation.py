@@ -15,6 +15,7 @@ from rbfpipe.rbf.method import Method
 from rbfpipe.rbf.points.density import typical_variance
 from rbfpipe.rbf.points.index import Index, TooManyPoints
 from rbfpipe.rbf.points.lattice import Lattice, bounds, lattice_order
+from rbfpipe.rbf.points.pooling import pooled_index
 from rbfpipe.rbf.points.tree import Tree, build_tree
 from rbfpipe.rbf.surface import Fallbacks, Layers, Surface, join_surfaces
 
@@ -63,7 +64,8 @@ def evaluate(
     Each target sums the same patches in the same order however the work is cut, so its bits never change.
     """
     count, dim = targets.positions.shape
-    fit_rule = method.fit_rule(dim, sphere_radius, typical_variance(index))
+    fit_rule = method.fit_rule(dim, sphere_radius, layers.noise * typical_variance(index))
+    index = pooled_index(index, method.pooling, sphere_radius, near=targets.positions)
     rule = cover_rule(method.cover, index, sphere_radius)
     size = _piece_size(dim, len(data_numbers), layers)
     pending = [slice(start, min(start + size, count)) for start in reversed(range(0, count, size))]

@@ -23,6 +23,7 @@ from rbfpipe.rbf.fit.patch import new_patch
 from rbfpipe.rbf.method import Method
 from rbfpipe.rbf.points.density import typical_spacing, typical_variance
 from rbfpipe.rbf.points.index import Index
+from rbfpipe.rbf.points.pooling import pooled_index
 from rbfpipe.rbf.surface import Layers, Surface
 
 _MOST_DIMENSIONS = 3  # above it, a region lies under too many patches
@@ -47,6 +48,7 @@ def kept_fits(index: Index, estimator: Estimator, data_numbers: Ints) -> "KeptFi
     """For an index that is all in memory and off the sphere. None if its fits cannot be kept."""
     if not isinstance(estimator, Rbf) or index.basins or index.lattice.dim > _MOST_DIMENSIONS:
         return None
+    index = pooled_index(index, estimator.method.pooling, 0.0, near=index.top.rows)
     if min(estimator.method.patch_points, index.count) > _MOST_PATCH_POINTS:
         return None
     return KeptFits(index, estimator.method, data_numbers)

@@ -40,10 +40,12 @@ class Method:
     overlap: float
     local_anisotropy: float
     gap_growth: float
+    pooling: float = 0.0
 
     @property
     def cover(self) -> Cover:
-        return Cover(self.patch_points, self.overlap, high_order=self.degree > 1, growth=self.gap_growth)
+        is_high_order = self.degree > 1
+        return Cover(self.patch_points, self.overlap, is_high_order, self.gap_growth, self.pooling)
 
     def settings(self) -> dict[str, Any]:
         """The keys of a `method` section that give exactly this method."""
@@ -57,13 +59,15 @@ class Method:
             }
         if self.epsilon == 1 and not has_shape(self.kernel):
             del settings["epsilon"]
+        if not self.pooling:  # that is the default where `smoothing` and `patch_points` are both stated
+            del settings["pooling"]
         return {key: setting for key, setting in settings.items() if setting is not None}
 
     def fit_rule(self, dim: int, sphere_radius: float, variance: float) -> FitRule:
         """The method in the form that compiled code takes.
 
         The points have `dim` coordinates, which on the sphere begin with three Earth-centred ones.
-        `variance` is that of a typical point.
+        `variance` is that of the measurement whose error `std` is to give.
         """
         tangent_dim = dim - 1 if sphere_radius else dim
         metric = np.eye(dim)
@@ -87,9 +91,10 @@ class Method:
         )
 
 
-def default_patch_points(degree: int, dim: int) -> int:
-    """Enough points for the kernel to matter beside the polynomial."""
-    return max({1: 32, 2: 80}.get(dim, 32 * dim), POINTS_PER_TERM * monomial_count(degree, dim))
+def default_patch_points(degree: int, dim: int, is_pooled: bool = False) -> int:
+    """Enough points for the kernel to matter beside the polynomial, and if pooled, to span the smoothing."""
+    usual = {1: 32, 2: 120}.get(dim, 64 * dim) if is_pooled else {1: 32, 2: 80}.get(dim, 32 * dim)
+    return max(usual, POINTS_PER_TERM * monomial_count(degree, dim))
 
 
 def default_overlap(dim: int, sphere: bool) -> float:

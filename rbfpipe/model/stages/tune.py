@@ -22,7 +22,7 @@ from rbfpipe.model.validation import (
 from rbfpipe.model.workers import Workers
 from rbfpipe.rbf.estimator import Estimator
 from rbfpipe.rbf.grouping import places_by_key
-from rbfpipe.rbf.tuning.choose import Conditions, choose_estimators, open_settings, untuned_estimator
+from rbfpipe.rbf.tuning.choose import Conditions, choose_estimators, open_settings, stated_estimator
 from rbfpipe.rbf.tuning.cross_validation import CrossValidation
 
 _MOST_STEPS = 24  # that are sampled for one value. They share its holes
@@ -119,10 +119,8 @@ def _tune(tuner: _Tuner, task: _Task) -> list[Tuned]:
     first_set = tuner.point_sets[next(iter(task.steps))]
     space = first_set.space
     if not task.holes:
-        points = max(tuner.point_sets[number].count for number in task.steps)
-        estimators = [
-            untuned_estimator(value.fixed, space.free_dim, points, space.sphere) for value in values
-        ]
+        fullest = max((tuner.point_sets[number] for number in task.steps), key=lambda one: one.count)
+        estimators = [stated_estimator(value.fixed, fullest.open(), space.radius) for value in values]
         return [Tuned(estimator, None, [(estimator, 1.0)]) for estimator in estimators]
 
     step_count = sum(len(steps) for steps in task.steps.values())

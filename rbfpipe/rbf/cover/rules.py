@@ -28,6 +28,7 @@ class Cover(NamedTuple):
     overlap: float  # a ball's radius, in half-diagonals of its cell
     high_order: bool  # whether anchors must be near, and real points; far ones would ruin a degree above 1
     growth: float = 1.0  # the largest factor by which a ball's radius grows in a gap
+    pooling: float = 0.0  # patches hold pooled points, unless this is 0; see `points.pooling`
 
     @property
     def weight_reach(self) -> float:

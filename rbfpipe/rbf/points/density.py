@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rbfpipe.rbf.columns import Columns
-from rbfpipe.rbf.compiled.arrays import Ints
+from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.points.index import Index, frontier
 from rbfpipe.rbf.points.tree import COUNT, HIGH, LOW, MEAN
 
@@ -42,8 +42,17 @@ def coarse_nodes(index: Index) -> Ints:
 def typical_spacing(index: Index, dim: int) -> float:
     """The side of a cube in `dim` dimensions that holds one point, in the places where most points are.
 
-    Each coarse node has the spacing (volume / count)^(1 / dim). The result is the median of those spacings,
-    weighted by the counts. On the sphere, `dim` is one less than the points have.
+    It is the median of the `coarse_spacings`, weighted by their counts.
+    """
+    spacings, counts = coarse_spacings(index, dim)
+    order = np.argsort(spacings, kind="stable")
+    return float(spacings[order][np.searchsorted(np.cumsum(counts[order]), index.count / 2)])
+
+
+def coarse_spacings(index: Index, dim: int) -> tuple[Floats, Ints]:
+    """Each coarse node's spacing, which is (volume / count)^(1 / dim), and its count of points.
+
+    On the sphere, `dim` is one less than the points have.
     """
     nodes = coarse_nodes(index)
     counts = index.top.nodes[nodes, COUNT]
@@ -56,10 +65,7 @@ def typical_spacing(index: Index, dim: int) -> float:
 
     log_volume_per_point = np.log2(sides).sum(axis=1) - np.log2(counts)
     steps = np.round(_STEPS_PER_OCTAVE * log_volume_per_point / dim)
-    order = np.argsort(steps, kind="stable")
-    middle = np.searchsorted(np.cumsum(counts[order]), index.count / 2)
-    median_steps = steps[order][middle]
-    return float(index.lattice.side * 2 ** (median_steps / _STEPS_PER_OCTAVE))
+    return np.array([index.lattice.side * 2 ** (step / _STEPS_PER_OCTAVE) for step in steps]), counts
 
 
 @_once_for_each_index

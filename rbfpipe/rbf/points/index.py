@@ -182,6 +182,7 @@ class Index:
         self.basins = basins
         self.has_groups = has_groups  # whether the last column holds the number of each point's group
         self.typical: dict[tuple, float] = {}  # the results that `density` remembers
+        self.pooled: dict[float, Index] = {}  # these points at each `pooling`; see the module of that name
         self._read = read
         self._used_rows = len(top.rows)
         self._used_nodes = len(top.nodes)
@@ -192,6 +193,10 @@ class Index:
     def count(self) -> int:
         """The number of points, whether loaded or not."""
         return int(self.top.nodes[0, COUNT])
+
+    @property
+    def is_in_memory(self) -> bool:
+        return self._read is None
 
     @property
     def loaded(self) -> Floats:

@@ -15,9 +15,10 @@ from rbfpipe.rbf.method import Method, default_gap_growth, default_overlap, defa
 FEWEST_TO_TUNE = 12  # With fewer points, one method beats another only by chance.
 NO_SMOOTHING = -4  # This lowest smoothing level stands for an exact fit.
 MOST_SMOOTHING = 14  # At this highest level, a patch is little more than its polynomial.
+HIGHEST_DEGREE = 6  # This is the degree of the smoothest basis.
 
 _MOST_TERMS = 60  # A tuned polynomial has no more, because a patch needs several points for each term.
-_WHOLE_FIT = 200  # Up to this many points, one patch holds them all.
+WHOLE_FIT = 200  # Up to this many points, one patch holds them all.
 _WHOLE_FIT_ABOVE_4D = 3000  # The limit is higher where a target would lie under dozens of patches.
 
 
@@ -42,8 +43,6 @@ class Candidate:
     epsilon_level: int = 0
     anisotropy: Anisotropy | None = None
     local_anisotropy: float = 1.0
-    # A patch holds this many times the default number of points.
-    patch_factor: int = 1
 
     @property
     def exponent(self) -> float:
@@ -63,6 +62,8 @@ class Candidates:
     sphere: bool = False
     gap: float = 1.0  # the typical distance from a target to the data
     variance: float = 1.0  # the noise variance of a typical point, by which the fit multiplies the smoothing
+    is_pooled: bool = False  # whether the points are pools
+    highest_degree: int = HIGHEST_DEGREE
 
     def first(self) -> Candidate:
         """Return the candidate at which the search starts: the fixed kernel, or the usual one for the degree.
@@ -95,7 +96,7 @@ class Candidates:
             "anisotropy": candidate.anisotropy,
             "local_anisotropy": candidate.local_anisotropy,
             "weight": "wendland_c2",
-            "patch_points": self._patch_points(degree, candidate.patch_factor),
+            "patch_points": self._patch_points(degree),
             "overlap": default_overlap(self.dim, self.sphere),
             "gap_growth": default_gap_growth(degree, self.dim),
         }
@@ -107,14 +108,7 @@ class Candidates:
             return True
         patch_points = self.fixed.get("patch_points", math.inf)
         most_terms = min(_MOST_TERMS, self.points / POINTS_PER_TERM, patch_points / 2)
-        return monomial_count(degree, self.dim) <= most_terms
-
-    def smoothed_cells(self, candidate: Candidate) -> float:
-        """Estimate how many cells, each one gap wide, the candidate's smoothing averages over.
-
-        In d dimensions, a kernel like r^p with smoothing λ averages over a width of about λ^(1 / (p + d)).
-        """
-        return 10 ** (candidate.smoothing_level / 2 * self.dim / (candidate.exponent + self.dim))
+        return degree <= self.highest_degree and monomial_count(degree, self.dim) <= most_terms
 
     def _epsilon_and_smoothing(self, candidate: Candidate) -> tuple[float, float]:
         """Convert the candidate's two levels into ε and λ in the data's units."""
@@ -138,10 +132,10 @@ class Candidates:
             return self.gap
         return self.gap * (anisotropy.ratio * anisotropy.vertical_ratio) ** (1 / self.dim)
 
-    def _patch_points(self, degree: int, patch_factor: int) -> int:
+    def _patch_points(self, degree: int) -> int:
         """Return the number of points in a patch, which is all of them if there are few."""
-        patch_points = default_patch_points(degree, self.dim) * patch_factor
-        whole_fit = _WHOLE_FIT if self.dim <= 4 else _WHOLE_FIT_ABOVE_4D
+        patch_points = default_patch_points(degree, self.dim, self.is_pooled)
+        whole_fit = WHOLE_FIT if self.dim <= 4 else _WHOLE_FIT_ABOVE_4D
         if self.points <= whole_fit:
             return max(patch_points, whole_fit)
         return patch_points

@@ -9,16 +9,19 @@ import numpy as np
 from rbfpipe.rbf.cleaning.outliers import OutlierTest, can_test
 from rbfpipe.rbf.cleaning.sampling import find_spikes
 from rbfpipe.rbf.columns import Columns
+from rbfpipe.rbf.cover.rules import Cover
 from rbfpipe.rbf.estimator import Estimator, Rbf, surface_dim
 from rbfpipe.rbf.kernels import NEAREST, has_shape
-from rbfpipe.rbf.method import Method
+from rbfpipe.rbf.method import Method, default_patch_points
 from rbfpipe.rbf.nearest import Nearest
-from rbfpipe.rbf.tuning.candidates import FEWEST_TO_TUNE, Candidates
+from rbfpipe.rbf.points.index import Index
+from rbfpipe.rbf.tuning.candidates import FEWEST_TO_TUNE, HIGHEST_DEGREE, WHOLE_FIT, Candidates
 from rbfpipe.rbf.tuning.comparison import Comparison
 from rbfpipe.rbf.tuning.cross_validation import CrossValidation, HoleSample
+from rbfpipe.rbf.tuning.pooled_search import Comparisons, Found, tune_with_pooling
+from rbfpipe.rbf.tuning.reach import pooling_for, wanted_size
 from rbfpipe.rbf.tuning.savings import may_narrow, narrowed, needs_no_growth
 from rbfpipe.rbf.tuning.search import Search
-from rbfpipe.rbf.tuning.strategy import tune
 
 SEARCH_WORK = 10**10  # for `HoleSample.affordable`: patches of more than about 160 points get fewer holes
 _NARROWING_WORK = SEARCH_WORK // 64  # 300 holes at the default size are enough to compare two surfaces
@@ -57,7 +60,7 @@ def open_settings(fixed: Fixed) -> list[str]:
 
 def untuned_method(fixed: Fixed, dim: int, points: int, sphere: bool = False) -> Method:
     """The method at which tuning starts, and the only one if no setting is open."""
-    candidates = Candidates(fixed, dim, points, sphere)
+    candidates = Candidates(fixed, dim, points, sphere, is_pooled=bool(fixed.get("pooling")))
     return candidates.method(candidates.first())
 
 
@@ -69,73 +72,139 @@ def untuned_estimator(fixed: Fixed, dim: int, points: int, sphere: bool = False)
     return Rbf(untuned_method(fixed, dim, points, sphere))
 
 
+def stated_estimator(fixed: Fixed, index: Index, sphere_radius: float) -> Estimator:
+    """The `untuned_estimator` for these points, with the pooling that its smoothing calls for."""
+    dim, is_sphere = surface_dim(index, sphere_radius), bool(sphere_radius)
+    estimator = untuned_estimator(fixed, dim, index.count, is_sphere)
+    if "pooling" in fixed or not isinstance(estimator, Rbf):
+        return estimator
+    size = wanted_size(estimator.method, index, sphere_radius)
+    if not size:
+        return estimator
+    pooled = fixed | {"pooling": pooling_for(size, index, sphere_radius)}
+    return untuned_estimator(pooled, dim, max(round(index.count / size), FEWEST_TO_TUNE), is_sphere)
+
+
 def choose_estimators(
     samples: Sequence[HoleSample], settings: Sequence[Fixed], conditions: Conditions
 ) -> list[Choice]:
     """One choice for each value of the samples, given the settings that are fixed for it."""
-    dim = surface_dim(samples[0].index, conditions.sphere_radius)
-    points = max(sample.index.count for sample in samples)
-    untuned = [untuned_estimator(fixed, dim, points, bool(conditions.sphere_radius)) for fixed in settings]
-    choices = [Choice(estimator, [(estimator, 1.0)]) for estimator in untuned]
-    to_tune = [value for value, fixed in enumerate(settings) if open_settings(fixed)]
-    if not to_tune:
-        return choices
-
-    # A method that is too bold loses more in a hard gap than a cautious one does in an easy gap. So the
-    # search uses holes of twice the radius.
-    largest = max(estimator.cover.patch_points for estimator in untuned)
-    searched = [sample.affordable(largest, SEARCH_WORK) for sample in samples]
-    searched = [sample._replace(holes=sample.holes.doubled()) for sample in searched]
-    validator = CrossValidation(searched, conditions.sphere_radius, conditions.threads)
-    if points >= FEWEST_TO_TUNE:
-        validator = validator.without_hopeless_holes(untuned[to_tune[0]].without_growth().cover)
-    comparison = Comparison(validator, conditions.width)
-    for value in to_tune:
-        if points >= FEWEST_TO_TUNE:
-            choices[value] = _tuned(samples, comparison, value, settings[value], conditions)
-        else:  # the holes still give a default epsilon its scale
-            search = Search(settings[value], comparison, value)
-            estimator = Rbf(search.method(search.candidates.first()))
-            choices[value] = Choice(estimator, [(estimator, 1.0)])
-    return choices
+    chooser = _Chooser(samples, conditions)
+    return [chooser.choice(value, fixed) for value, fixed in enumerate(settings)]
 
 
-def _tuned(
-    samples: Sequence[HoleSample], comparison: Comparison, value: int, fixed: Fixed, conditions: Conditions
-) -> Choice:
-    """Search for one value's best method, and then make it faster where that costs nothing."""
-    validator = comparison.validator
-    dim = surface_dim(samples[0].index, conditions.sphere_radius)
-    if needs_no_growth(validator, untuned_method(fixed, dim, validator.points)):
-        fixed = {"gap_growth": 1.0} | fixed
-    search = Search(fixed, comparison, value)
-    if conditions.shuns_suspects:
-        own_samples = [sample.of_values([value], conditions.width) for sample in validator.samples]
-        search = _unswayed(search, own_samples, conditions)
-    method = tune(search)
-    ranking = search.ranking(method)
-    if "overlap" not in fixed and may_narrow(validator, method, conditions.resolution):
-        work = _NARROWING_WORK // len(samples)
+class _Chooser:
+    """Chooses for one value after another. Values that try the same method share its fits."""
+
+    def __init__(self, samples: Sequence[HoleSample], conditions: Conditions) -> None:
+        self._samples = samples
+        self._conditions = conditions
+        self._fullest = max((sample.index for sample in samples), key=lambda index: index.count)
+        self._dim = surface_dim(self._fullest, conditions.sphere_radius)
+        self._comparisons: dict[Cover, Comparisons] = {}
+
+    def choice(self, value: int, fixed: Fixed) -> Choice:
+        if not open_settings(fixed):
+            return _only(stated_estimator(fixed, self._fullest, self._conditions.sphere_radius))
+        if self._fullest.count < FEWEST_TO_TUNE:  # the holes still give a default epsilon its scale
+            search = Search(fixed, self._shared_comparisons(fixed).at(0.0), value)
+            return _only(Rbf(search.method(search.candidates.first())))
+        found = self._found_for_large_patches(value, fixed) or self._found(value, fixed, HIGHEST_DEGREE)
+        changes: Fixed = {"pooling": found.pooling}
+        if "patch_points" in fixed:
+            changes["patch_points"] = fixed["patch_points"]
+        if "overlap" not in fixed:
+            changes["overlap"] = self._overlap(value, replace(found.method, **changes), found.search.validator)
+        ranking = found.search.ranking(found.method)
+        return Choice(
+            Rbf(replace(found.method, **changes)),
+            [(Rbf(replace(tried, **changes)), error) for tried, error in ranking],
+        )
+
+    def _found_for_large_patches(self, value: int, fixed: Fixed) -> Found | None:
+        """The best smoothed method for large patches. None if they are not large, or if an exact one is best.
+
+        Large patches leave time for few holes and candidates, among which noise hides the best smoothing.
+        Patches of the usual size find that as well, since they pool their points. They are held to a low
+        degree, because a high one that suited them would not suit larger ones.
+        """
+        patch_points = min(fixed.get("patch_points", 0), self._fullest.count)
+        largest_usual = max(WHOLE_FIT, default_patch_points(fixed.get("degree", 1), self._dim, is_pooled=True))
+        if patch_points <= largest_usual or fixed.get("smoothing") == 0:
+            return None
+        usual = {key: setting for key, setting in fixed.items() if key not in ("patch_points", "pooling")}
+        found = self._found(value, usual, highest_degree=1)
+        if not found.method.smoothing:
+            return None
+        large = replace(found.method, patch_points=fixed["patch_points"])
+        radius = self._conditions.sphere_radius
+        pooling = pooling_for(wanted_size(large, self._fullest, radius), self._fullest, radius)
+        return found._replace(pooling=fixed.get("pooling", pooling))
+
+    def _found(self, value: int, fixed: Fixed, highest_degree: int) -> Found:
+        def new_search(comparison: Comparison, value: int) -> Search:
+            own = {key: setting for key, setting in fixed.items() if key != "pooling"}
+            validator = comparison.validator
+            if needs_no_growth(validator, untuned_method(own, self._dim, validator.points)):
+                own = {"gap_growth": 1.0} | own
+            return Search(own, comparison, value, highest_degree)
+
+        comparisons = self._shared_comparisons(fixed)
+        if self._conditions.shuns_suspects and (sound := self._sound_comparisons(comparisons, value, fixed)):
+            loss = new_search(comparisons.at(0.0), value).first_loss()
+            if loss > _SWAYING * new_search(sound.at(0.0), 0).first_loss():
+                comparisons, value = sound, 0
+        return tune_with_pooling(comparisons, lambda one: new_search(one, value), fixed.get("pooling"))
+
+    def _overlap(self, value: int, method: Method, searched: CrossValidation) -> float:
+        """The method's own, or a narrower one if that saves time and costs nothing."""
+        conditions = self._conditions
+        if not may_narrow(searched, method, conditions.resolution):
+            return method.overlap
+        work = _NARROWING_WORK // len(self._samples)
         few_holes = [
             sample.of_values([value], conditions.width).affordable(method.patch_points, work)
-            for sample in samples
+            for sample in self._samples
         ]
-        method = narrowed(CrossValidation(few_holes, conditions.sphere_radius, conditions.threads), method)
-    return Choice(
-        Rbf(method), [(Rbf(replace(tried, overlap=method.overlap)), error) for tried, error in ranking]
-    )
+        validator = CrossValidation(few_holes, conditions.sphere_radius, conditions.threads)
+        return narrowed(validator, method).overlap
+
+    def _shared_comparisons(self, fixed: Fixed) -> Comparisons:
+        """Those of all the values whose search starts with the same patches."""
+        cover = self._first_cover(fixed)
+        if cover not in self._comparisons:
+            # A method that is too bold loses more in a hard gap than a cautious one does in an easy gap. So
+            # the search uses holes of twice the radius.
+            samples = [sample.affordable(cover.patch_points, SEARCH_WORK) for sample in self._samples]
+            samples = [sample._replace(holes=sample.holes.doubled()) for sample in samples]
+            self._comparisons[cover] = self._new_comparisons(samples, cover)
+        return self._comparisons[cover]
+
+    def _sound_comparisons(self, shared: Comparisons, value: int, fixed: Fixed) -> Comparisons | None:
+        """Those of one value alone, less its suspects. None if it has none."""
+        conditions = self._conditions
+        samples = [
+            _without_suspects(sample.of_values([value], conditions.width), conditions.sphere_radius)
+            for sample in shared.at(0.0).validator.samples
+        ]
+        if all(sample.left_out is None for sample in samples):
+            return None
+        return self._new_comparisons(samples, self._first_cover(fixed))
+
+    def _new_comparisons(self, samples: Sequence[HoleSample], cover: Cover) -> Comparisons:
+        validator = CrossValidation(samples, self._conditions.sphere_radius, self._conditions.threads)
+        if self._fullest.count >= FEWEST_TO_TUNE:
+            validator = validator.without_hopeless_holes(cover)
+        return Comparisons(Comparison(validator, self._conditions.width))
+
+    def _first_cover(self, fixed: Fixed) -> Cover:
+        unpooled = fixed | {"pooling": 0.0, "gap_growth": 1.0}
+        is_sphere = bool(self._conditions.sphere_radius)
+        return untuned_method(unpooled, self._dim, self._fullest.count, is_sphere).cover
 
 
-def _unswayed(search: Search, samples: Sequence[HoleSample], conditions: Conditions) -> Search:
-    """A search that leaves out the suspects, if they would sway this one. Otherwise this one."""
-    sound_samples = [_without_suspects(sample, conditions.sphere_radius) for sample in samples]
-    if all(sample.left_out is None for sample in sound_samples):
-        return search
-    validator = CrossValidation(sound_samples, conditions.sphere_radius, conditions.threads)
-    first = Rbf(search.method(search.candidates.first()))
-    validator = validator.without_hopeless_holes(first.without_growth().cover)
-    sound = Search(search.candidates.fixed, Comparison(validator, conditions.width), 0)
-    return sound if search.first_loss() > _SWAYING * sound.first_loss() else search
+def _only(estimator: Estimator) -> Choice:
+    return Choice(estimator, [(estimator, 1.0)])
 
 
 def _without_suspects(sample: HoleSample, sphere_radius: float) -> HoleSample:

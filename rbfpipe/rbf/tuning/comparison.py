@@ -47,9 +47,10 @@ class Comparison:
     as fast and ranks them in the same order.
     """
 
-    def __init__(self, validator: CrossValidation, width: int) -> None:
+    def __init__(self, validator: CrossValidation, width: int, is_pooled: bool = False) -> None:
         self.validator = validator
-        self._width = width
+        self.is_pooled = is_pooled
+        self.width = width
         holes = len(validator.gaps)
         self._round_ends = [max(round(one.share * holes), min(holes, _FEWEST_IN_ROUND)) for one in _ROUNDS]
         # By method and by the values that it was fitted to: for each round so far, (holes, values).
@@ -85,7 +86,8 @@ class Comparison:
         a day of bad data cannot decide either.
         """
         losses, gaps = self.losses(method, value), self.validator.gaps
-        step_weights = _step_weights(losses, self.validator.steps)
+        pool_weights = _pool_weights(self.validator.variances) if self.is_pooled else 1.0
+        step_weights = pool_weights * _step_weights(losses * pool_weights, self.validator.steps)
         losses = losses * step_weights
         gap_weights = np.ones(len(gaps))
         if losses.any():
@@ -103,7 +105,7 @@ class Comparison:
 
     def is_exact(self, method: Method, value: int) -> bool:
         """Whether the method's errors are only rounding. It stops at the first round that shows more."""
-        observed = self.validator.observed[:, columns_of_values([value], self._width)]
+        observed = self.validator.observed[:, columns_of_values([value], self.width)]
         negligible = (_EXACT * np.ptp(observed) + _ROUNDING * np.abs(observed).max()) ** 2
         for last_round in range(len(_ROUNDS)):
             if self.losses(method, value, last_round).mean() > negligible:
@@ -136,12 +138,12 @@ class Comparison:
         """All the values share a fit, unless it follows one value's own contours."""
         if method.local_anisotropy > 1:
             return (value,)
-        return tuple(range(self.validator.observed.shape[1] // self._width))
+        return tuple(range(self.validator.observed.shape[1] // self.width))
 
     def _play_round(self, method: Method, values: tuple[int, ...], number: int) -> Floats:
         """The squared errors of the values at one round's holes, with shape (holes, values)."""
         start, stop = self._round_ends[number - 1] if number else 0, self._round_ends[number]
-        columns = columns_of_values(values, self._width)
+        columns = columns_of_values(values, self.width)
         surface = self.validator.predict(
             Rbf(method).without_growth(), ENOUGH_TO_RANK, columns, range(start, stop)
         )
@@ -149,7 +151,7 @@ class Comparison:
         if fallbacks.regularised + fallbacks.failed > _MOST_REGULARISED * fallbacks.patches:
             self._ill_conditioned.add(method)
         squares = residuals(surface.value, self.validator.observed[start:stop, columns]) ** 2
-        return squares.reshape(-1, len(values), self._width).sum(axis=2)
+        return squares.reshape(-1, len(values), self.width).sum(axis=2)
 
     def _work(self, method: Method, holes: int) -> float:
         """The cost of predicting the first so many holes, in units of roughly three nanoseconds."""
@@ -157,6 +159,12 @@ class Comparison:
         sizes = self.validator.patch_sizes(cover, ENOUGH_TO_RANK, holes).astype(float)
         fits_per_patch = 2 if method.local_anisotropy > 1 else 1
         return float(np.sum(sizes**2 + sizes**3 / 200)) * fits_per_patch
+
+
+def _pool_weights(variances: Floats) -> Floats:
+    """A pool of only a few points, as at the edge of the data, is far noisier than the rest, and counts less."""
+    usual = 2 * np.median(variances)  # full pools differ by a factor of two
+    return np.divide(usual, variances, out=np.ones(len(variances)), where=variances > usual)
 
 
 def _step_weights(losses: Floats, steps: Ints) -> Floats:

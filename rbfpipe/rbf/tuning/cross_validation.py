@@ -223,6 +223,8 @@ class CrossValidation:
         sample = self.samples[number]
         index, balls = sample.index, sample.holes.balls
         targets = self.targets[self._numbers[number]]
+        if cover.pooling:
+            index, balls = sample.holes.in_pooled_index(index, cover.pooling, self.sphere_radius)
         rule = cover_rule(cover, index, self.sphere_radius)
         patches = find_patches(index, rule, empty_tree(targets, 0, self.dim), balls, False)
 

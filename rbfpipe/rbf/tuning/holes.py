@@ -31,6 +31,7 @@ from rbfpipe.rbf.compiled.arrays import Flags, Floats
 from rbfpipe.rbf.estimator import surface_dim
 from rbfpipe.rbf.points.density import coarse_nodes, typical_spacing
 from rbfpipe.rbf.points.index import Index, block_points
+from rbfpipe.rbf.points.pooling import index_of_pools, pool_in_spans, rows_near
 from rbfpipe.rbf.points.tree import REPRESENTATIVE
 from rbfpipe.rbf.tuning.groups import Groups, nearest_outside
 
@@ -86,6 +87,19 @@ class Holes(NamedTuple):
         growth = np.where(lengths > 0, radii, 0.0)
         moves = toward_empty_side * (growth / np.where(growth > 0, lengths, 1))
         return self._replace(balls=np.hstack([centres + moves, radii + growth]))
+
+    def in_pooled_index(self, index: Index, pooling: float, sphere_radius: float) -> tuple[Index, Floats]:
+        """The index's pooled points, and balls that also hide the pool which holds each hidden point."""
+        rows = rows_near(index, self._positions)
+        pools = pool_in_spans(rows, index, pooling, sphere_radius)
+        places = np.searchsorted(index.lattice.keys(rows), index.lattice.keys(self.rows))
+        own_pools = pools.rows[pools.numbers.take(places, mode="clip")]
+        centres, radii = self.balls[:, :-1], self.balls[:, -1:]
+        toward_pool = Columns(index.lattice.dim).positions(own_pools) - centres
+        distances = np.linalg.norm(toward_pool, axis=1, keepdims=True)
+        growth = np.maximum(distances / _JUST_SHORT - radii, 0) / 2  # the far side of the ball stays put
+        moves = toward_pool * (growth / np.where(growth > 0, distances, 1))
+        return index_of_pools(pools, index), np.hstack([centres + moves, radii + growth])
 
 
 class Targets(NamedTuple):
@@ -147,6 +161,25 @@ def choose_points_to_hide(
     scatter = gaps[site] + spacing * (count / len(sites)) ** (1 / dim)
     _, rows = index.nearest(sites[site] + random.normal(size=(count, index.lattice.dim)) * scatter[:, None])
     return Imitations(rows, gaps[site], radii[site], sites[site])
+
+
+def holes_among_pools(holes: Holes, index: Index, pooled: Index, sphere_radius: float, steps: int) -> Holes:
+    """Holes of these sizes and in about these places, each of which hides one of the index's pooled points.
+
+    A hole that is smaller than a pool hides just that pool. `steps` is the number of time steps to predict.
+    """
+    positions_of, dim = Columns(index.lattice.dim).positions, surface_dim(index, sphere_radius)
+    count = len(holes.rows)
+    # The holes of one site would all fall in one pool, so they are scattered again.
+    scatter = typical_spacing(pooled, dim) / 2 * (count / _site_count(index, count)) ** (1 / dim)
+    moves = np.random.default_rng(0).normal(size=(count, index.lattice.dim)) * scatter
+    _, rows = pooled.nearest(positions_of(holes.rows) + moves)
+    balls = _balls_around(pooled, positions_of(rows).copy(), holes.gaps, holes.balls[:, -1])
+    # Holes that are the same add nothing, unless they predict different steps.
+    _, kinds, repeats = np.unique(balls.astype(np.float32), axis=0, return_inverse=True, return_counts=True)
+    ranks = np.empty(count, np.int64)
+    ranks[np.argsort(kinds, kind="stable")] = np.arange(count) - np.repeat(np.cumsum(repeats) - repeats, repeats)
+    return Holes(balls, rows).take(ranks < steps)
 
 
 def probe_gaps(index: Index, sphere_radius: float, positions: Floats, hole_count: int) -> Floats:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rbfpipe.rbf.method import Method
-from rbfpipe.rbf.tuning.candidates import Candidate, Candidates
+from rbfpipe.rbf.tuning.candidates import HIGHEST_DEGREE, Candidate, Candidates
 from rbfpipe.rbf.tuning.comparison import Comparison, Evidence
 
 
@@ -20,10 +20,11 @@ class Search:
     `fixed` holds the fields of `Method` that are not tuned. `value` is the value's number in the comparison.
     """
 
-    def __init__(self, fixed: dict[str, Any], comparison: Comparison, value: int) -> None:
+    def __init__(self, fixed: dict[str, Any], comparison: Comparison, value: int, highest_degree: int = HIGHEST_DEGREE) -> None:
+        self.validator = comparison.validator
         self._comparison = comparison
         self._value = value
-        self.candidates = _candidates_for(fixed, comparison)
+        self.candidates = _candidates_for(fixed, comparison, highest_degree)
         self.tried: list[Method] = []
 
     def method(self, candidate: Candidate) -> Method:
@@ -96,7 +97,7 @@ class Search:
             best = challenger
 
 
-def _candidates_for(fixed: dict[str, Any], comparison: Comparison) -> Candidates:
+def _candidates_for(fixed: dict[str, Any], comparison: Comparison, highest_degree: int) -> Candidates:
     """Measure the data's scale on the comparison's holes, and return the candidates for that scale."""
     validator = comparison.validator
     is_sphere = bool(validator.sphere_radius)
@@ -111,4 +112,6 @@ def _candidates_for(fixed: dict[str, Any], comparison: Comparison) -> Candidates
         sphere=is_sphere,
         gap=gap,
         variance=variance,
+        is_pooled=comparison.is_pooled,
+        highest_degree=highest_degree,
     )

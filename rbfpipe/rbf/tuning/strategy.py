@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from rbfpipe.rbf.kernels import Anisotropy, has_shape, least_degree
 from rbfpipe.rbf.method import Method
-from rbfpipe.rbf.tuning.candidates import MOST_SMOOTHING, NO_SMOOTHING, Candidate
+from rbfpipe.rbf.tuning.candidates import HIGHEST_DEGREE, MOST_SMOOTHING, NO_SMOOTHING, Candidate
 from rbfpipe.rbf.tuning.comparison import Evidence
 from rbfpipe.rbf.tuning.search import Search
 
@@ -38,14 +38,10 @@ _BOLD_BASES = (
     _Basis("quintic", power=None, degree=4),
     _Basis("polyharmonic", power=7.0, degree=6),
 )
-_HIGHEST_DEGREE = 6  # This is the degree of the smoothest basis.
 _LOWEST_EPSILON_LEVEL = -16  # The kernel is then about 2,000 gaps wide.
 _HIGHEST_EPSILON_LEVEL = 12  # The kernel is then an eighth of a gap wide.
 _RATIOS = (1.4, 2.0, 2.8, 4.0, 5.6, 8.0)  # The ratio of the anisotropy rises by factors of about √2.
 _LOCAL_RATIOS = (2.0, 3.0, 4.5)  # The local anisotropy rises by factors of 1.5.
-# A patch that is k times the default size is tried only if the smoothing averages over k times this many
-# cells. With fewer, the larger patch gains less than half a percent.
-_SMOOTHED_CELLS = 4
 
 # A challenger must win more clearly the more it costs or risks.
 # Any gain will do between neighbouring settings that cost the same.
@@ -60,14 +56,14 @@ _WIDESPREAD = Evidence(standard_errors=1.5, gain=0.005, power=0.5)
 _WORTH_THE_TIME = Evidence(standard_errors=1.0, gain=0.003)
 
 
+def tune_first_kernel(search: Search) -> Method:
+    """Return the method at which the search starts, with only its smoothing and any ε tuned."""
+    return search.method(_tune_smoothing(search, _started(search), step=1))
+
+
 def tune(search: Search) -> Method:
     """Return the best method that a greedy search finds."""
-    best = search.candidates.first()
-    search.balance(best)
-    best = _tune_epsilon(search, best)
-    best = _tune_smoothing(search, best, step=2)
-    # The holes are weighed again, because the errors of the exact fit may have been far larger than these.
-    search.balance(best)
+    best = _started(search)
     best = _tune_kernel(search, best)
     before_anisotropy = best
     best = _tune_anisotropy(search, best)
@@ -76,8 +72,18 @@ def tune(search: Search) -> Method:
         # Once distances are stretched to suit the data, a smoother kernel often does better.
         best = _tune_kernel(search, best)
         best = _tune_epsilon(search, best)
-    best = _tune_patch_size(search, best)
     return search.method(best)
+
+
+def _started(search: Search) -> Candidate:
+    """Return the first candidate, with its ε and roughly its smoothing tuned, and weigh the holes by it."""
+    best = search.candidates.first()
+    search.balance(best)
+    best = _tune_epsilon(search, best)
+    best = _tune_smoothing(search, best, step=2)
+    # The holes are weighed again, because the errors of the exact fit may have been far larger than these.
+    search.balance(best)
+    return best
 
 
 def _clamped(number: float, low: float, high: float) -> float:
@@ -115,7 +121,7 @@ def _tune_degree(search: Search, best: Candidate) -> Candidate:
     lowest = max(least_degree(best.kernel, best.power), best.degree + 1)
     challengers = [
         replace(best, degree=degree)
-        for degree in range(lowest, _HIGHEST_DEGREE + 1)
+        for degree in range(lowest, HIGHEST_DEGREE + 1)
         if search.candidates.allows_degree(degree)
     ]
     return search.last_winner(best, challengers, _CLEAR)
@@ -131,7 +137,7 @@ def _tune_kernel(search: Search, best: Candidate) -> Candidate:
         best = _tune_degree(search, best)
         best = _tune_epsilon(search, best)
         return _tune_smoothing(search, best, step=1)
-    highest_degree = candidates.fixed.get("degree", _HIGHEST_DEGREE)
+    highest_degree = candidates.fixed.get("degree", HIGHEST_DEGREE)
     bases = [
         basis
         for basis in _CAUTIOUS_BASES + _BOLD_BASES
@@ -262,30 +268,3 @@ def _tune_local_anisotropy(search: Search, best: Candidate) -> Candidate:
         return best
     more_stretched = [replace(best, local_anisotropy=ratio) for ratio in _LOCAL_RATIOS[1:]]
     return search.last_winner(stretched, more_stretched, _SOME)
-
-
-def _tune_patch_size(search: Search, best: Candidate) -> Candidate:
-    """Try patches of twice and then four times the default size, in which noise averages out better."""
-    if "smoothing" in search.candidates.fixed:
-        return best
-    for patch_factor in (2, 4):
-        if not _is_worth_enlarging(search, best, patch_factor):
-            break
-        larger = replace(best, patch_factor=patch_factor)
-        if not search.wins(larger, best, _WORTH_THE_TIME):
-            break
-        best = larger
-    return best
-
-
-def _is_worth_enlarging(search: Search, best: Candidate, patch_factor: int) -> bool:
-    """Whether patches of this many times the default size could gain enough to be worth a try."""
-    candidates = search.candidates
-    method = search.method(best)
-    if method.smoothing == 0 or method.patch_points >= candidates.points:
-        return False  # There is no noise to average out, or one patch holds all the points already.
-    if method.degree <= 1 and candidates.smoothed_cells(best) < _SMOOTHED_CELLS * patch_factor:
-        return False  # The smoothing would not reach the added points.
-    # A method that is slow already would lose too much time to the largest patches.
-    is_slow = best.local_anisotropy > 1 or candidates.dim > 2
-    return patch_factor <= 2 or not is_slow

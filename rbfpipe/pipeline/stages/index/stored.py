@@ -33,9 +33,12 @@ class StoredPoints(PointSet):
     tables: list[TableSegment]  # together they hold the points in lattice order
     clock: Clock
     files_have_trends: bool = False  # if so, the fields' trends are taken off as the files are read
+    pooled: tuple[tuple[float, PointSet], ...] = ()  # each `pooling` of the fields, with its points
 
     def open(self, most: int = 0) -> Index:
-        return Index(self.top, self.lattice, self._read, most, self.basins, self.columns.has_group)
+        index = Index(self.top, self.lattice, self._read, most, self.basins, self.columns.has_group)
+        index.pooled.update((pooling, points.open(most)) for pooling, points in self.pooled)
+        return index
 
     def detrended(self, fields: list[Field]) -> Self:
         # A trend is linear, so it can be taken off the nodes' means as it is off single points.
