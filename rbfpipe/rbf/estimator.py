@@ -86,7 +86,9 @@ class Rbf:
     def predict_from_patches(
         self, points: PatchPoints, data_numbers: Ints, targets: Floats, layers: Layers
     ) -> Surface:
-        fit_rule = self.method.fit_rule(targets.shape[1], points.sphere_radius, layers.noise * points.variance)
+        fit_rule = self.method.fit_rule(
+            targets.shape[1], points.sphere_radius, layers.noise * points.variance
+        )
         no_summaries = np.empty((0, 2, points.rows.shape[1]))
         return fit_patches(points.rows, no_summaries, data_numbers, points.patches, targets, fit_rule, layers)
 

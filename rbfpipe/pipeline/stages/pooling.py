@@ -40,7 +40,9 @@ def pool_points(
             group_of(point_sets[number].fields, point_sets[number].columns, [next(written) for _ in own])
             for (number, _), own in tasks.items()
         ]
-        for (number, pooling), pools in zip(tasks, index_groups(journal, builder, groups, " pools"), strict=True):
+        for (number, pooling), pools in zip(
+            tasks, index_groups(journal, builder, groups, " pools"), strict=True
+        ):
             source = with_pools[number]
             assert isinstance(source, StoredPoints)
             with_pools[number] = replace(source, pooled=(*source.pooled, (pooling, pools)))

@@ -114,7 +114,9 @@ class _Chooser:
         if "patch_points" in fixed:
             changes["patch_points"] = fixed["patch_points"]
         if "overlap" not in fixed:
-            changes["overlap"] = self._overlap(value, replace(found.method, **changes), found.search.validator)
+            changes["overlap"] = self._overlap(
+                value, replace(found.method, **changes), found.search.validator
+            )
         ranking = found.search.ranking(found.method)
         return Choice(
             Rbf(replace(found.method, **changes)),
@@ -129,7 +131,9 @@ class _Chooser:
         degree, because a high one that suited them would not suit larger ones.
         """
         patch_points = min(fixed.get("patch_points", 0), self._fullest.count)
-        largest_usual = max(WHOLE_FIT, default_patch_points(fixed.get("degree", 1), self._dim, is_pooled=True))
+        largest_usual = max(
+            WHOLE_FIT, default_patch_points(fixed.get("degree", 1), self._dim, is_pooled=True)
+        )
         if patch_points <= largest_usual or fixed.get("smoothing") == 0:
             return None
         usual = {key: setting for key, setting in fixed.items() if key not in ("patch_points", "pooling")}

@@ -166,19 +166,24 @@ def choose_points_to_hide(
 def holes_among_pools(holes: Holes, index: Index, pooled: Index, sphere_radius: float, steps: int) -> Holes:
     """Holes of these sizes and in about these places, each of which hides one of the index's pooled points.
 
-    A hole that is smaller than a pool hides just that pool. `steps` is the number of time steps to predict.
+    A hole that is not much wider than a pool hides just one. `steps` is the number of time steps to predict.
     """
     positions_of, dim = Columns(index.lattice.dim).positions, surface_dim(index, sphere_radius)
     count = len(holes.rows)
     # The holes of one site would all fall in one pool, so they are scattered again.
-    scatter = typical_spacing(pooled, dim) / 2 * (count / _site_count(index, count)) ** (1 / dim)
+    spacing = typical_spacing(pooled, dim)
+    scatter = spacing / 2 * (count / _site_count(index, count)) ** (1 / dim)
     moves = np.random.default_rng(0).normal(size=(count, index.lattice.dim)) * scatter
     _, rows = pooled.nearest(positions_of(holes.rows) + moves)
-    balls = _balls_around(pooled, positions_of(rows).copy(), holes.gaps, holes.balls[:, -1])
+    is_wide = holes.balls[:, -1] > 2 * spacing
+    gaps, radii = is_wide * holes.gaps, is_wide * holes.balls[:, -1]
+    balls = _balls_around(pooled, positions_of(rows).copy(), gaps, radii)
     # Holes that are the same add nothing, unless they predict different steps.
     _, kinds, repeats = np.unique(balls.astype(np.float32), axis=0, return_inverse=True, return_counts=True)
     ranks = np.empty(count, np.int64)
-    ranks[np.argsort(kinds, kind="stable")] = np.arange(count) - np.repeat(np.cumsum(repeats) - repeats, repeats)
+    ranks[np.argsort(kinds, kind="stable")] = np.arange(count) - np.repeat(
+        np.cumsum(repeats) - repeats, repeats
+    )
     return Holes(balls, rows).take(ranks < steps)
 
 

@@ -18,7 +18,7 @@ from rbfpipe.rbf.points.pooling import index_of_pools, pool_in_spans, rows_near
 from rbfpipe.rbf.tuning.comparison import Comparison
 from rbfpipe.rbf.tuning.cross_validation import CrossValidation, HoleSample
 from rbfpipe.rbf.tuning.holes import holes_among_pools
-from rbfpipe.rbf.tuning.reach import pooling_for, wanted_size
+from rbfpipe.rbf.tuning.reach import largest_size, pooling_for, wanted_size
 from rbfpipe.rbf.tuning.search import Search
 from rbfpipe.rbf.tuning.strategy import tune, tune_first_kernel
 
@@ -40,6 +40,9 @@ class Comparisons:
 
     def wanted_size(self, method: Method) -> float:
         return wanted_size(method, self._index, self._sphere_radius)
+
+    def is_too_large(self, size: float, method: Method) -> bool:
+        return size > _NEAR_ENOUGH**2 * largest_size(method, self._index, self._sphere_radius)
 
     def pooling(self, size: float) -> float:
         return pooling_for(size, self._index, self._sphere_radius)
@@ -74,7 +77,8 @@ def tune_with_pooling(
     size = _settled_size(lambda size: comparisons.wanted_size(tune_first_kernel(search_at(size))))
     method = tune(search_at(size))
     # A rougher kernel may have won, which follows detail that the first one had to smooth away.
-    while size and (wanted := comparisons.wanted_size(method)) < size / _NEAR_ENOUGH**2:
+    while comparisons.is_too_large(size, method):
+        wanted = comparisons.wanted_size(method)
         size = _rounded(max(wanted, size / _LONGEST_STEP) if size > _LONGEST_STEP else wanted)
         method = tune(search_at(size))
     return Found(search_at(size), method, comparisons.pooling(size))

@@ -33,7 +33,13 @@ _CENTRAL_POINTS = 8  # whose own weights are averaged
 
 
 def wanted_size(method: Method, index: Index, sphere_radius: float) -> float:
-    """The size of pool that suits the method, or 0 if none does. Pooling stops once one patch holds all."""
+    """The `largest_size` for the method, or 0 if that would pool too few points to matter."""
+    size = largest_size(method, index, sphere_radius)
+    return size if _share_left(size, index, surface_dim(index, sphere_radius)) <= _MOST_LEFT else 0.0
+
+
+def largest_size(method: Method, index: Index, sphere_radius: float) -> float:
+    """The size of pool that the method's smoothing allows. Pooling stops once one patch holds all."""
     dim = surface_dim(index, sphere_radius)
     spacing, variance = typical_spacing(index, dim), typical_variance(index)
     if not method.smoothing or not variance or dim > _MOST_DIMENSIONS or method.patch_points >= index.count:
@@ -46,7 +52,10 @@ def wanted_size(method: Method, index: Index, sphere_radius: float) -> float:
     low, high = _SMALLEST_SIZE, 2.0 * index.count
     for _ in range(_BISECTIONS):
         size = math.sqrt(low * high)
-        if _own_weight(method, dim, mean_stretch * spacing * size ** (1 / dim), variance / size) < _OWN_WEIGHT:
+        if (
+            _own_weight(method, dim, mean_stretch * spacing * size ** (1 / dim), variance / size)
+            < _OWN_WEIGHT
+        ):
             low = size
         else:
             high = size
@@ -55,8 +64,7 @@ def wanted_size(method: Method, index: Index, sphere_radius: float) -> float:
     if has_shape(method.kernel):
         size = min(size, (_WIDEST_CELL / (method.epsilon * stretches.max() * spacing)) ** dim)
     size *= min(default_patch_points(method.degree, dim, is_pooled=True) / method.patch_points, 1)
-    size = min(size, 2 * index.count / WHOLE_FIT)
-    return float(size) if _share_left(size, index, dim) <= _MOST_LEFT else 0.0
+    return float(min(size, 2 * index.count / WHOLE_FIT))
 
 
 def pooling_for(size: float, index: Index, sphere_radius: float) -> float:

@@ -20,7 +20,9 @@ class Search:
     `fixed` holds the fields of `Method` that are not tuned. `value` is the value's number in the comparison.
     """
 
-    def __init__(self, fixed: dict[str, Any], comparison: Comparison, value: int, highest_degree: int = HIGHEST_DEGREE) -> None:
+    def __init__(
+        self, fixed: dict[str, Any], comparison: Comparison, value: int, highest_degree: int = HIGHEST_DEGREE
+    ) -> None:
         self.validator = comparison.validator
         self._comparison = comparison
         self._value = value

@@ -80,7 +80,7 @@ def _started(search: Search) -> Candidate:
     best = search.candidates.first()
     search.balance(best)
     best = _tune_epsilon(search, best)
-    best = _tune_smoothing(search, best, step=2)
+    best = _tune_smoothing(search, best, _rough_step(search))
     # The holes are weighed again, because the errors of the exact fit may have been far larger than these.
     search.balance(best)
     return best
@@ -155,7 +155,7 @@ def _try_rougher(search: Search, best: Candidate, bases: Sequence[_Basis]) -> Ca
     """Go through the bases backwards until one clearly loses. After a tie, a still rougher one may win."""
     for basis in reversed(bases):
         challenger = _with_basis(search, best, basis, smoothing_shift=-1)
-        if search.wins(challenger, best, _SOME):
+        if search.wins(challenger, best, _CLEAR if search.candidates.is_pooled else _SOME):
             best = challenger
         elif search.wins(best, challenger, _CLEAR):
             break
@@ -185,7 +185,12 @@ def _with_basis(search: Search, candidate: Candidate, basis: _Basis, smoothing_s
     changed = replace(
         candidate, kernel=basis.kernel, power=basis.power, degree=basis.degree, smoothing_level=level
     )
-    return _tune_smoothing(search, changed, step=2)
+    return _tune_smoothing(search, changed, _rough_step(search))
+
+
+def _rough_step(search: Search) -> int:
+    """Among pools, a decade of smoothing matters more than the kernel does, so half decades are tried."""
+    return 1 if search.candidates.is_pooled else 2
 
 
 def _anisotropy_helps(search: Search, stretched: Candidate, best: Candidate) -> bool:
