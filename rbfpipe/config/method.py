@@ -104,8 +104,8 @@ class ValueMethod(Section):
     )
     pooling: NonNegative | Auto | None = Field(
         default=None,
-        description="Lets patches span a wide smoothing: n points that lie within `pooling` / √n are fitted as "
-        "their mean. 0 for none. Left out: follows from the smoothing, but 0 if both `smoothing` and "
+        description="Lets patches span a wide smoothing: n points that lie within `pooling` / √n are fitted "
+        "as their mean. 0 for none. Left out: follows from the smoothing, but 0 if both `smoothing` and "
         "`patch_points` are stated.",
     )
     transform: Literal["none", "log", "sqrt", "angle"] | None = Field(

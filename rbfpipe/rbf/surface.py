@@ -13,8 +13,8 @@ class Layers(NamedTuple):
 
     std: bool = False
     gradient: bool = False
-    # `std` is the error against a measurement with this many times the variance of a typical point. With 0, it
-    # is the error of the surface itself.
+    # `std` is the error against a measurement with this many times the variance of a typical point. With 0,
+    # it is the error of the surface itself.
     noise: float = 1.0
 
     def numbers_per_value(self, dim: int) -> int:

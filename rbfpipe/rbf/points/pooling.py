@@ -79,8 +79,11 @@ def pool_in_spans(rows: Floats, index: Index, pooling: float, sphere_radius: flo
 
 
 def index_of_pools(pools: Pools, source: Index) -> Index:
+    """A pool is in a group if all its points are. Otherwise its mean group number matches none."""
     barriers = source.basins.barriers if source.basins else None
-    return index_in_memory(pools.rows, source.lattice.dim, merge_distance=0.0, barriers=barriers)
+    index = index_in_memory(pools.rows, source.lattice.dim, merge_distance=0.0, barriers=barriers)
+    index.has_groups = source.has_groups
+    return index
 
 
 def rows_near(index: Index, positions: Floats) -> Floats:

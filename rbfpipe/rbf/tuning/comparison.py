@@ -162,7 +162,7 @@ class Comparison:
 
 
 def _pool_weights(variances: Floats) -> Floats:
-    """A pool of only a few points, as at the edge of the data, is far noisier than the rest, and counts less."""
+    """A pool of few points, as at the edge of the data, is far noisier than the rest, and counts less."""
     usual = 2 * np.median(variances)  # full pools differ by a factor of two
     return np.divide(usual, variances, out=np.ones(len(variances)), where=variances > usual)
 

@@ -26,6 +26,7 @@ from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.points.tree import COUNT, MEAN, empty_tree
 from rbfpipe.rbf.surface import Layers, Surface, join_surfaces
 from rbfpipe.rbf.tuning.holes import Holes
+from rbfpipe.rbf.tuning.pooled_holes import hide_own_pools
 
 # A patch is fitted only if its weight at the hidden point is at least such a share of the largest there.
 EVERY_PATCH = 0.0
@@ -224,7 +225,7 @@ class CrossValidation:
         index, balls = sample.index, sample.holes.balls
         targets = self.targets[self._numbers[number]]
         if cover.pooling:
-            index, balls = sample.holes.in_pooled_index(index, cover.pooling, self.sphere_radius)
+            index, balls = hide_own_pools(sample.holes, index, cover.pooling, self.sphere_radius)
         rule = cover_rule(cover, index, self.sphere_radius)
         patches = find_patches(index, rule, empty_tree(targets, 0, self.dim), balls, False)
 

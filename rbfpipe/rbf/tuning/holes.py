@@ -31,7 +31,6 @@ from rbfpipe.rbf.compiled.arrays import Flags, Floats
 from rbfpipe.rbf.estimator import surface_dim
 from rbfpipe.rbf.points.density import coarse_nodes, typical_spacing
 from rbfpipe.rbf.points.index import Index, block_points
-from rbfpipe.rbf.points.pooling import index_of_pools, pool_in_spans, rows_near
 from rbfpipe.rbf.points.tree import REPRESENTATIVE
 from rbfpipe.rbf.tuning.groups import Groups, nearest_outside
 
@@ -88,19 +87,6 @@ class Holes(NamedTuple):
         moves = toward_empty_side * (growth / np.where(growth > 0, lengths, 1))
         return self._replace(balls=np.hstack([centres + moves, radii + growth]))
 
-    def in_pooled_index(self, index: Index, pooling: float, sphere_radius: float) -> tuple[Index, Floats]:
-        """The index's pooled points, and balls that also hide the pool which holds each hidden point."""
-        rows = rows_near(index, self._positions)
-        pools = pool_in_spans(rows, index, pooling, sphere_radius)
-        places = np.searchsorted(index.lattice.keys(rows), index.lattice.keys(self.rows))
-        own_pools = pools.rows[pools.numbers.take(places, mode="clip")]
-        centres, radii = self.balls[:, :-1], self.balls[:, -1:]
-        toward_pool = Columns(index.lattice.dim).positions(own_pools) - centres
-        distances = np.linalg.norm(toward_pool, axis=1, keepdims=True)
-        growth = np.maximum(distances / _JUST_SHORT - radii, 0) / 2  # the far side of the ball stays put
-        moves = toward_pool * (growth / np.where(growth > 0, distances, 1))
-        return index_of_pools(pools, index), np.hstack([centres + moves, radii + growth])
-
 
 class Targets(NamedTuple):
     """A sample of the real targets, and the mask that leaves some of them out."""
@@ -127,10 +113,15 @@ def draw_holes(index: Index, sphere_radius: float, targets: Targets, count: int,
     _, (isolation, neighbours) = _groups_to_hide(index, sphere_radius, rows, radii)
     is_too_isolated = (gaps < isolation) & (isolation < np.inf)
     rows = np.where(is_too_isolated[:, None], neighbours, rows)
+    return holes_at(index, sphere_radius, rows, gaps, radii)._replace(sites=sites)
+
+
+def holes_at(index: Index, sphere_radius: float, rows: Floats, gaps: Floats, radii: Floats) -> Holes:
+    """Holes of about these gaps and radii, which hide these points."""
     groups, nearest = _groups_to_hide(index, sphere_radius, rows, radii)
     points = np.ascontiguousarray(Columns(index.lattice.dim).positions(rows))
     balls = _balls_around(index, points, groups, nearest, gaps, radii)
-    return Holes(balls, rows, None if groups.are_none else groups, sites)
+    return Holes(balls, rows, None if groups.are_none else groups)
 
 
 def _groups_to_hide(
@@ -154,7 +145,7 @@ def choose_points_to_hide(
     count = min(count, 2 * index.count)
     dim = surface_dim(index, sphere_radius)
     spacing = typical_spacing(index, dim)
-    sites = _choose_sites(index, targets, _site_count(index, count), spacing, random, seed)
+    sites = _choose_sites(index, targets, site_count(index, count), spacing, random, seed)
     gaps, radii = _empty_balls(index, sites)
     site = np.arange(count) % len(sites)  # of each hole
     # Where a site serves several holes, they are scattered farther, so that they hide different points.
@@ -163,44 +154,20 @@ def choose_points_to_hide(
     return Imitations(rows, gaps[site], radii[site], sites[site])
 
 
-def holes_among_pools(holes: Holes, index: Index, pooled: Index, sphere_radius: float, steps: int) -> Holes:
-    """Holes of these sizes and in about these places, each of which hides one of the index's pooled points.
-
-    A hole that is not much wider than a pool hides just one. `steps` is the number of time steps to predict.
-    """
-    positions_of, dim = Columns(index.lattice.dim).positions, surface_dim(index, sphere_radius)
-    count = len(holes.rows)
-    # The holes of one site would all fall in one pool, so they are scattered again.
-    spacing = typical_spacing(pooled, dim)
-    scatter = spacing / 2 * (count / _site_count(index, count)) ** (1 / dim)
-    moves = np.random.default_rng(0).normal(size=(count, index.lattice.dim)) * scatter
-    _, rows = pooled.nearest(positions_of(holes.rows) + moves)
-    is_wide = holes.balls[:, -1] > 2 * spacing
-    gaps, radii = is_wide * holes.gaps, is_wide * holes.balls[:, -1]
-    balls = _balls_around(pooled, positions_of(rows).copy(), gaps, radii)
-    # Holes that are the same add nothing, unless they predict different steps.
-    _, kinds, repeats = np.unique(balls.astype(np.float32), axis=0, return_inverse=True, return_counts=True)
-    ranks = np.empty(count, np.int64)
-    ranks[np.argsort(kinds, kind="stable")] = np.arange(count) - np.repeat(
-        np.cumsum(repeats) - repeats, repeats
-    )
-    return Holes(balls, rows).take(ranks < steps)
-
-
 def probe_gaps(index: Index, sphere_radius: float, positions: Floats, hole_count: int) -> Floats:
-    """The distances from the data to the first `_site_count` targets, masked ones included.
+    """The distances from the data to the first `site_count` targets, masked ones included.
 
     They show whether any target lies in a gap. A long distance is given as infinite, which spares loading
     points. With barriers all are infinite, since barriers make gaps of their own.
     """
-    positions = np.ascontiguousarray(positions[: _site_count(index, hole_count)])
+    positions = np.ascontiguousarray(positions[: site_count(index, hole_count)])
     if index.basins:
         return np.full(len(positions), np.inf)
     farthest = _FARTHEST_PROBE * typical_spacing(index, surface_dim(index, sphere_radius))
     return index.distances(positions, farthest, exact=True)
 
 
-def _site_count(index: Index, hole_count: int) -> int:
+def site_count(index: Index, hole_count: int) -> int:
     """One site for each hole, unless that would load too much of a large index."""
     if index.count <= _MOST_LOADED:
         return hole_count

@@ -1,4 +1,4 @@
-"""The search for noisy values: pool the points until the smoothing fits inside a patch, and tune on the pools.
+"""The search for noisy values: pool the points until the smoothing fits in a patch, and tune on the pools.
 
 A single noisy point cannot tell a good surface from a better one, but the mean of many can. So each *round*
 is a search of its own, in which both the points that are fitted and those that are hidden are pooled. The
@@ -17,7 +17,7 @@ from rbfpipe.rbf.method import Method
 from rbfpipe.rbf.points.pooling import index_of_pools, pool_in_spans, rows_near
 from rbfpipe.rbf.tuning.comparison import Comparison
 from rbfpipe.rbf.tuning.cross_validation import CrossValidation, HoleSample
-from rbfpipe.rbf.tuning.holes import holes_among_pools
+from rbfpipe.rbf.tuning.pooled_holes import holes_among_pools
 from rbfpipe.rbf.tuning.reach import largest_size, pooling_for, wanted_size
 from rbfpipe.rbf.tuning.search import Search
 from rbfpipe.rbf.tuning.strategy import tune, tune_first_kernel
@@ -104,7 +104,7 @@ def _settled_size(wanted_at: Callable[[float], float]) -> float:
 
 
 def _rounded(size: float) -> float:
-    """Sizes are powers of two, so that values which are alike share their comparisons, and then their fits."""
+    """Sizes are powers of two, so that like values share their comparisons, and then their fits."""
     return 2.0 ** round(math.log2(size)) if size else 0.0
 
 
@@ -112,7 +112,8 @@ def _pooled_sample(sample: HoleSample, pooling: float, sphere_radius: float) -> 
     """Holes like the sample's own, among its pooled points. Points that it leaves out join no pool."""
     index, columns = sample.index, Columns(sample.index.lattice.dim)
     rows = rows_near(index, columns.positions(sample.holes.rows))
-    rows = columns.with_data(rows, sample.data_numbers.ravel())
+    groups = [columns.data(rows).shape[1] - 1] if index.has_groups else []
+    rows = columns.with_data(rows, [*sample.data_numbers.ravel(), *groups])
     if sample.left_out is not None:
         rows = rows[~np.isin(index.lattice.keys(rows), index.lattice.keys(sample.left_out.rows))]
     pooled = index_of_pools(pool_in_spans(rows, index, pooling, sphere_radius), index)

@@ -81,7 +81,7 @@ def pooling_for(size: float, index: Index, sphere_radius: float) -> float:
 def _share_left(size: float, index: Index, dim: int) -> float:
     """Roughly the share of the points that pooling leaves."""
     spacings, counts = coarse_spacings(index, dim)
-    # Width × √count is the same for all pools, and the width is the spacing times the dim-th root of the count.
+    # Width × √count is the same for all pools, and the width is spacing × count^(1 / dim).
     sizes = size * (typical_spacing(index, dim) / spacings) ** (2 * dim / (dim + 2))
     return float(np.sum(counts / np.maximum(sizes, 1)) / index.count)
 
