@@ -229,9 +229,12 @@ class OutputConfig(Section):
     mode: Literal["replace", "append"] = Field(
         default="replace", description="`append` adds new time steps to the store and refreshes changed ones."
     )
-    layers: Annotated[fields.AnyNumberOf[Literal["std", "distance", "gradient"]], fields.Distinct] = Field(
+    layers: Annotated[
+        fields.AnyNumberOf[Literal["std", "surface_std", "distance", "gradient"]], fields.Distinct
+    ] = Field(
         default=[],
-        description="Further variables for each value: its error, the distance to data, its slopes.",
+        description="Further variables for each value: its error against a new measurement, the error of "
+        "the surface itself, the distance to data, and its slopes.",
     )
     dtype: Literal["float32", "float64"] = Field(
         default="float32", description="The stored type. Arithmetic is always float64."

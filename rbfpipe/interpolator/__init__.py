@@ -159,6 +159,10 @@ class Interpolator:
         std = self._shaped(self._evaluate("std", targets, covariates))
         return np.abs(std)  # the variances of a complex value's two parts add
 
+    def surface_std(self, targets: ArrayLike, covariates: ArrayLike | None = None) -> Floats:
+        """The standard error of the surface itself: `std`, less the noise of the new measurement."""
+        return np.abs(self._shaped(self._evaluate("surface_std", targets, covariates)))
+
     def _fields(self) -> list[FittedField]:
         """In the order of the columns."""
         fields = (fitted for group in self._state.groups for fitted in group.fields)

@@ -20,7 +20,12 @@ from rbfpipe.rbf.tuning.cross_validation import CrossValidation
 
 _TARGETS_PER_TASK = 1 << 17
 
-_LAYERS = {"value": Layers(), "std": Layers(std=True), "gradient": Layers(gradient=True)}
+_LAYERS = {
+    "value": Layers(),
+    "std": Layers(std=True),
+    "surface_std": Layers(std=True, noise=0.0),
+    "gradient": Layers(gradient=True),
+}
 
 
 class Block(NamedTuple):
@@ -43,13 +48,14 @@ class ColumnGroup:
         return [fitted for shared in self._fits for fitted in shared.fields]
 
     def predict(self, targets: OrderedTargets, places: Places, layer: str) -> tuple[list[Block], Fallbacks]:
-        """`layer` is "value", "std" or "gradient"."""
-        if layer == "std":  # if there was nothing to tune, cross-validation has waited until now
+        """`layer` is "value", "std", "surface_std" or "gradient"."""
+        if _LAYERS[layer].std:  # if there was nothing to tune, cross-validation has waited until now
             self._fits = [self._calibrated(shared) for shared in self._fits]
         blocks, fallbacks = [], Fallbacks()
         for shared, columns in zip(self._fits, self._columns, strict=True):
             surface = self._evaluate(shared, targets, _LAYERS[layer])
-            blocks.append(Block(columns, shared.predict_table(surface, places, layer)))
+            part = "std" if _LAYERS[layer].std else layer
+            blocks.append(Block(columns, shared.predict_table(surface, places, part)))
             fallbacks = fallbacks.plus(surface.fallbacks)
         return blocks, fallbacks
 

@@ -47,6 +47,7 @@ class PointSet(ABC):
     hull: "Hull | None" = None  # if targets outside it are masked
     # The points as they were measured, if these are means of blocks or have a time axis. Masks go by those.
     mask_points: "PointSet | None" = None
+    measured_variance: float | None = None  # of a typical point as it was measured, if these are block means
 
     @property
     def count(self) -> int:

@@ -92,7 +92,7 @@ def grid(
         return Outcome(json.loads(base.store.attrs["rbfpipe_summary"]), notes, {}, computed=False)
 
     points = _points_to_fit(job, journal, reading)
-    scrutiny = Scrutiny.CLOSE if "std" in config.output.layers else Scrutiny.BRIEF
+    scrutiny = Scrutiny.CLOSE if {"std", "surface_std"} & set(config.output.layers) else Scrutiny.BRIEF
     fitted, summariser = _fit(job, points, reading, targets, scrutiny, base.model if base else None, warn)
     summary = summariser.of_fit(_aliasing(job, journal, fitted, targets))
     if config.output.outliers:  # before the error is judged, since the list may show why it is too large

@@ -164,7 +164,11 @@ def _value_variables(job: Job, column: str) -> dict[str, dict[str, Any]]:
     label, units = attrs.get("long_name", name), attrs.get("units")
     found = {name: attrs}
     if "std" in layers:
-        found[f"{name}_std"] = _described(f"standard error of {label}", units)
+        found[f"{name}_std"] = _described(f"standard error against a new measurement of {label}", units)
+    if "surface_std" in layers:
+        estimate = "cell's mean" if job.config.grid.sampling == "mean" else "surface"
+        meaning = f"standard error of the {estimate} of {label}, without the noise of a measurement"
+        found[f"{name}_surface_std"] = _described(meaning, units)
     if "distance" in layers:
         found[f"{name}_distance"] = _described(f"distance to the nearest point of {label}", lengths[0])
     if "gradient" in layers:

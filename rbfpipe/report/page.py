@@ -124,7 +124,10 @@ def _samples(store: str) -> dict[str, Any]:
 
 
 def _doubt_layer(dataset: xarray.Dataset, value: str) -> str | None:
-    return next((name for name in (f"{value}_std", f"{value}_distance") if name in dataset), None)
+    return next(
+        (name for name in (f"{value}_std", f"{value}_surface_std", f"{value}_distance") if name in dataset),
+        None,
+    )
 
 
 def _section(

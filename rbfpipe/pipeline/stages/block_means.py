@@ -24,6 +24,7 @@ from rbfpipe.pipeline.stages.index.parts import Builder
 from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.kinds import NUMBERS
+from rbfpipe.rbf.points.density import typical_variance
 from rbfpipe.rbf.points.merge import merge_rows
 from rbfpipe.space import RegularGrid
 
@@ -71,7 +72,10 @@ def average_blocks(
         for number, blocks in zip(tasks, index_groups(journal, builder, groups, " blocks"), strict=True):
             original = point_sets[number]
             averaged[number] = replace(
-                blocks, hull=original.hull, mask_points=original.mask_points or original
+                blocks,
+                hull=original.hull,
+                mask_points=original.mask_points or original,
+                measured_variance=typical_variance(original.open()),
             )
     return averaged
 

@@ -4,6 +4,7 @@ The field is predicted, in the user's units, at the samples of Gauss's rule in e
 averaged. `block_means` has made the points few enough for that many samples to resolve the surface.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 from rbfpipe.model.fitted import FittedField, Prediction, SharedFit
 from rbfpipe.model.steps import Estimate, Places
 from rbfpipe.pipeline.covariates import CovariateSources
+from rbfpipe.pipeline.stages.error_of_mean import error_of_mean
 from rbfpipe.pipeline.stages.lost_detail import is_curved, nearest_points, with_lost_detail
 from rbfpipe.rbf.compiled.arrays import Flags, Floats
 from rbfpipe.rbf.estimator import predict_anywhere
@@ -102,7 +104,16 @@ class Integrator(NamedTuple):
     def _at_samples(self, shared: SharedFit, cells: Floats, layers: Layers) -> Surface:
         samples, _ = quadrature(cells, self.counts, self.space.sphere)
         numbers, positions = shared.data_numbers(layers), self.space.embed(samples)
-        return predict_anywhere(shared.estimator, self.index, self.space.radius, numbers, positions, layers)
+        predict = functools.partial(
+            predict_anywhere, shared.estimator, self.index, self.space.radius, numbers, positions
+        )
+        surface = predict(layers)
+        if surface.std is None or layers.noise:
+            return surface
+        noisy_std = predict(Layers(std=True)).std
+        assert noisy_std is not None
+        std = error_of_mean(self.index, self.space, cells, positions, surface.std, noisy_std)
+        return surface._replace(std=std)
 
 
 def cell_means(

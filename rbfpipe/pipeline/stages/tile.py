@@ -20,6 +20,7 @@ from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.evaluation import OrderedTargets, order_targets
 from rbfpipe.rbf.finite import finite_rows
 from rbfpipe.rbf.kinds import weighted_sum
+from rbfpipe.rbf.points.density import typical_variance
 from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.surface import Fallbacks, Layers
 from rbfpipe.space import RegularGrid, Targets
@@ -108,7 +109,7 @@ def grid_tile(tiler: Tiler, task: TileTask) -> dict[int, Tally]:
     """Returns what happened to each value."""
     point_set, wanted = tiler.point_sets[task.set_number], tiler.wanted
     index = tiler.open(point_set)
-    layers = Layers(std="std" in wanted.layers, gradient="gradient" in wanted.layers)
+    layers, further_errors = _layers(wanted, point_set, index)
     tallies = {field.label.value: Tally() for field in point_set.fields}
     unmasked = _unmasked(tiler, task, index)
     if unmasked is None:
@@ -121,7 +122,7 @@ def grid_tile(tiler: Tiler, task: TileTask) -> dict[int, Tally]:
     if not len(unmasked.numbers):
         return tallies
 
-    def predict(shared: SharedFit) -> tuple[list[Prediction], Fallbacks]:
+    def predict(shared: SharedFit, layers: Layers) -> tuple[list[Prediction], Fallbacks]:
         space = point_set.space
         if wanted.cells:
             nodes = task.targets.take(unmasked.numbers)
@@ -133,17 +134,32 @@ def grid_tile(tiler: Tiler, task: TileTask) -> dict[int, Tally]:
     covariates_at = functools.partial(_covariates_at, tiler, task, unmasked, places)
     overshoots = OvershootSearch(point_set, index, unmasked.targets.positions, covariates_at)
     fields = [tiler.fitted[field.label.value].at(field) for field in point_set.fields]
-    numbers_per_column = len(unmasked.numbers) * layers.numbers_per_value(point_set.columns.dim)
+    numbers_per_column = len(unmasked.numbers) * (
+        layers.numbers_per_value(point_set.columns.dim) + len(further_errors)
+    )
     for shared in shared_fits(fields, point_set, _MOST_NUMBERS // numbers_per_column):
-        predictions, fallbacks = predict(shared)
-        for fitted, prediction in zip(shared.fields, predictions, strict=True):
+        predictions, fallbacks = predict(shared, layers)
+        further = {name: predict(shared, own)[0] for name, own in further_errors.items()}
+        for place, (fitted, prediction) in enumerate(zip(shared.fields, predictions, strict=True)):
             label = fitted.field.label
-            _write(tiler, task, unmasked, label, prediction)
+            errors = {"std": prediction.std} | {name: own[place].std for name, own in further.items()}
+            _write(tiler, task, unmasked, label, prediction, errors)
             tally = _tally(prediction, fallbacks)._replace(
                 overshoot=overshoots.worst(fitted, prediction.value)
             )
             tallies[label.value] = tallies[label.value].plus(tally)
     return tallies
+
+
+def _layers(wanted: Wanted, point_set: PointSet, index: Index) -> tuple[Layers, dict[str, Layers]]:
+    """What comes with the values; and by its name, each layer of errors that takes a pass of its own."""
+    further = {}
+    if "surface_std" in wanted.layers:
+        further["surface_std"] = Layers(std=True, noise=0.0)
+    if "std" in wanted.layers and point_set.measured_variance and typical_variance(index):
+        further["std"] = Layers(std=True, noise=point_set.measured_variance / typical_variance(index))
+    has_std = "std" in wanted.layers and "std" not in further
+    return Layers(has_std, gradient="gradient" in wanted.layers), further
 
 
 def _unmasked(tiler: Tiler, task: TileTask, index: Index) -> _Unmasked | None:
@@ -202,12 +218,18 @@ def _covariates_at(tiler: Tiler, task: TileTask, unmasked: _Unmasked, places: Pl
     return weighted_sum(task.covariates.at(space, samples).reshape(*weights.shape, -1), weights)
 
 
-def _write(tiler: Tiler, task: TileTask, unmasked: _Unmasked, label: Label, prediction: Prediction) -> None:
+def _write(
+    tiler: Tiler,
+    task: TileTask,
+    unmasked: _Unmasked,
+    label: Label,
+    prediction: Prediction,
+    errors: dict[str, Floats | None],
+) -> None:
     """Write one field and its layers, with NaN at the masked targets."""
     space, name = tiler.point_sets[task.set_number].space, tiler.wanted.names[label.value]
     variables = {name: prediction.value}
-    if prediction.std is not None:
-        variables[f"{name}_std"] = prediction.std
+    variables |= {f"{name}_{layer}": std for layer, std in errors.items() if std is not None}
     if "distance" in tiler.wanted.layers and unmasked.distances is not None:
         variables[f"{name}_distance"] = unmasked.distances
     if prediction.gradient is not None:

@@ -152,7 +152,10 @@ def _tune_kernel(search: Search, best: Candidate) -> Candidate:
 
 
 def _try_rougher(search: Search, best: Candidate, bases: Sequence[_Basis]) -> Candidate:
-    """Go through the bases backwards until one clearly loses. After a tie, a still rougher one may win."""
+    """Go through the bases backwards until one clearly loses. After a tie, a still rougher one may win.
+
+    Noise that is worth pooling can favour a rough kernel by chance, and each pool would then show as a dimple.
+    """
     for basis in reversed(bases):
         challenger = _with_basis(search, best, basis, smoothing_shift=-1)
         if search.wins(challenger, best, _CLEAR if search.candidates.is_pooled else _SOME):
@@ -164,9 +167,11 @@ def _try_rougher(search: Search, best: Candidate, bases: Sequence[_Basis]) -> Ca
 
 def _try_smoother(search: Search, best: Candidate, bases: Sequence[_Basis]) -> Candidate:
     """Go through the bases in order for as long as they win."""
+    # Smoothing that is wide enough for pooling keeps the cubic from overshooting.
+    bold_bases = _BOLD_BASES[1:] if search.candidates.is_pooled else _BOLD_BASES
     for basis in bases:
         challenger = _with_basis(search, best, basis, smoothing_shift=1)
-        evidence = _CLEAR if basis in _BOLD_BASES else _SOME
+        evidence = _CLEAR if basis in bold_bases else _SOME
         if not search.wins(challenger, best, evidence):
             break
         best = challenger
