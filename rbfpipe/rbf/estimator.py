@@ -19,6 +19,10 @@ from rbfpipe.rbf.points.density import typical_spacing, typical_variance
 from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.surface import Layers, Surface
 
+# Up to half of a smoothed surface's kriging variance is for fine detail that the kernel assumes and the noise
+# would hide. A rough field has that detail and a smooth one has not, so this factor is a mean of the two.
+_SURFACE_STD_FACTOR = 0.9
+
 
 class PatchPoints(NamedTuple):
     """Patches that bring their own table of points, with what an estimator must know of the whole survey.
@@ -81,7 +85,10 @@ class Rbf:
     def predict(
         self, index: Index, sphere_radius: float, data_numbers: Ints, targets: OrderedTargets, layers: Layers
     ) -> Surface:
-        return evaluate(index, self.method, sphere_radius, data_numbers, targets, layers)
+        surface = evaluate(index, self.method, sphere_radius, data_numbers, targets, layers)
+        if surface.std is not None and self.method.smoothing and not layers.noise:
+            return surface._replace(std=_SURFACE_STD_FACTOR * surface.std)
+        return surface
 
     def predict_from_patches(
         self, points: PatchPoints, data_numbers: Ints, targets: Floats, layers: Layers

@@ -124,10 +124,8 @@ def _samples(store: str) -> dict[str, Any]:
 
 
 def _doubt_layer(dataset: xarray.Dataset, value: str) -> str | None:
-    return next(
-        (name for name in (f"{value}_std", f"{value}_surface_std", f"{value}_distance") if name in dataset),
-        None,
-    )
+    layers = (f"{value}_{layer}" for layer in ("std", "surface_std", "distance"))
+    return next((name for name in layers if name in dataset), None)
 
 
 def _section(
@@ -142,6 +140,7 @@ def _section(
         "attrs": dataset[name].attrs,
         "map": _image(variable_map(view, dataset[name], drawing.FULL_WIDTH)),
         "layer": layer,
+        "is_surface_std": layer == f"{name}_surface_std",
         "doubt": _image(variable_map(view, dataset[layer], width, "magma_r")) if layer else None,
         "suspects": _image(suspect_map(view, samples["coverage"], suspects)) if suspects else None,
         "residuals": _image(residual_figure(validation, view.distance_unit)) if validation else None,
