@@ -17,7 +17,7 @@ from rbfpipe.model.fit import Fit, fit
 from rbfpipe.model.geometry import Geometry
 from rbfpipe.model.in_memory import RawPointsInMemory
 from rbfpipe.model.settings import FitSettings, Scrutiny
-from rbfpipe.model.suspects import SuspectList
+from rbfpipe.model.suspects import SuspectList, overwhelmed_warning
 from rbfpipe.model.validation import TargetSample
 from rbfpipe.model.workers import OneAfterAnother
 from rbfpipe.rbf.compiled.arrays import Floats
@@ -123,6 +123,9 @@ def fitted_state(
     )
     if rule == "warn" and any(found.total for found in fitted.screening.by_value.values()):
         warnings.warn(_suspects_warning(fitted), RbfpipeWarning, stacklevel=_CALLER)
+    if any(found.overwhelmed for found in fitted.screening.by_value.values()):
+        message = overwhelmed_warning("the data", "Leave the bad points out, or make their values NaN")
+        warnings.warn(message, RbfpipeWarning, stacklevel=_CALLER)
 
     if fitted.saved.axis_scale:
         config = config.model_copy(update={"axis_scale": fitted.saved.axis_scale})

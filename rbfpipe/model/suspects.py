@@ -42,3 +42,10 @@ class SuspectList(NamedTuple):
 
     def worst(self, count: int) -> "SuspectList":
         return self.take(np.argsort(-self.scores, kind="stable")[:count])
+
+
+def overwhelmed_warning(subject: str, remedy: str) -> str:
+    return (
+        f"The test for outliers is overwhelmed: over a quarter of {subject} seems wild. It may miss blunders "
+        f"and suspect sound values, so the surface may be wrong. {remedy}"
+    )

@@ -43,7 +43,7 @@ def warm(outlier_test: bool = True) -> None:
         patches = find_patches(index, rule, index.top, holes, False)
         anchor_patches(index, _METHOD.cover, rule, patches, holes, False)
         if outlier_test:  # last, because by then the other process has cached the solver, which this needs
-            OutlierTest(index, 0.0, [np.arange(1)]).floors()
+            OutlierTest(index, 0.0, [np.arange(1)]).warm_up()
     _blend_nothing()
 
 

@@ -19,8 +19,9 @@ from rbfpipe.model.settings import FitSettings
 from rbfpipe.model.suspects import SuspectList
 from rbfpipe.model.workers import Workers
 from rbfpipe.rbf.cleaning.outliers import OutlierTest, Suspects, can_test, places_among
+from rbfpipe.rbf.cleaning.peeling import Limits
 from rbfpipe.rbf.cleaning.sampling import is_tested_whole, worth_testing
-from rbfpipe.rbf.compiled.arrays import Floats, Ints
+from rbfpipe.rbf.compiled.arrays import Flags, Ints
 from rbfpipe.rbf.grouping import places_by_key
 from rbfpipe.rbf.points.index import Index
 
@@ -37,6 +38,7 @@ class ValueSuspects(NamedTuple):
     tested: int  # points
     worst: SuspectList
     labels: list[Label]  # of the fields that the list refers to
+    overwhelmed: set[Label]  # the fields that have too many wild points for the test
 
 
 class SavedSuspects(NamedTuple):
@@ -70,7 +72,7 @@ class _Span(NamedTuple):
     set_number: int
     fields: list[Field]  # those to test
     points: range
-    floors: Floats | None = None  # given if the set has several spans, since they must agree on them
+    floors: Limits | None = None  # given if the set has several spans, since they must agree on them
 
 
 class _Tested(NamedTuple):
@@ -79,6 +81,7 @@ class _Tested(NamedTuple):
     points: int
     counts: Ints  # the suspects in each field
     worst: SuspectList
+    is_overwhelmed: Flags  # for each field, throughout the set
     losses: list[int]  # for each field, a digest of the positions of its suspects, owned or not; 0 for none
     saved: Saved | None  # every suspect, if they were all wanted and there are any
 
@@ -131,7 +134,7 @@ def _outlier_test(index: Index, point_set: PointSet, fields: Sequence[Field]) ->
     return OutlierTest(index, point_set.space.radius, [field.data_numbers for field in fields])
 
 
-def _floors(tester: _Tester, span: _Span) -> Floats:
+def _floors(tester: _Tester, span: _Span) -> Limits:
     point_set = tester.point_sets[span.set_number]
     return _outlier_test(point_set.open(), point_set, span.fields).floors()
 
@@ -148,10 +151,12 @@ def _test(tester: _Tester, span: _Span) -> _Tested:
         rows = rows[is_owned]
 
     suspects = SuspectList.empty(point_set.columns.dim)
+    is_overwhelmed = np.zeros(len(span.fields), bool)
     if len(rows):
         test = _outlier_test(index, point_set, span.fields)
-        found = test.suspects_among(rows, test.floors() if span.floors is None else span.floors)
-        suspects = _in_user_units(found, point_set, span.fields)
+        limits = test.floors() if span.floors is None else span.floors
+        suspects = _in_user_units(test.suspects_among(rows, limits), point_set, span.fields)
+        is_overwhelmed = test.is_overwhelmed(limits)
     saved = None
     if tester.finds_all and len(suspects.scores):
         saved = point_set.save(f"suspects-{span.set_number}-{span.points.start}", suspects.as_rows())
@@ -160,6 +165,7 @@ def _test(tester: _Tester, span: _Span) -> _Tested:
         points=int(is_owned.sum()),
         counts=np.bincount(owned.fields, minlength=len(span.fields)),
         worst=owned.worst(tester.worst_of_span),
+        is_overwhelmed=is_overwhelmed,
         losses=_digests_by_field(suspects, len(span.fields)),
         saved=saved,
     )
@@ -187,18 +193,25 @@ def _by_value(spans: Sequence[_Span], results: Sequence[_Tested]) -> dict[int, V
     totals, tested = Counter[int](), Counter[int]()
     worst: dict[int, list[SuspectList]] = defaultdict(list)
     labels: dict[int, list[Label]] = defaultdict(list)
+    overwhelmed: dict[int, set[Label]] = defaultdict(set)
     for span, result in zip(spans, results, strict=True):
         for place, field in enumerate(span.fields):
             value = field.label.value
             totals[value] += int(result.counts[place])
             tested[value] += result.points
+            if result.is_overwhelmed[place]:
+                overwhelmed[value].add(field.label)
             if result.counts[place] or not worst[value]:  # each value needs a list, even an empty one
                 own = result.worst.take(result.worst.fields == place)
                 worst[value].append(own._replace(fields=np.full(len(own.fields), len(labels[value]))))
                 labels[value].append(field.label)
     return {
         value: ValueSuspects(
-            totals[value], points, SuspectList.joined(worst[value]).worst(_WORST_KEPT), labels[value]
+            totals[value],
+            points,
+            SuspectList.joined(worst[value]).worst(_WORST_KEPT),
+            labels[value],
+            overwhelmed[value],
         )
         for value, points in tested.items()
         if points

@@ -4,6 +4,7 @@ from typing import Any
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.model.stages.outliers import ValueSuspects
+from rbfpipe.model.suspects import overwhelmed_warning
 from rbfpipe.pipeline.findings.suspect_list import input_places
 from rbfpipe.pipeline.findings.wording import LISTED, rounded, some_of
 from rbfpipe.pipeline.output import show_time
@@ -20,7 +21,7 @@ def describe_suspects(
     points: int,
     warn: Warn,
 ) -> dict[str, Any]:
-    """The summary's entry for a value that has so many `points`. Warns of suspects that stay in the fit."""
+    """The summary's entry for a value that has so many `points`. Warns of blunders that may be in the fit."""
     listed, entries = found.worst.worst(LISTED), []
     for number, place in enumerate(input_places(space, extent, listed.positions)):
         position = {axis: float(f"{x:.10g}") for axis, x in zip(config.coords, place, strict=True)}
@@ -40,6 +41,12 @@ def describe_suspects(
             "Suspects stay in the grid. Set input.outliers: drop to leave them out, or output.outliers to "
             "list them"
         )
+    if found.overwhelmed:
+        subject = f'"{name}"'
+        if config.time:
+            times = sorted(label.time for label in found.overwhelmed)
+            subject += f" at {some_of([show_time(time) for time in times])}"
+        warn(overwhelmed_warning(subject, "Leave the bad rows out with input.nodata or input.where"))
     return {"count": found.total, "tested": found.tested, "worst": entries}
 
 
