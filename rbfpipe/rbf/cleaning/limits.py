@@ -131,7 +131,15 @@ def is_split(positions: Floats, values: Floats, typical: float) -> bool:
         return False
     is_jump = differences > lows[parts][0]
     distances = np.linalg.norm(np.diff(positions, axis=0), axis=1)
-    return bool(np.median(distances[is_jump]) < _JUMP_RATIO * np.median(distances[~is_jump]))
+    is_across_gaps = np.median(distances[is_jump]) > _JUMP_RATIO * np.median(distances[~is_jump])
+    return _is_scattered(is_jump) and not is_across_gaps
+
+
+def _is_scattered(flags: Flags) -> bool:
+    """Whether these flags, in lattice order, have little to do with their neighbours."""
+    share = flags.mean()
+    both = (flags[1:] & flags[:-1]).mean()
+    return bool(both - share**2 <= _MOST_CLUSTERED * share * (1 - share))
 
 
 def floor_of(typical: Floats, size: float, limits: ColumnLimits) -> float:
@@ -207,7 +215,7 @@ def _valleys(quotients: Floats) -> list[float]:
         len(steps) - above
     )  # the few below any quotient that is tiny by chance are no heap
     found, stop = [], 0
-    for start in np.flatnonzero(is_deep[:-1] & (in_octave[:-1] <= in_octave[1:])):
+    for start in np.flatnonzero(is_deep[:-1] & (in_octave[:-1] <= in_octave[1:])).tolist():
         if start < stop:
             continue
         stop = start + 1
@@ -228,9 +236,7 @@ def _parts_blunders(probe: Probe, valley: float, dry: float) -> bool:
     )  # a point may be in it in only one patch
     if above < FEWEST_WILD + _DEPTH * within + _CHANCE * math.sqrt(within):
         return False
-    share = is_wild.mean()
-    both = (is_wild[1:] & is_wild[:-1]).mean()
-    if both - share**2 > _MOST_CLUSTERED * share * (1 - share):
+    if not _is_scattered(is_wild):
         return False
     sound = probe.take(~is_wild & (probe.values != dry))
     if _is_showery(sound, dry):

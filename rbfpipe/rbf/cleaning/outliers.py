@@ -170,7 +170,7 @@ class OutlierTest:
             floors[column] = max(floors[column], limits[column].floor)
 
         positions = self._columns.positions(rows)
-        for column in np.flatnonzero(has_signs & np.isnan(dry)):
+        for column in np.flatnonzero(has_signs & np.isnan(dry)).tolist():
             if limits[column].wild == np.inf and is_split(positions, data[:, column], floors[column]):
                 limits[column] = limits[column]._replace(wild_share=0.5)
 
@@ -305,7 +305,7 @@ class OutlierTest:
         is_own = members.items >= 0  # anchors lie far from the rest
         owners, points = members.owners[is_own], members.items[is_own]
         values = self._columns.data(tree.rows[points])[:, numbers].T
-        for column, own_values, own_quotients in zip(columns, values, quotients, strict=True):
+        for column, own_values, own_quotients in zip(columns.tolist(), values, quotients, strict=True):
             yield column, Probe(owners, points, own_values, own_quotients[is_own])
 
     def _screen(self, patches: Patches, limits: Limits, room: int) -> Findings:
