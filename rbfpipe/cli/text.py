@@ -51,9 +51,13 @@ def _details(value: dict[str, Any]) -> Iterator[str]:
     for name, effect in value.get("covariates", {}).items():
         steps = f" (the median of {_count(effect['steps'], 'step')})" if "steps" in effect else ""
         if effect["used"]:
-            yield f"{effect['slope']:+.4g} ± {effect['standard_error']:.2g} for each unit of {name}{steps}"
+            slope = f"{effect['slope']:+.4g} ± {effect['standard_error']:.2g} for each unit of {name}{steps}"
+            knots = ", ".join(f"{knot:.4g}" for knot in effect.get("bends", []))
+            yield f"{slope} in the middle of its range; the slope changes at {knots}" if knots else slope
         else:
             yield f"{name} does not help, and is left out"
+    if beyond := value.get("beyond_covariates"):
+        yield f"{_count(beyond, 'target')} beyond the range of the covariates at the points"
     if lines.get("levelled"):
         largest = ", ".join(
             f"{entry['line']!r} {entry['offset']:+.3g}" + f" at {entry.get('time')}" * ("time" in entry)

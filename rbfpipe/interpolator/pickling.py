@@ -3,7 +3,7 @@
 The tree is not saved. It is built again from the points, so its layout may change between releases.
 """
 
-from dataclasses import astuple, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -89,7 +89,11 @@ def _save_group(group: ColumnGroup) -> dict[str, Any]:
         "covariates": point_set.columns.covariate_count,
         "has_group": point_set.columns.has_group,
         "fields": [
-            {"column": field.label.value, "first": field.first, "trend": field.trend and astuple(field.trend)}
+            {
+                "column": field.label.value,
+                "first": field.first,
+                "trend": field.trend and field.trend.to_plain(),
+            }
             for field in point_set.fields
         ],
         "format_1": isinstance(group, old_pickles.Format1Group),
@@ -112,7 +116,7 @@ def _load_group(
         field = Field.as_read(Label(0, saved_field["column"]), settings, Census())
         field = replace(field, first=saved_field["first"])
         if saved_field["trend"]:
-            field = field.after(Trend(*saved_field["trend"]))
+            field = field.after(Trend.from_plain(saved_field["trend"]))
         method = repr(model.methods[name])
         if method not in estimators:
             estimators[method] = untuned_estimator(model.fixed(name, lattice.dim), lattice.dim, index.count)

@@ -14,7 +14,7 @@ from rbfpipe.model.stages.check import Errors, check_steps
 from rbfpipe.model.stages.level import Levelled, level
 from rbfpipe.model.stages.outliers import Screening, screen
 from rbfpipe.model.stages.scales import axis_rehearsal, time_rehearsal, tuned_axis_scale, tuned_time_scale
-from rbfpipe.model.stages.trend import take_trends_off
+from rbfpipe.model.stages.trend import fit_trends, take_trends_off
 from rbfpipe.model.stages.tune import Tuned, tune
 from rbfpipe.model.validation import TargetSample
 from rbfpipe.model.workers import Workers
@@ -53,19 +53,20 @@ def fit(
         settings = _pinned(settings, earlier, geometry.space.free_dim)
 
     if settings.tunes_axis_scale and not saved.axis_scale:
-        rehearsal = _prepare(*axis_rehearsal(points, geometry), workers)
-        saved = replace(saved, axis_scale=tuned_axis_scale(rehearsal.point_sets, geometry, settings, workers))
+        rehearsal = take_trends_off(_prepare(*axis_rehearsal(points, geometry), workers).point_sets, workers)
+        saved = replace(saved, axis_scale=tuned_axis_scale(rehearsal, geometry, settings, workers))
     if saved.axis_scale:
         geometry = geometry.with_axis_scale(saved.axis_scale)
     targets = sample_targets(geometry.space)
     if geometry.space.time_scale == 0 and not saved.time_scale:  # 0 stands for a scale that is not stated
-        rehearsal = _prepare(*time_rehearsal(points, geometry), workers)
-        time_scale = tuned_time_scale(rehearsal.point_sets, geometry, settings, targets, workers)
+        rehearsal = take_trends_off(_prepare(*time_rehearsal(points, geometry), workers).point_sets, workers)
+        time_scale = tuned_time_scale(rehearsal, geometry, settings, targets, workers)
         saved = replace(saved, time_scale=time_scale)
     if saved.time_scale:
         geometry = geometry.with_time_scale(saved.time_scale)
 
     point_sets, levelled = _prepare(points, geometry, workers)
+    point_sets, saved = fit_trends(point_sets, [value.name for value in settings.values], saved, workers)
     point_sets, screening = screen(points, geometry, point_sets, settings, workers)
     tuned = tune(point_sets, settings, targets, workers)
     errors = check_steps(point_sets, settings, tuned, targets, workers)
@@ -84,12 +85,12 @@ class _Prepared(NamedTuple):
 
 
 def _prepare(points: RawPoints, geometry: Geometry, workers: Workers) -> _Prepared:
-    """Level the lines, merge and index the points, and take the trends off."""
+    """Level the lines, and merge and index the points."""
     levelled: dict[Label, Levelled] = {}
     if points.columns.has_line:
         levelled = level(points, geometry, workers)
         points = points.without_offsets({label: one.levels for label, one in levelled.items()})
-    return _Prepared(take_trends_off(points.index(geometry), workers), levelled)
+    return _Prepared(points.index(geometry), levelled)
 
 
 def _pinned(settings: FitSettings, earlier: SavedModel, dim: int) -> FitSettings:

@@ -14,6 +14,9 @@ class SavedModel:
     std_factors: dict[str, float] = field(default_factory=dict)  # of the values that were cross-validated
     axis_scale: list[float] | None = None  # if it was tuned
     time_scale: float | None = None  # likewise
+    # The `PooledTrend` of each value that has one. None in an old store, whose steps each have a straight
+    # trend of their own.
+    trends: dict[str, dict[str, Any]] | None = field(default_factory=dict)
 
     def to_json(self) -> dict[str, Any]:
         return dict(vars(self))
@@ -25,7 +28,8 @@ class SavedModel:
             name: {"gap_growth": 1.0} | method if "patch_points" in method else method
             for name, method in saved["methods"].items()
         }
-        return cls(methods, saved["std_factors"], saved.get("axis_scale"), saved.get("time_scale"))
+        scales = saved.get("axis_scale"), saved.get("time_scale")
+        return cls(methods, saved["std_factors"], *scales, saved.get("trends"))
 
     def fixed(self, name: str, dim: int) -> dict[str, Any]:
         """The settings of a value's estimator, with nothing left to tune."""

@@ -30,6 +30,7 @@ from rbfpipe.pipeline.findings.trends import (
     describe_trends,
     warn_of_missing_covariates,
     warn_of_other_rasters,
+    warn_of_targets_beyond,
 )
 from rbfpipe.pipeline.findings.wording import rounded
 from rbfpipe.pipeline.job import Job
@@ -91,6 +92,8 @@ class Summariser:
             if job.covariates:
                 entry["no_covariate"] = tally.no_covariate
                 warn_of_missing_covariates(job.config.grid, name, rows["no_covariate"], tally, self.warn)
+                entry["beyond_covariates"] = tally.beyond
+                warn_of_targets_beyond(name, entry["covariates"], tally, self.warn)
             if fields:
                 entry["masked_share"] = rounded(
                     1 - (tally.filled + tally.unreached) / (targets * len(fields))

@@ -1,26 +1,154 @@
-"""The trend stage, for `input.covariates`: find each field's dependence on them, and take it off."""
+"""The trend stage, for `input.covariates`: find each field's dependence on them, and take it off.
 
-from collections.abc import Sequence
+A value with several time steps first gets a pooled trend, from a sample of its steps.
+"""
 
-from rbfpipe.model.points import PointSet
-from rbfpipe.model.steps.trend import Trend
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfpipe.model.points import Placed, PointSet, fields_by_value
+from rbfpipe.model.pooled_trend import PooledTrend
+from rbfpipe.model.saved import SavedModel
+from rbfpipe.model.stages.trend_sample import residuals_of, sampled_rows
+from rbfpipe.model.steps.trend import Ranges, Trend
 from rbfpipe.model.workers import Workers
+from rbfpipe.rbf.compiled.arrays import Floats
+from rbfpipe.rbf.grouping import places_by_key
+from rbfpipe.rbf.tuning.pooled_slopes import fit_of_step, pool
+from rbfpipe.rbf.tuning.regression import Residuals, choose_terms
+from rbfpipe.rbf.tuning.terms import Term, parents, possible_bends
+
+_MOST_STEPS = 200  # that are pooled
+_FEWEST_STEPS = 24
+_POINTS_IN_STEPS = 50_000  # more than the fewest steps are pooled only while they hold no more in all
+_READ_AT_ONCE = 1 << 18  # points
+
+Pools = Mapping[int, PooledTrend]  # by the number of the value
+
+
+class _Fitter(NamedTuple):
+    """What all the tasks share."""
+
+    point_sets: list[PointSet]
+    pools: Pools
+    may_bend: bool = True
+
+
+def fit_trends(
+    point_sets: list[PointSet], names: Sequence[str], saved: SavedModel, workers: Workers
+) -> tuple[list[PointSet], SavedModel]:
+    """Take the trends off, with the pools that the model has saved. It gains those that it lacks."""
+    if saved.trends is None:
+        return _without_trends(_Fitter(point_sets, {}, may_bend=False), workers), saved
+    known = {names.index(name): PooledTrend.from_json(one) for name, one in saved.trends.items()}
+    pools = _pools(point_sets, workers, known)
+    saved = replace(saved, trends={names[value]: one.to_json() for value, one in pools.items()})
+    return _without_trends(_Fitter(point_sets, pools), workers), saved
 
 
 def take_trends_off(point_sets: list[PointSet], workers: Workers) -> list[PointSet]:
-    if not point_sets or not point_sets[0].columns.covariate_count:
+    """For a side task, which goes by its own points alone."""
+    return _without_trends(_Fitter(point_sets, _pools(point_sets, workers, {})), workers)
+
+
+def _pools(point_sets: list[PointSet], workers: Workers, known: Pools) -> Pools:
+    """The `known` pools, and one for each other value that has several steps to learn from."""
+    if not _have_covariates(point_sets):
+        return known
+    steps = {value: own for value, own in fields_by_value(point_sets).items() if len(own) > 1}
+    tasks = {value: _sampled_steps(point_sets, own) for value, own in steps.items() if value not in known}
+    if not tasks:
+        return known
+    with workers.timed("trend"):
+        found = workers.map("slopes", _pool, [*tasks.values()], lambda _: "pooling the slopes", point_sets)
+    return {**known, **{value: one for value, one in zip(tasks, found, strict=True) if one}}
+
+
+def _without_trends(fitter: _Fitter, workers: Workers) -> list[PointSet]:
+    point_sets = fitter.point_sets
+    if not _have_covariates(point_sets):
         return point_sets
     with workers.timed("trend"):
         numbers = range(len(point_sets))
-        found = workers.map("trend", _find_trends, numbers, lambda _: "fitting the covariates", point_sets)
-    detrended = []
-    for point_set, trends in zip(point_sets, found, strict=True):
-        fields = [field.after(trend) for field, trend in zip(point_set.fields, trends, strict=True)]
-        detrended.append(point_set.detrended(fields))
+        found = workers.map("trend", _find_trends, numbers, lambda _: "fitting the covariates", fitter)
+        detrended = []
+        for point_set, trends in zip(point_sets, found, strict=True):
+            fields = [field.after(trend) for field, trend in zip(point_set.fields, trends, strict=True)]
+            detrended.append(point_set.detrended(fields))
     return detrended
 
 
-def _find_trends(point_sets: Sequence[PointSet], number: int) -> list[Trend]:
-    point_set = point_sets[number]
-    values = [field.first for field in point_set.fields]
-    return Trend.fit(point_set.open(), point_set.columns, point_set.space.radius, values)
+def _have_covariates(point_sets: Sequence[PointSet]) -> bool:
+    return bool(point_sets and point_sets[0].columns.covariate_count)
+
+
+def _sampled_steps(point_sets: Sequence[PointSet], steps: list[Placed]) -> list[Placed]:
+    """They are drawn at random, since a regular choice might always meet the same hour of the day."""
+    points = float(np.mean([point_sets[step.set_number].count for step in steps]))
+    count = min(max(int(_POINTS_IN_STEPS / points), _FEWEST_STEPS), _MOST_STEPS)
+    return [steps[place] for place in np.sort(np.random.default_rng(0).permutation(len(steps))[:count])]
+
+
+def _pool(point_sets: Sequence[PointSet], steps: list[Placed]) -> PooledTrend | None:
+    places_by_set = places_by_key(step.set_number for step in steps)
+    sets = [point_sets[number] for number in places_by_set]
+    covariates = np.concatenate([one.columns.covariates(sampled_rows(one)).copy() for one in sets])
+    own_parents = parents(covariates)
+    terms = _terms(covariates, own_parents, may_bend=True)
+    residuals = []
+    for point_set, places in zip(sets, places_by_set.values(), strict=True):
+        fields = [steps[place].field for place in places]
+        residuals += residuals_of(point_set, sampled_rows(point_set), fields, terms, [*own_parents])
+    varied = [step for step in residuals if step.response.any()]  # a dry day says nothing of a slope
+    if len(varied) < 2:
+        return None
+    return PooledTrend.of(pool(varied), terms, _ranges_of(covariates), own_parents)
+
+
+def _find_trends(fitter: _Fitter, number: int) -> list[Trend]:
+    point_set = fitter.point_sets[number]
+    rows = sampled_rows(point_set)
+    covariates = point_set.columns.covariates(rows)
+    ranges = _ranges_of(covariates) if len(rows) == point_set.count else _ranges_of_all(point_set)
+    own_parents = parents(covariates) if fitter.may_bend else {}
+    pools = [fitter.pools.get(field.label.value) for field in point_set.fields]
+    pooled_terms = [term for pooled in pools if pooled for term in pooled.terms]
+    terms = list(dict.fromkeys(_terms(covariates, own_parents, fitter.may_bend) + pooled_terms))
+    residuals = residuals_of(point_set, rows, point_set.fields, terms, [*own_parents])
+    return [
+        _trend_in_pool(own, pooled, ranges) if pooled else _trend_alone(own, ranges).limited(own_parents)
+        for own, pooled in zip(residuals, pools, strict=True)
+    ]
+
+
+def _trend_alone(residuals: Residuals, ranges: Ranges) -> Trend:
+    fit = choose_terms(residuals)
+    return Trend.of(fit, residuals.terms, residuals.gain(fit), ranges)
+
+
+def _trend_in_pool(residuals: Residuals, pooled: PooledTrend, ranges: Ranges) -> Trend:
+    common = pooled.among(residuals.terms)
+    fit = fit_of_step(residuals, common)
+    if set(fit.numbers) == set(common.fit.numbers):  # then other steps' points bear out the trend too
+        ranges = _ranges_of(np.hstack([ranges, pooled.ranges]).T)
+    return Trend.of(fit, residuals.terms, residuals.gain(fit), ranges).limited(dict(pooled.parents))
+
+
+def _terms(covariates: Floats, derived: Mapping[int, int], may_bend: bool) -> list[Term]:
+    """Each covariate itself, and then the bends to try."""
+    numbers = range(covariates.shape[1])
+    bent = [number for number in numbers if may_bend and number not in derived]
+    return [*map(Term, numbers), *(bend for number in bent for bend in possible_bends(covariates, number))]
+
+
+def _ranges_of(covariates: Floats) -> Ranges:
+    return tuple(zip(covariates.min(axis=0).tolist(), covariates.max(axis=0).tolist(), strict=True))
+
+
+def _ranges_of_all(point_set: PointSet) -> Ranges:
+    index, columns = point_set.open(), point_set.columns
+    parts = (index.rows(span.start, span.stop) for span in point_set.spans(_READ_AT_ONCE))
+    return _ranges_of(np.hstack([_ranges_of(columns.covariates(rows)) for rows in parts]).T)

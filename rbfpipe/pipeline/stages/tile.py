@@ -11,6 +11,7 @@ from rbfpipe.model.fields import Label
 from rbfpipe.model.fitted import FittedValue, Prediction, SharedFit, shared_fits
 from rbfpipe.model.points import PointSet
 from rbfpipe.model.steps import Places
+from rbfpipe.model.steps.trend import Trend
 from rbfpipe.pipeline.budget import TILE_NODES, loaded_points
 from rbfpipe.pipeline.covariates import CovariateSources
 from rbfpipe.pipeline.output import Region
@@ -30,6 +31,8 @@ from rbfpipe.store import Writer
 if TYPE_CHECKING:
     from rbfpipe.space.shapes import Mask
 
+FAR_BEYOND = 0.25  # of a covariate's range at the points
+_ROUNDING = 1e-6  # likewise, since a raster may be in single precision
 _MOST_NUMBERS = 24 * TILE_NODES  # results held at once
 _GRADIENT_STEP = 1e-3  # in point spacings, over which the gradient of a covariate is taken
 _CELL_SAMPLES = 8  # along east and north, for a covariate's mean over a cell
@@ -44,6 +47,8 @@ class Tally(NamedTuple):
     unreached: int = 0  # no patch gave them a value
     negative: int = 0
     no_covariate: int = 0
+    beyond: int = 0  # a covariate is outside its range at the points
+    far_beyond: int = 0  # by more than `FAR_BEYOND`
     least: float = math.inf  # of the filled ones
     overshoot: Overshoot | None = None  # the largest
 
@@ -55,6 +60,8 @@ class Tally(NamedTuple):
             unreached=self.unreached + other.unreached,
             negative=self.negative + other.negative,
             no_covariate=self.no_covariate + other.no_covariate,
+            beyond=self.beyond + other.beyond,
+            far_beyond=self.far_beyond + other.far_beyond,
             least=min(self.least, other.least),
             overshoot=max(filter(None, [self.overshoot, other.overshoot]), default=None),
         )
@@ -133,6 +140,9 @@ def grid_tile(tiler: Tiler, task: TileTask) -> dict[int, Tally]:
 
     covariates_at = functools.partial(_covariates_at, tiler, task, unmasked, places)
     overshoots = OvershootSearch(point_set, index, unmasked.targets.positions, covariates_at)
+    at_nodes = places.covariates
+    if wanted.cells and task.covariates:
+        at_nodes = task.covariates.at(point_set.space, task.targets.take(unmasked.numbers))
     fields = [tiler.fitted[field.label.value].at(field) for field in point_set.fields]
     numbers_per_column = len(unmasked.numbers) * (
         layers.numbers_per_value(point_set.columns.dim) + len(further_errors)
@@ -144,9 +154,8 @@ def grid_tile(tiler: Tiler, task: TileTask) -> dict[int, Tally]:
             label = fitted.field.label
             errors = {"std": prediction.std} | {name: own[place].std for name, own in further.items()}
             _write(tiler, task, unmasked, label, prediction, errors)
-            tally = _tally(prediction, fallbacks)._replace(
-                overshoot=overshoots.worst(fitted, prediction.value)
-            )
+            tally = _tally(prediction, fallbacks).plus(_tally_beyond(fitted.field.trend, at_nodes))
+            tally = tally._replace(overshoot=overshoots.worst(fitted, prediction.value))
             tallies[label.value] = tallies[label.value].plus(tally)
     return tallies
 
@@ -243,6 +252,13 @@ def _write(
         array = np.full(task.targets.size, np.nan)
         array[unmasked.numbers] = layer
         tiler.writer.write(variable, step, task.region, array.reshape(task.targets.shape))
+
+
+def _tally_beyond(trend: Trend | None, covariates: Floats) -> Tally:
+    if trend is None:
+        return Tally()
+    shares = trend.beyond(covariates)
+    return Tally(beyond=int((shares > _ROUNDING).sum()), far_beyond=int((shares > FAR_BEYOND).sum()))
 
 
 def _tally(prediction: Prediction, fallbacks: Fallbacks) -> Tally:

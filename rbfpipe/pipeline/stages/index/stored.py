@@ -16,6 +16,7 @@ from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.points.lattice import bounds
+from rbfpipe.rbf.points.tree import COUNT, FIRST, KIND, MEAN, STUB, summarise
 from rbfpipe.space import Space
 from rbfpipe.store import Folder
 
@@ -41,11 +42,22 @@ class StoredPoints(PointSet):
         return index
 
     def detrended(self, fields: list[Field]) -> Self:
-        # A trend is linear, so it can be taken off the nodes' means as it is off single points.
+        # A straight trend can be taken off the nodes' means as it is off single points.
         top = copy.deepcopy(self.top)
         subtract_trends(top.rows, self.columns, fields)
         subtract_trends(top.summaries, self.columns, fields)
-        return replace(self, fields=fields, top=top, files_have_trends=True)
+        detrended = replace(self, fields=fields, top=top, files_have_trends=True)
+        if any(field.trend and field.trend.bends for field in fields):
+            detrended._average_again()
+        return detrended
+
+    def _average_again(self) -> None:
+        """Set the means of the values in the top of the tree from the points, a block at a time."""
+        index, nodes, values = self.open(), self.top.nodes, self.columns.values
+        for stub in np.flatnonzero(nodes[:, KIND] == STUB):
+            rows = index.rows(nodes[stub, FIRST], nodes[stub, FIRST] + nodes[stub, COUNT])
+            values(self.top.summaries[stub, MEAN])[:] = values(rows).mean(axis=0)
+        summarise(self.top, 0, len(nodes))
 
     def is_owned(self, rows: Floats) -> Flags:
         return owned_rows(self.clock, self.space, rows)
