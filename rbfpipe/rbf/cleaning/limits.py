@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfpipe.rbf.cleaning.peeling import LEAST_WILD_SCORE
+from rbfpipe.rbf.cleaning.peeling import LEAST_SCORE, LEAST_WILD_SCORE
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 
 # No patch counts as smoother than this quantile of all the patches.
@@ -46,10 +46,13 @@ FEWEST_WILD = 5  # points; fewer may lie beyond a valley by chance
 LEAST_WILD_SHARE = 0.002  # fewer blunders than this hardly ever meet
 _STEPS = 4  # in an octave, in the search for a valley
 _DEPTH = 2.0  # a valley's octave holds this many times fewer points than all above it, and the fullest below
-_CHANCE = 3.0  # standard deviations of the count in that octave, by which it must be so low
+_CHANCE = 2.0  # standard deviations of the count in that octave, by which it must be so low
 _LEVEL = 0.02  # of the points above: a valley's floor is level to within this many
 _MOST_CLUSTERED = 0.35  # the correlation between one point's being wild and its neighbour's
 _CROWDED = 0.05  # above this share, enough blunders to confirm one another meet by chance
+# If the valley is not empty either, blunders come in all sizes, and a point with this score is likely one.
+_CROWDED_SCORE = 3.5
+_EMPTY = 0.002  # of the wild points: an empty valley holds fewer
 _CODE_SHARE = 0.2  # a value that this share of the wild points has is a code for a missing one
 _SOUND_QUANTILES = (0.05, 0.95)
 
@@ -82,6 +85,8 @@ class ColumnLimits(NamedTuple):
     """One column's entries of `peeling.Limits`."""
 
     floor: float = 0.0
+    least_score: float = LEAST_SCORE
+    possible: float = -np.inf
     wild: float = np.inf
     wild_share: float = 0.0
     lowest: float = -np.inf
@@ -102,7 +107,8 @@ def dry_value(values: Floats) -> float:
     count = np.count_nonzero(values == value)
     amounts = values[values > value] - value
     is_common = count >= _LEAST_DRY * len(values) and 2 * repeats.max() > count
-    is_lowest = len(np.unique(values[values < value])) <= max(_STRAYS, len(amounts) / 4)  # but for blunders
+    is_below = values < value  # only blunders may be, and those are scattered
+    is_lowest = _is_scattered(is_below) and len(np.unique(values[is_below])) <= max(_STRAYS, len(amounts) / 4)
     is_apart = (
         len(amounts) > _LEAST_DRY * len(values) and np.quantile(amounts, 0.05) > np.median(amounts) * _APART
     )
@@ -157,14 +163,17 @@ def probed_limits(probe: Probe, dry: float) -> ColumnLimits:
     wild = next((valley for valley in _valleys(wet.quotients) if _parts_blunders(probe, valley, dry)), np.inf)
     is_wild = probe.quotients > wild
     sound = wet.take(wet.quotients <= wild)
-    limits = ColumnLimits(
-        floor=_floor_of_showers(sound, dry) if _is_showery(sound, dry) else 0.0,
-        wild=wild,
-        wild_share=float(is_wild.mean()) if is_wild.any() else 0.0,
-    )
+    limits = ColumnLimits(wild=wild, wild_share=float(is_wild.mean()) if is_wild.any() else 0.0)
+    is_showery = _is_showery(sound, dry)
+    if is_showery:
+        amounts = sound.values[sound.values > dry] - dry
+        usual_amount = float(np.median(amounts)) if len(amounts) else 0.0
+        limits = limits._replace(floor=_floor_of_showers(sound, dry), possible=dry - usual_amount)
     if limits.wild_share < _CROWDED:
         return limits
 
+    if not is_showery and _is_in_valley(probe, wild).sum() > _EMPTY * is_wild.sum():
+        limits = limits._replace(least_score=_CROWDED_SCORE)
     distinct, counts = np.unique(probe.values[is_wild], return_counts=True)
     code = distinct[counts.argmax()] if counts.max() >= _CODE_SHARE * counts.sum() else np.nan
     # A feature that fills half of any patch is within the range, however rare it is.
@@ -225,15 +234,17 @@ def _valleys(quotients: Floats) -> list[float]:
     return found
 
 
+def _is_in_valley(probe: Probe, valley: float) -> Flags:
+    """Which quotients are in the octave around a valley's middle."""
+    return (probe.quotients > valley / math.sqrt(2)) & (probe.quotients <= valley * math.sqrt(2))
+
+
 def _parts_blunders(probe: Probe, valley: float, dry: float) -> bool:
     """Whether the points beyond a valley are enough, are scattered, and are no mere showers."""
     is_wild = probe.quotients > valley
-    half_octave = math.sqrt(2)
-    above = probe.count(probe.quotients > valley * half_octave)
-    is_in_valley = (probe.quotients > valley / half_octave) & (probe.quotients <= valley * half_octave)
-    within = round(
-        is_in_valley.mean() * len(np.unique(probe.points))
-    )  # a point may be in it in only one patch
+    is_within = _is_in_valley(probe, valley)
+    above = probe.count(is_wild & ~is_within)
+    within = round(is_within.mean() * len(np.unique(probe.points)))  # a point may be in it in only one patch
     if above < FEWEST_WILD + _DEPTH * within + _CHANCE * math.sqrt(within):
         return False
     if not _is_scattered(is_wild):

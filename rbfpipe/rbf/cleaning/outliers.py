@@ -273,7 +273,9 @@ class OutlierTest:
         points, rows = np.maximum(members.items, 0), self._index.tree.rows
         offsets = self._columns.positions(rows)[points] - self._columns.positions(suspects)[suspect]
         differences = self._columns.data(rows)[points, number] - self._columns.data(suspects)[suspect, number]
-        is_ally = is_row & (differences / residuals[suspect] > -AGREEMENT)
+        is_ally = is_row & (
+            differences * np.sign(residuals)[suspect] > -AGREEMENT * np.abs(residuals)[suspect]
+        )
         distances = np.linalg.norm(offsets, axis=1)
         allies_first = np.lexsort((distances, ~is_ally, members.owners))
         nearest = allies_first[members.starts[members.sizes > 0]]

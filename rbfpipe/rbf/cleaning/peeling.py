@@ -26,8 +26,8 @@ from rbfpipe.rbf.cover.cells import START, STOP, Patches
 from rbfpipe.rbf.fit.patch import FitRule, Patch
 from rbfpipe.rbf.fit.solve import Fit
 
-# A suspect's score is above this. It is high because real surfaces have far heavier tails than a normal
-# distribution.
+# A suspect's score is usually above this. It is high because real surfaces have far heavier tails than a
+# normal distribution.
 LEAST_SCORE = 6.0
 LEAST_WILD_SCORE = 3.0  # a wild point needs only this, once the others are out
 FEWEST_POINTS = 12  # a patch with fewer is not tested, since they cannot outvote one of their number
@@ -61,6 +61,8 @@ class Limits(NamedTuple):
     """What the test knows of each value column as a whole."""
 
     floors: Floats  # the least typical quotient; with 0, each patch measures its own
+    least_scores: Floats  # a suspect's score is above this, unless it is wild or impossible
+    possible: Floats  # a lower value is impossible, as is rain far below 0
     wild: Floats  # the quotient above which a point is wild; infinite unless blunders are many
     wild_share: Floats  # of the points
     # No neighbour can vouch for a wild value that is outside this range, or is the code that many have.
@@ -144,6 +146,16 @@ def _has_echo(fit: Fit, k: int, state: Remaining) -> bool:
     return False
 
 
+@inline
+def _impossible(n: int, possible: float, state: Remaining) -> int:
+    """A point that is still in, with a value below `possible`; or −1."""
+    if possible > -np.inf:
+        for k in range(n):
+            if state.values[k] < possible and not state.is_out[k]:
+                return k
+    return -1
+
+
 @inline_once
 def _wildest(patch: Patch, fit: Fit, limits: Limits, column: int, state: Remaining) -> int:
     """The wild point with the largest quotient that its neighbours do not confirm, or −1."""
@@ -191,12 +203,15 @@ def _peel(
     gone_for_score = 0
     while True:
         k = -1
-        if most > limits.wild[column] and gone - gone_for_score < MOST_WILD * n:
-            k = _wildest(patch, fit, limits, column, state)
+        if gone - gone_for_score < MOST_WILD * n:
+            k = _impossible(n, limits.possible[column], state)
+            if k < 0 and most > limits.wild[column]:
+                k = _wildest(patch, fit, limits, column, state)
         if k < 0:
             typical = max(typical_quotient(n, gone, state), floor)
             if gone_for_score <= MOST_REMOVED * n:
-                k = _worst(patch, fit, LEAST_SCORE * typical, limits.wild[column] < np.inf, state)
+                threshold = limits.least_scores[column] * typical
+                k = _worst(patch, fit, threshold, limits.wild[column] < np.inf, state)
             if k < 0:
                 return gone, typical
             gone_for_score += 1
@@ -248,7 +263,8 @@ def screen_patches(
                     if state.quotients[k] > LEAST_WILD_SCORE * typical:
                         out.prominent[column] += _in_cell(rows, members[patch.order[k]], ball, half_side)
             out.typical[p, column] = typical
-            if most <= min(LEAST_SCORE * typical, limits.wild[column]):
+            stands_out = most > min(limits.least_scores[column] * typical, limits.wild[column])
+            if not stands_out and _impossible(fit.points, limits.possible[column], state) < 0:
                 continue
             gone, typical = _peel(patch, fit, scale, most, limits, column, state)
             out.typical[p, column] = typical
@@ -260,8 +276,9 @@ def screen_patches(
                 member = members[patch.order[k]]
                 quotient = scale * abs(state.residuals[j]) * np.sqrt(state.inverse_columns[j, k])
                 score = quotient / max(typical, _LEAST_TYPICAL)
-                least = LEAST_WILD_SCORE if quotient > limits.wild[column] else LEAST_SCORE
-                if score > least and _in_cell(rows, member, ball, half_side):
+                least = LEAST_WILD_SCORE if quotient > limits.wild[column] else limits.least_scores[column]
+                is_suspect = score > least or state.values[k] < limits.possible[column]
+                if is_suspect and _in_cell(rows, member, ball, half_side):
                     _list_suspect(out, member, column, state.residuals[j], quotient, score)
 
 
