@@ -8,10 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.machine import usable_cores
+from rbfpipe.model.doubt import with_allowances
 from rbfpipe.model.fitted import FittedField, SharedFit, shared_fits
 from rbfpipe.model.points import PointSet
 from rbfpipe.model.steps import Places
-from rbfpipe.model.validation import MANY_HOLES, VALIDATING_WORK, TargetSample, sample_holes, validate
+from rbfpipe.model.validation import (
+    MANY_HOLES,
+    VALIDATING_WORK,
+    TargetSample,
+    sample_holes,
+    validate,
+)
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.evaluation import OrderedTargets
 from rbfpipe.rbf.kept import KeptFits, kept_fits
@@ -75,7 +82,9 @@ class ColumnGroup:
         sample = sample_holes(self.point_set, [fields], TargetSample(), MANY_HOLES, seed=0)
         sample = sample.affordable(shared.estimator.cover.patch_points, VALIDATING_WORK)
         validator = CrossValidation([sample], 0.0, usable_cores())
-        return [found.std_factor for found in validate(validator, [[shared]], self.point_set.columns)]
+        fits, columns = [[shared]], self.point_set.columns
+        validations = with_allowances(validate(validator, fits, columns), validator, fits, columns)
+        return [found.std_factor for found in validations]
 
     @cached_property
     def _kept(self) -> list[KeptFits | None]:

@@ -13,8 +13,8 @@ from rbfpipe.model.steps import Places
 from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.rbf.kinds import Kind
-from rbfpipe.rbf.surface import Layers
-from rbfpipe.rbf.tuning.choose import SEARCH_WORK
+from rbfpipe.rbf.surface import Layers, Surface
+from rbfpipe.rbf.tuning.choose import SEARCH_WORK, Fixed
 from rbfpipe.rbf.tuning.cross_validation import ENOUGH_TO_MEASURE, CrossValidation, HoleSample
 from rbfpipe.rbf.tuning.holes import TARGET_SAMPLE, Targets, draw_holes, probe_gaps
 
@@ -67,6 +67,8 @@ class Validation(NamedTuple):
     std: Floats  # not yet calibrated
     gaps: Floats  # the distance from each point to the data that was left
     std_factor: float
+    allowance: float = 0.0  # for targets that the holes do not stand for. It adds to their RMSE in squares
+    fallback: Fixed | None = None  # with an allowance, the more cautious settings to try
 
 
 def std_factor(residuals: Floats, std: Floats) -> float:
@@ -76,9 +78,19 @@ def std_factor(residuals: Floats, std: Floats) -> float:
     return float(np.quantile(ratios, 0.95) / _NORMAL_95) if len(ratios) else 1.0
 
 
-def validate(
-    validator: CrossValidation, fits: Sequence[Sequence[SharedFit]], columns: Columns
-) -> list[Validation]:
+Fits = Sequence[Sequence[SharedFit]]
+
+
+class _Predicted(NamedTuple):
+    """In the user's units, with shape (values, holes)."""
+
+    observed: Floats
+    value: Floats
+    unclipped: Floats
+    std: Floats  # not yet calibrated
+
+
+def validate(validator: CrossValidation, fits: Fits, columns: Columns) -> list[Validation]:
     """Predict the hidden points, and return one validation for each value.
 
     `fits[sample][step]` has the fields whose columns the validator holds for that step of that sample. They
@@ -89,37 +101,42 @@ def validate(
     if validator.shows_no_gaps(estimator.cover):
         estimator = estimator.without_growth()
     surface = validator.predict(estimator, ENOUGH_TO_MEASURE, layers=Layers(std=True))
+    found = in_user_units(validator, surface, fits, columns)
 
-    observed, predicted, unclipped, std = np.empty((4, len(of_first_step), len(validator.gaps)))
+    validations = []
+    for value, fitted in enumerate(of_first_step):
+        kind, has_prediction = fitted.field.kind, np.isfinite(found.value[value])
+        hidden = _around_their_mean(kind, found.observed[value])
+        # `std` is calibrated without the clip. Otherwise data beyond the bounds would swell it everywhere.
+        factor = std_factor(kind.near(found.unclipped[value], hidden) - hidden, found.std[value])
+        validations.append(
+            Validation(
+                observed=hidden[has_prediction],
+                predicted=kind.near(found.value[value], hidden)[has_prediction],
+                std=found.std[value, has_prediction],
+                gaps=validator.gaps[has_prediction],
+                std_factor=factor,
+            )
+        )
+    return validations
+
+
+def in_user_units(validator: CrossValidation, surface: Surface, fits: Fits, columns: Columns) -> _Predicted:
+    """Take a surface at the validator's holes, with its `std`, back through each field's steps."""
+    found = _Predicted(*np.empty((4, len(fits[0][0].fields), len(validator.gaps))))
     for step in validator.by_step():
         shared = fits[step.sample][step.step]
         places = Places.of_points(step.rows, columns)
         for value, estimate in enumerate(shared.estimates(surface.at(step.holes))):
             fitted = shared.fields[value]
             prediction = fitted.predict(estimate, places)
-            observed[value, step.holes] = fitted.field.in_user_units(step.rows, columns)
-            predicted[value, step.holes] = prediction.value
-            std[value, step.holes] = prediction.std
+            found.observed[value, step.holes] = fitted.field.in_user_units(step.rows, columns)
+            found.value[value, step.holes] = prediction.value
+            found.std[value, step.holes] = prediction.std
             if fitted.clip:
                 prediction = replace(fitted, clip=None).predict(estimate, places)
-            unclipped[value, step.holes] = prediction.value
-
-    validations = []
-    for value, fitted in enumerate(of_first_step):
-        kind, has_prediction = fitted.field.kind, np.isfinite(predicted[value])
-        hidden = _around_their_mean(kind, observed[value])
-        # `std` is calibrated without the clip. Otherwise data beyond the bounds would swell it everywhere.
-        factor = std_factor(kind.near(unclipped[value], hidden) - hidden, std[value])
-        validations.append(
-            Validation(
-                observed=hidden[has_prediction],
-                predicted=kind.near(predicted[value], hidden)[has_prediction],
-                std=std[value, has_prediction],
-                gaps=validator.gaps[has_prediction],
-                std_factor=factor,
-            )
-        )
-    return validations
+            found.unclipped[value, step.holes] = prediction.value
+    return found
 
 
 def _around_their_mean(kind: Kind, values: Floats) -> Floats:

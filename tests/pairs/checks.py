@@ -4,6 +4,8 @@ import json
 
 import numpy as np
 
+import rbfpipe
+
 # The stated error comes from a sample of holes and the true one from a sample of targets, so they differ.
 MOST_UNDERSTATEMENT = 3
 # Slopes are harder to get than values. A wrong unit, sign or chain rule is off by about 1 or more.
@@ -75,6 +77,13 @@ def check_stated_error(case, data):
         # The error of a class is 0 or 1, so the share of wrong ones is its mean square.
         stated = np.sqrt(validation["wrong"]) if "wrong" in validation else validation["rmse"]
         assert error < MOST_UNDERSTATEMENT * stated, f"{name} is off by {error:.3g}, but states {stated:.3g}"
+
+
+def check_groups_are_hidden(case, data):
+    """The hidden points lie farther from the remaining data than they do if no column names the groups."""
+    ungrouped = rbfpipe.run(case.config("ungrouped.zarr", {"input.group": None}))
+    with_groups, without = (summary_of(one)["values"]["v"]["validation"] for one in (data, ungrouped))
+    assert with_groups["median_gap"] > without["median_gap"]
 
 
 def check_std(case, data):

@@ -128,6 +128,19 @@ def third_axis(case):
     case.set("method.axis_scale", "auto")
 
 
+@feature("input.group", in_interpolator=True)
+def group(case):
+    """Each band across the square is one campaign, and a few rows do not say which."""
+
+    def campaigns(rows):
+        names = ((rows.east + rows.north) // 20).map("campaign {:.0f}".format)
+        return names.where(np.arange(len(rows)) % 37 > 0)
+
+    case.columns["campaign"] = campaigns
+    case.checks.append(checks.check_groups_are_hidden)
+    case.set("input.group", "campaign")
+
+
 @feature("grid.hull")
 def hull(case):
     """The survey leaves out the north of the grid. Its edge is dense, so that the hull is straight there."""

@@ -128,8 +128,8 @@ def test_the_interpolator_gives_the_surface_of_the_run(names, tmp_path):
     keywords = config["method"] | checks.summary_of(data)["method"]
     keywords["outliers"] = source.get("outliers")
     at_targets = {}
-    if "line" in source:
-        keywords["line"] = table[source["line"]]
+    for key in {"line", "group"} & set(source):
+        keywords[key] = table[source[key]]
     if "sigma" in source:
         # Smoothing that is given for each point is on the scale of the transform.
         keywords["smoothing"] *= (scale.FITTED_PER_UNIT * case.rows.sigma) ** 2

@@ -31,6 +31,7 @@ class Errors(NamedTuple):
     bias: float = math.nan
     mean: float = math.nan  # of the hidden values
     variance: float = math.nan  # likewise
+    allowance: float = 0.0  # for targets that the holes do not stand for; see `doubt`
 
     @classmethod
     def of(cls, validation: Validation) -> "Errors":
@@ -44,6 +45,7 @@ class Errors(NamedTuple):
             bias=float(residuals.mean()),
             mean=float(validation.observed.mean()),
             variance=float(validation.observed.var()),
+            allowance=validation.allowance,
         )
 
     @classmethod
@@ -52,7 +54,7 @@ class Errors(NamedTuple):
         measured = [part for part in parts if part.holes]
         if not measured:
             return cls(holes=0)
-        holes, squared, absolute, bias, means, variances = np.array(measured).T
+        holes, squared, absolute, bias, means, variances, allowances = np.array(measured).T
         shares = holes / holes.sum()
         means = kind.near(means, means[:1])
         mean = shares @ means
@@ -63,11 +65,19 @@ class Errors(NamedTuple):
             bias=float(shares @ bias),
             mean=float(mean),
             variance=float(shares @ (variances + (means - mean) ** 2)),
+            allowance=math.sqrt(shares @ allowances**2),
         )
 
     @property
     def rmse(self) -> float:
-        return math.sqrt(self.squared)
+        """To expect at the targets."""
+        return math.sqrt(self.squared + self.allowance**2)
+
+    def with_allowance_like(self, other: "Errors") -> "Errors":
+        """With an allowance in the same proportion to the error in the holes as the other has."""
+        if not (other.allowance and self.holes):
+            return self
+        return self._replace(allowance=other.allowance * math.sqrt(self.squared / other.squared))
 
 
 class _Task(NamedTuple):
@@ -91,13 +101,15 @@ def check_steps(
 ) -> dict[int, dict[int, Errors]]:
     """The errors of each value at each time. A value with one step has had its check in the tuning."""
     errors: dict[int, dict[int, Errors]] = {}
+    in_tuning: dict[int, Errors] = {}  # a step has too few holes to show an allowance of its own
     together: dict[tuple[int, Estimator, int], list[FittedField]] = defaultdict(list)
     for value, steps in fields_by_value(point_sets).items():
         own, (estimator, validation, _) = settings.values[value], tuned[value]
         if validation is None:
             continue
+        in_tuning[value] = Errors.of(validation)
         if len(steps) == 1:
-            errors[value] = {steps[0].field.label.time: Errors.of(validation)}
+            errors[value] = {steps[0].field.label.time: in_tuning[value]}
             continue
         errors[value] = {}
         holes = FEW_HOLES if own.has_error_limit else _HOLES
@@ -109,7 +121,8 @@ def check_steps(
             results = workers.map("check", _check, tasks, _Task.describe, (point_sets, targets))
         for task, found in zip(tasks, results, strict=True):
             for fitted, own_errors in zip(task.fields, found, strict=True):
-                errors[fitted.field.label.value][fitted.field.label.time] = own_errors
+                label = fitted.field.label
+                errors[label.value][label.time] = own_errors.with_allowance_like(in_tuning[label.value])
     return errors
 
 

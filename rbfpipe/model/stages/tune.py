@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbfpipe.model.doubt import FALLBACKS, with_allowances
 from rbfpipe.model.fields import Field
 from rbfpipe.model.fitted import FittedField, SharedFit
 from rbfpipe.model.points import Placed, PointSet, fields_by_value
@@ -22,8 +23,8 @@ from rbfpipe.model.validation import (
 from rbfpipe.model.workers import Workers
 from rbfpipe.rbf.estimator import Estimator
 from rbfpipe.rbf.grouping import places_by_key
-from rbfpipe.rbf.tuning.choose import Conditions, choose_estimators, open_settings, stated_estimator
-from rbfpipe.rbf.tuning.cross_validation import CrossValidation
+from rbfpipe.rbf.tuning.choose import Conditions, Fixed, choose_estimators, open_settings, stated_estimator
+from rbfpipe.rbf.tuning.cross_validation import CrossValidation, HoleSample
 
 _MOST_STEPS = 24  # that are sampled for one value. They share its holes
 _FEWEST_STEPS = 3
@@ -136,10 +137,38 @@ def _tune(tuner: _Tuner, task: _Task) -> list[Tuned]:
         resolution=tuner.targets.resolution,
         threads=tuner.threads,
     )
-    choices = choose_estimators(samples, [value.fixed for value in values], conditions)
+    places = range(len(values))
+    tuned = _choose_and_validate(
+        tuner, task, samples, {place: values[place].fixed for place in places}, conditions
+    )
+    # Where the holes have misled the search, it is done again with a cautious kernel.
+    for fallback in FALLBACKS:
+        settings = {}
+        for place, one in tuned.items():
+            if one.validation and one.validation.fallback == fallback and "kernel" not in values[place].fixed:
+                settings[place] = fallback | values[place].fixed
+        if settings:
+            tuned |= _choose_and_validate(tuner, task, samples, settings, conditions)
+    return [tuned[place] for place in places]
 
-    validations: dict[int, Validation] = {}
-    for estimator, places in places_by_key(choice.estimator for choice in choices).items():
+
+def _choose_and_validate(
+    tuner: _Tuner,
+    task: _Task,
+    samples: Sequence[HoleSample],
+    settings: dict[int, Fixed],
+    conditions: Conditions,
+) -> dict[int, Tuned]:
+    """For the values at some places in the task, given the settings that are fixed for each."""
+    chosen = list(settings)
+    choices = choose_estimators(
+        [sample.of_values(chosen, conditions.width) for sample in samples],
+        list(settings.values()),
+        conditions,
+    )
+    columns, tuned = tuner.point_sets[next(iter(task.steps))].columns, {}
+    for estimator, numbers in places_by_key(choice.estimator for choice in choices).items():
+        places = [chosen[number] for number in numbers]
         own_samples = [
             sample.of_values(places, conditions.width).affordable(
                 estimator.cover.patch_points, VALIDATING_WORK
@@ -150,11 +179,11 @@ def _tune(tuner: _Tuner, task: _Task) -> list[Tuned]:
             [_shared_fit(tuner, number, [step[place] for place in places], estimator) for step in steps]
             for number, steps in task.steps.items()
         ]
-        validator = CrossValidation(own_samples, space.radius, tuner.threads)
-        validations.update(zip(places, validate(validator, fits, first_set.columns), strict=True))
-    return [
-        Tuned(choice.estimator, validations[place], choice.ranking) for place, choice in enumerate(choices)
-    ]
+        validator = CrossValidation(own_samples, conditions.sphere_radius, tuner.threads)
+        validations = with_allowances(validate(validator, fits, columns), validator, fits, columns)
+        for number, validation in zip(numbers, validations, strict=True):
+            tuned[chosen[number]] = Tuned(estimator, validation, choices[number].ranking)
+    return tuned
 
 
 def _shared_fit(tuner: _Tuner, set_number: int, fields: list[Field], estimator: Estimator) -> SharedFit:

@@ -14,16 +14,19 @@ if TYPE_CHECKING:
     from rbfpipe.space.shapes import Mask
 
 
-def sample_nodes(targets: Targets) -> list[Floats]:
+_MOSTLY_MASKED = 8  # times as many are sampled with a `max_distance`, which may mask all but a corridor
+
+
+def sample_nodes(targets: Targets, most: int = TARGET_SAMPLE) -> list[Floats]:
     """The grid coordinates of some targets, in random order."""
-    count = min(targets.size, TARGET_SAMPLE)
+    count = min(targets.size, most)
     return targets.take(np.random.default_rng(0).choice(targets.size, count, replace=False))
 
 
 def sample_targets(
     space: Space, targets: Targets, mask: "Mask | None", max_distance: float | None, has_gradient: bool
 ) -> TargetSample:
-    nodes = sample_nodes(targets)
+    nodes = sample_nodes(targets, TARGET_SAMPLE * (_MOSTLY_MASKED if max_distance else 1))
     positions = space.embed(nodes)
     is_usable = np.isfinite(positions).all(axis=1)
     if mask:

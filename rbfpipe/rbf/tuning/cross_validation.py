@@ -172,6 +172,10 @@ class CrossValidation:
         with ThreadPoolExecutor(threads) as pool:
             return join_surfaces(list(pool.map(predict_some, borders[:-1], borders[1:])))
 
+    def nearby_points(self, cover: Cover) -> PatchPoints:
+        """The patches that weigh most at each hole."""
+        return self._pack(cover, ENOUGH_TO_RANK)
+
     def patch_sizes(self, cover: Cover, least_weight: float, hole_count: int) -> Ints:
         """How many points each patch of the first so many holes has."""
         spans = self._pack(cover, least_weight).patches.spans

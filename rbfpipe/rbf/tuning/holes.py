@@ -28,6 +28,7 @@ import numpy as np
 
 from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Flags, Floats
+from rbfpipe.rbf.cover.find import empty_holes
 from rbfpipe.rbf.estimator import surface_dim
 from rbfpipe.rbf.points.density import coarse_nodes, typical_spacing
 from rbfpipe.rbf.points.index import Index, block_points
@@ -73,6 +74,13 @@ class Holes(NamedTuple):
         groups = None if self.groups is None else self.groups.take(chosen)
         sites = None if self.sites is None else self.sites[chosen]
         return Holes(self.balls[chosen], self.rows[chosen], groups, sites)
+
+    def at_sites(self) -> "Holes":
+        """Holes that hide nothing, at the targets that these imitate. The rows move there with their data."""
+        assert self.sites is not None
+        rows = self.rows.copy()
+        Columns(self.sites.shape[1]).positions(rows)[:] = self.sites
+        return Holes(empty_holes(self.sites), rows)
 
     def doubled(self) -> "Holes":
         """Holes of twice the radius, in which a method that is too bold shows up more clearly.

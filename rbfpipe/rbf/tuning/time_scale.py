@@ -20,7 +20,7 @@ from rbfpipe.rbf.estimator import Estimator, PatchPoints
 from rbfpipe.rbf.kinds import Kind
 from rbfpipe.rbf.surface import Layers
 from rbfpipe.rbf.tuning.groups import Groups
-from rbfpipe.rbf.tuning.holes import WIDEST_GAP, Targets
+from rbfpipe.rbf.tuning.holes import TARGET_SAMPLE, WIDEST_GAP, Targets
 
 if TYPE_CHECKING:
     from rbfpipe.rbf.points.barriers import Barriers
@@ -92,7 +92,7 @@ def _sites(places: Floats, targets: Targets, first: int, count: int) -> tuple[Fl
     """
     from scipy.spatial import KDTree
 
-    sites = np.roll(targets.positions[:, :-1], -first, axis=0)
+    sites = np.roll(targets.positions[:, :-1], -first, axis=0)[:TARGET_SAMPLE]
     gaps = KDTree(places).query(sites)[0]
     usable = np.flatnonzero(gaps <= min(targets.max_distance, WIDEST_GAP * np.ptp(places, axis=0).max()))
     chosen = np.resize(usable if len(usable) else np.argsort(gaps, kind="stable"), count)
