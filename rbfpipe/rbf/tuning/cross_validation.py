@@ -23,6 +23,7 @@ from rbfpipe.rbf.evaluation import weight_radii
 from rbfpipe.rbf.fit.blend import MASS_POWER
 from rbfpipe.rbf.points.density import typical_spacing
 from rbfpipe.rbf.points.index import Index
+from rbfpipe.rbf.points.pooling import pooled_index
 from rbfpipe.rbf.points.tree import COUNT, MEAN, empty_tree
 from rbfpipe.rbf.surface import Layers, Surface, join_surfaces
 from rbfpipe.rbf.tuning.holes import Holes
@@ -228,7 +229,9 @@ class CrossValidation:
         sample = self.samples[number]
         index, balls = sample.index, sample.holes.balls
         targets = self.targets[self._numbers[number]]
-        if cover.pooling:
+        if cover.pooling and sample.holes.hide_nothing:
+            index = pooled_index(index, cover.pooling, self.sphere_radius, near=targets)
+        elif cover.pooling:
             index, balls = hide_own_pools(sample.holes, index, cover.pooling, self.sphere_radius)
         rule = cover_rule(cover, index, self.sphere_radius)
         patches = find_patches(index, rule, empty_tree(targets, 0, self.dim), balls, False)

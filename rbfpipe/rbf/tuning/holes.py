@@ -67,6 +67,10 @@ class Holes(NamedTuple):
         return radii - np.linalg.norm(centres - self._positions, axis=1)
 
     @property
+    def hide_nothing(self) -> bool:
+        return bool((self.balls[:, -1] < 0).all())
+
+    @property
     def _positions(self) -> Floats:
         return Columns(self.balls.shape[1] - 1).positions(self.rows)
 
