@@ -93,7 +93,9 @@ class Method:
 
 def default_patch_points(degree: int, dim: int, is_pooled: bool = False) -> int:
     """Enough points for the kernel to matter beside the polynomial, and if pooled, to span the smoothing."""
-    usual = {1: 32, 2: 120}.get(dim, 64 * dim) if is_pooled else {1: 32, 2: 80}.get(dim, 32 * dim)
+    usual = {1: 32, 2: 80}.get(dim, 32 * dim)
+    if is_pooled:
+        usual += usual // 2
     return max(usual, POINTS_PER_TERM * monomial_count(degree, dim))
 
 

@@ -17,6 +17,7 @@ NO_SMOOTHING = -4  # This lowest smoothing level stands for an exact fit.
 MOST_SMOOTHING = 14  # At this highest level, a patch is little more than its polynomial.
 HIGHEST_DEGREE = 6  # This is the degree of the smoothest basis.
 
+_FIRST_POOLED_LEVEL = 2  # Pools are sized so that about this much smoothing is best.
 _MOST_TERMS = 60  # A tuned polynomial has no more, because a patch needs several points for each term.
 WHOLE_FIT = 200  # Up to this many points, one patch holds them all.
 _WHOLE_FIT_ABOVE_4D = 3000  # The limit is higher where a target would lie under dozens of patches.
@@ -80,6 +81,7 @@ class Candidates:
             kernel=kernel,
             power=power,
             degree=max(least_degree(kernel, power), 0),
+            smoothing_level=_FIRST_POOLED_LEVEL if self.is_pooled else NO_SMOOTHING,
             anisotropy=self.fixed.get("anisotropy"),
         )
 

@@ -13,7 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.rbf.columns import Columns
+from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.rbf.method import Method
+from rbfpipe.rbf.points.lattice import in_lattice_order
 from rbfpipe.rbf.points.pooling import index_of_pools, pool_in_spans, rows_near
 from rbfpipe.rbf.tuning.comparison import Comparison
 from rbfpipe.rbf.tuning.cross_validation import CrossValidation, HoleSample
@@ -26,6 +28,7 @@ from rbfpipe.rbf.tuning.strategy import tune, tune_first_kernel
 # changes nothing, so a round cannot know how much more is wanted.
 _LONGEST_STEP = 16.0
 _NEAR_ENOUGH = 1.6  # a size within this factor of the wanted one is as good
+_SHARE_OF_HOLES = 0.5  # a hidden pool says far more than a hidden point, and costs more to predict
 
 
 class Comparisons:
@@ -49,11 +52,30 @@ class Comparisons:
 
     def at(self, pooling: float) -> Comparison:
         if pooling not in self._by_pooling:
-            unpooled, radius = self._unpooled.validator, self._sphere_radius
-            samples = [_pooled_sample(sample, pooling, radius) for sample in unpooled.samples]
-            validator = CrossValidation(samples, radius, unpooled.threads)
+            unpooled = self._unpooled.validator
+            samples = [self._pooled_sample(number, pooling) for number in range(len(unpooled.samples))]
+            validator = CrossValidation(samples, self._sphere_radius, unpooled.threads)
             self._by_pooling[pooling] = Comparison(validator, self._unpooled.width, is_pooled=True)
         return self._by_pooling[pooling]
+
+    def _pooled_sample(self, number: int, pooling: float) -> HoleSample:
+        """Holes like those of the sample with this number, among its pooled points."""
+        sample, radius = self._unpooled.validator.samples[number], self._sphere_radius
+        index = sample.index
+        # Each cell is made of whole cells of any finer pooling, whose pools are far fewer than the points.
+        if finer := max(tried for tried in self._by_pooling if tried < pooling):
+            pools = self._by_pooling[finer].validator.samples[number].index.top.rows
+            rows, _ = in_lattice_order(index.lattice, pools)
+        else:
+            rows = _points_to_pool(sample)
+        pooled = index_of_pools(pool_in_spans(rows, index, pooling, radius), index)
+        holes = holes_among_pools(sample.holes, index, pooled, radius, len(sample.data_numbers))
+        return sample._replace(
+            index=pooled,
+            holes=holes.take(slice(math.ceil(_SHARE_OF_HOLES * sample.count))),
+            data_numbers=np.arange(sample.data_numbers.size).reshape(sample.data_numbers.shape),
+            left_out=None,
+        )
 
 
 class Found(NamedTuple):
@@ -108,18 +130,12 @@ def _rounded(size: float) -> float:
     return 2.0 ** round(math.log2(size)) if size else 0.0
 
 
-def _pooled_sample(sample: HoleSample, pooling: float, sphere_radius: float) -> HoleSample:
-    """Holes like the sample's own, among its pooled points. Points that it leaves out join no pool."""
+def _points_to_pool(sample: HoleSample) -> Floats:
+    """Those around its holes, less any that it leaves out, and with only its values and any groups."""
     index, columns = sample.index, Columns(sample.index.lattice.dim)
     rows = rows_near(index, columns.positions(sample.holes.rows))
     groups = [columns.data(rows).shape[1] - 1] if index.has_groups else []
     rows = columns.with_data(rows, [*sample.data_numbers.ravel(), *groups])
-    if sample.left_out is not None:
-        rows = rows[~np.isin(index.lattice.keys(rows), index.lattice.keys(sample.left_out.rows))]
-    pooled = index_of_pools(pool_in_spans(rows, index, pooling, sphere_radius), index)
-    return sample._replace(
-        index=pooled,
-        holes=holes_among_pools(sample.holes, index, pooled, sphere_radius, len(sample.data_numbers)),
-        data_numbers=np.arange(sample.data_numbers.size).reshape(sample.data_numbers.shape),
-        left_out=None,
-    )
+    if sample.left_out is None:
+        return rows
+    return rows[~np.isin(index.lattice.keys(rows), index.lattice.keys(sample.left_out.rows))]

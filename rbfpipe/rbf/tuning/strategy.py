@@ -64,6 +64,8 @@ def tune_first_kernel(search: Search) -> Method:
 def tune(search: Search) -> Method:
     """Return the best method that a greedy search finds."""
     best = _started(search)
+    if search.candidates.is_pooled:  # as `_with_basis` does for the other kernels
+        best = _tune_smoothing(search, best, step=1)
     best = _tune_kernel(search, best)
     before_anisotropy = best
     best = _tune_anisotropy(search, best)
@@ -80,7 +82,7 @@ def _started(search: Search) -> Candidate:
     best = search.candidates.first()
     search.balance(best)
     best = _tune_epsilon(search, best)
-    best = _tune_smoothing(search, best, _rough_step(search))
+    best = _tune_smoothing(search, best, step=2)
     # The holes are weighed again, because the errors of the exact fit may have been far larger than these.
     search.balance(best)
     return best
@@ -190,12 +192,8 @@ def _with_basis(search: Search, candidate: Candidate, basis: _Basis, smoothing_s
     changed = replace(
         candidate, kernel=basis.kernel, power=basis.power, degree=basis.degree, smoothing_level=level
     )
-    return _tune_smoothing(search, changed, _rough_step(search))
-
-
-def _rough_step(search: Search) -> int:
-    """Among pools, a decade of smoothing matters more than the kernel does, so half decades are tried."""
-    return 1 if search.candidates.is_pooled else 2
+    # Among pools, a decade of smoothing matters more than the kernel does.
+    return _tune_smoothing(search, changed, step=1 if search.candidates.is_pooled else 2)
 
 
 def _anisotropy_helps(search: Search, stretched: Candidate, best: Candidate) -> bool:
