@@ -1,10 +1,11 @@
 """Hold-out error of rbfpipe with no `method` block, beside the installed peers.
 
     python benchmarks/accuracy.py FOLDER... [--resplit SEED] [--set method.local_anisotropy=1]
+    python benchmarks/accuracy.py --noise [SEED]
 
 A FOLDER holds NAME.train.parquet and NAME.test.parquet, with columns x, y[, z] or lon, lat, and value. Other
 columns are not used. --resplit ignores the test files and holds out random blocks of the training points.
-Kriging needs `pip install gpboost`.
+Kriging needs `pip install gpboost`. --noise scores made-up noisy fields against their signal instead.
 """
 
 import argparse
@@ -178,11 +179,17 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("folders", type=Path, nargs="+")
+    parser.add_argument("folders", type=Path, nargs="*")
+    parser.add_argument("--noise", type=int, nargs="?", const=0, metavar="SEED")
     parser.add_argument("--resplit", type=int, metavar="SEED")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--no-peers", action="store_true")
     options, rows = parser.parse_args(), {}
+    if options.noise is not None:
+        from noise import table as noise_table
+
+        print(noise_table(options.noise))
+        return
     for path in (path for folder in options.folders for path in sorted(folder.glob("*.train.parquet"))):
         name, train = path.name.removesuffix(".train.parquet"), pd.read_parquet(path)
         coords = [column for column in ("x", "y", "z", "lon", "lat") if column in train]

@@ -156,7 +156,7 @@ def _tune_kernel(search: Search, best: Candidate) -> Candidate:
 def _try_rougher(search: Search, best: Candidate, bases: Sequence[_Basis]) -> Candidate:
     """Go through the bases backwards until one clearly loses. After a tie, a still rougher one may win.
 
-    Noise that is worth pooling can favour a rough kernel by chance, and each pool would then show as a dimple.
+    Among pools, noise can favour a rough kernel by chance, and each pool would then show as a dimple.
     """
     for basis in reversed(bases):
         challenger = _with_basis(search, best, basis, smoothing_shift=-1)
