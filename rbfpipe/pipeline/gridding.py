@@ -18,6 +18,7 @@ from rbfpipe.pipeline.budget import check_windows
 from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.files import input_files
 from rbfpipe.pipeline.findings.datum_shifts import warn_of_missing_shifts
+from rbfpipe.pipeline.findings.gaps import rmse_in_holes
 from rbfpipe.pipeline.findings.misreads import warn_of_degrees
 from rbfpipe.pipeline.findings.settings import warn_of_idle_barriers, warn_of_unlike_axes
 from rbfpipe.pipeline.findings.steps import enforce_max_rmse, warn_of_empty_steps
@@ -259,5 +260,6 @@ def _write_tiles(
         point_sets = average_blocks(journal, builder, point_sets, job.values, fitted.values, cells)
     point_sets = pool_points(journal, builder, point_sets, fitted.values)
     names = [job.names[name] for name in config.input.values]
-    wanted = Wanted(names, config.output.layers, config.grid.max_distance, job.mask, cells)
+    rmse = {value: rmse_in_holes(tuned.validation) for value, tuned in fitted.tuned.items()}
+    wanted = Wanted(names, config.output.layers, config.grid.max_distance, job.mask, cells, rmse)
     return grid_tiles(journal, point_sets, fitted.values, targets, job.covariates, wanted, layout, writer)

@@ -50,8 +50,8 @@ def fit_trends(
 
 
 def take_trends_off(point_sets: list[PointSet], workers: Workers) -> list[PointSet]:
-    """For a side task, which goes by its own points alone."""
-    return _without_trends(_Fitter(point_sets, _pools(point_sets, workers, {})), workers)
+    """For a side task. Each step goes by its own points, so the result is the same in an append."""
+    return _without_trends(_Fitter(point_sets, {}), workers)
 
 
 def _pools(point_sets: list[PointSet], workers: Workers, known: Pools) -> Pools:

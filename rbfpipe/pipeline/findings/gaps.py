@@ -11,6 +11,13 @@ _FEWEST_HOLES = 5  # on either side
 _ROUNDING = 1e-6  # on gridded data, many gaps are equal but for this share
 
 
+def rmse_in_holes(validation: Validation | None) -> float:
+    """0 if it could not be measured."""
+    if validation is None or not len(validation.observed):
+        return 0.0
+    return math.sqrt(((validation.predicted - validation.observed) ** 2).mean())
+
+
 def describe_gaps(validation: Validation, rmse: float, space: Space) -> dict[str, Any]:
     """Split the holes at their mean gap. Unlike the median, it sets even a few wide gaps apart.
 
@@ -20,7 +27,7 @@ def describe_gaps(validation: Validation, rmse: float, space: Space) -> dict[str
     is_in_gap = validation.gaps > border * (1 + _ROUNDING)
     if min(is_in_gap.sum(), (~is_in_gap).sum()) < _FEWEST_HOLES:
         return {"rmse_near_data": None, "rmse_in_gaps": None, "gap_from": None}
-    scale = rmse / math.sqrt(squares.mean()) if squares.any() else 1.0
+    scale = rmse / rmse_in_holes(validation) if squares.any() else 1.0
     return {
         "rmse_near_data": rounded(scale * math.sqrt(squares[~is_in_gap].mean())),
         "rmse_in_gaps": rounded(scale * math.sqrt(squares[is_in_gap].mean())),

@@ -12,7 +12,6 @@ from rbfpipe.pipeline.stages.overshoot import Overshoot
 from rbfpipe.pipeline.warning_log import Warn
 from rbfpipe.space import Extent, Space
 
-_STATED_ERRORS = 3.0  # a smaller overshoot is no more than the stated error leads one to expect
 _MOST_DIGITS = 10
 
 
@@ -25,9 +24,8 @@ def describe_overshoot(
     summary: dict[str, Any],
     warn: Warn,
 ) -> dict[str, Any]:
-    """What to add to the value's `summary`, if its worst overshoot is large beside its error. Warns of it."""
-    rmse = summary["validation"]["rmse"] or 0.0
-    if found is None or found.excess <= _STATED_ERRORS * rmse:
+    """What to add to the value's `summary`, if it has an overshoot. Warns of it."""
+    if found is None:
         return {}
     place = input_places(space, extent, np.array([found.position]))[0]
     position = {axis: float(f"{x:.8g}") for axis, x in zip(config.coords, place, strict=True)}

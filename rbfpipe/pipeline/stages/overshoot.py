@@ -29,6 +29,7 @@ _FAR = 1.0
 _FAR_IN_A_GAP = 0.4
 _AMONG = 1.5  # a target is among some points within so many standard deviations of their centre
 _NEGLIGIBLE = 0.02  # of the range of all the data
+_STATED_ERRORS = 3.0  # a smaller overshoot is no more than the error in the holes leads one to expect
 _ROUNDING = 1e-6  # of the data's size
 _THIN = 0.01  # points that spread less than this share of their length in some direction give no slope in it
 
@@ -59,13 +60,15 @@ class OvershootSearch:
         self._covariates_at = covariates_at
         self._near: dict[int, Floats] = {}  # by target, since many fields may ask for the same
 
-    def worst(self, fitted: FittedField, values: Floats) -> Overshoot | None:
+    def worst(self, fitted: FittedField, values: Floats, rmse: float) -> Overshoot | None:
         """The largest overshoot among the field's `values` at the targets, if any is far outside."""
         census = fitted.field.census
         if fitted.field.kind != NUMBERS or not np.isfinite(census.highest - census.lowest):
             return None
         size = max(abs(census.lowest), abs(census.highest))
-        negligible = max(_NEGLIGIBLE * (census.highest - census.lowest), _ROUNDING * size)
+        negligible = max(
+            _NEGLIGIBLE * (census.highest - census.lowest), _STATED_ERRORS * rmse, _ROUNDING * size
+        )
         targets = self._suspicious(fitted, values, negligible)
         if not len(targets):
             return None
@@ -122,31 +125,28 @@ class OvershootSearch:
         self, fitted: FittedField, target: int, covariates: Floats, value: float, negligible: float
     ) -> Overshoot | None:
         field, rows, position = fitted.field, self._near[target], self._positions[target]
-
-        def in_user_units(numbers: Floats) -> Floats:
-            return fitted.predict(Estimate(numbers), Places(np.tile(covariates, (len(numbers), 1)))).value
-
-        numbers = field.numbers_in(rows, self._columns)
-        low, high = in_user_units(np.array([numbers.min(axis=0), numbers.max(axis=0)])).tolist()
+        census, numbers = field.census, field.numbers_in(rows, self._columns)
+        nearby = np.array([numbers.min(axis=0), numbers.max(axis=0)])
+        low, high = fitted.predict(Estimate(nearby), Places(covariates[None])).value.tolist()
         excess = _outside(value, low, high)
         if not excess > negligible:
             return None
-        plane = _Plane.through(self._columns.positions(rows) - position, numbers)
-        on_plane = float(in_user_units(plane.value)[0])
-        beyond_plane = _outside(value, min(low, on_plane), max(high, on_plane))
-        beyond_all = min(_outside(value, field.census.lowest, field.census.highest), excess)
-        is_between = plane.distance < _AMONG
-        is_far = (
-            # Beside the data a surface may rightly carry on its slope,
-            beyond_plane > max(_FAR * (high - low), negligible)
-            # though not without end.
-            or beyond_all > field.census.highest - field.census.lowest
-            # A pit or a peak between points is held to a stricter limit if no point anywhere is so extreme.
-            or (is_between and min(beyond_all, beyond_plane) > max(_FAR_IN_A_GAP * (high - low), negligible))
-        )
-        if not is_far:
-            return None
-        return Overshoot(excess, value, low, high, tuple(position.tolist()), field.label.time)
+        found = Overshoot(excess, value, low, high, tuple(position.tolist()), field.label.time)
+        if min(excess, _outside(value, census.lowest, census.highest)) > census.highest - census.lowest:
+            return found
+
+        # The rest goes by the scale of the fit, on which a smooth field looks smooth.
+        with np.errstate(divide="ignore"):  # the logarithm of a value that has underflowed
+            own = field.forward(np.array([value, census.lowest, census.highest]), Places(covariates[None]))
+        (number, lowest, highest), (least, most) = own[:, 0], nearby[:, 0]
+        plane = _Plane.through(self._columns.positions(rows) - position, numbers[:, 0])
+        # Beside the data a surface may rightly carry on its slope.
+        unexplained = _outside(number, min(least, plane.value), max(most, plane.value))
+        if unexplained > _FAR * (most - least):
+            return found
+        # A pit or a peak between points is held to a stricter limit if no point anywhere is so extreme.
+        is_extreme = min(unexplained, _outside(number, lowest, highest)) > _FAR_IN_A_GAP * (most - least)
+        return found if is_extreme and plane.distance < _AMONG else None
 
 
 def _outside(value: float, low: float, high: float) -> float:
@@ -177,11 +177,13 @@ def _in_unit_ball(dim: int) -> Floats:
 class _Plane(NamedTuple):
     """The least-squares plane through some points, at the origin."""
 
-    value: Floats  # (1, columns)
+    value: float
     distance: float  # of the origin from the points' centre, in their standard deviations in that direction
 
     @classmethod
     def through(cls, positions: Floats, numbers: Floats) -> "_Plane":
-        centre, mean = positions.mean(axis=0), numbers.mean(axis=0, keepdims=True)
+        centre, mean = positions.mean(axis=0), numbers.mean()
         weights = -centre @ np.linalg.pinv(positions - centre, _THIN)
-        return cls(mean + weights @ (numbers - mean), float(np.linalg.norm(weights)) * len(positions) ** 0.5)
+        return cls(
+            float(mean + weights @ (numbers - mean)), float(np.linalg.norm(weights)) * len(positions) ** 0.5
+        )

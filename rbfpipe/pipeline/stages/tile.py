@@ -75,6 +75,7 @@ class Wanted(NamedTuple):
     max_distance: float | None
     mask: "Mask | None"
     cells: RegularGrid | None  # the whole grid, if each node gets the mean of its cell
+    rmse: dict[int, float]  # each value's error in the holes, beside which an overshoot may be small
 
 
 class Tiler(NamedTuple):
@@ -155,8 +156,8 @@ def grid_tile(tiler: Tiler, task: TileTask) -> dict[int, Tally]:
             errors = {"std": prediction.std} | {name: own[place].std for name, own in further.items()}
             _write(tiler, task, unmasked, label, prediction, errors)
             tally = _tally(prediction, fallbacks).plus(_tally_beyond(fitted.field.trend, at_nodes))
-            tally = tally._replace(overshoot=overshoots.worst(fitted, prediction.value))
-            tallies[label.value] = tallies[label.value].plus(tally)
+            overshoot = overshoots.worst(fitted, prediction.value, wanted.rmse[label.value])
+            tallies[label.value] = tallies[label.value].plus(tally._replace(overshoot=overshoot))
     return tallies
 
 
