@@ -49,7 +49,7 @@ _DEPTH = 2.0  # a valley's octave holds this many times fewer points than all ab
 _CHANCE = 2.0  # standard deviations of the count in that octave, by which it must be so low
 _LEVEL = 0.02  # of the points above: a valley's floor is level to within this many
 _MOST_CLUSTERED = 0.35  # the correlation between one point's being wild and its neighbour's
-_CROWDED = 0.05  # above this share, enough blunders to confirm one another meet by chance
+CROWDED = 0.05  # above this share, enough blunders to confirm one another meet by chance
 # If the valley is not empty either, blunders come in all sizes, and a point with this score is likely one.
 _CROWDED_SCORE = 3.5
 _EMPTY = 0.002  # of the wild points: an empty valley holds fewer
@@ -169,7 +169,7 @@ def probed_limits(probe: Probe, dry: float) -> ColumnLimits:
         amounts = sound.values[sound.values > dry] - dry
         usual_amount = float(np.median(amounts)) if len(amounts) else 0.0
         limits = limits._replace(floor=_floor_of_showers(sound, dry), possible=dry - usual_amount)
-    if limits.wild_share < _CROWDED:
+    if limits.wild_share < CROWDED:
         return limits
 
     if not is_showery and _is_in_valley(probe, wild).sum() > _EMPTY * is_wild.sum():

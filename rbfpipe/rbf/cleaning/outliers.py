@@ -12,6 +12,7 @@ import numpy as np
 
 from rbfpipe.rbf.cleaning.leave_one_out import Remaining, new_remaining
 from rbfpipe.rbf.cleaning.limits import (
+    CROWDED,
     FEWEST_WILD,
     LEAST_WILD_SHARE,
     OVERWHELMING,
@@ -189,6 +190,17 @@ class OutlierTest:
         return self._most_by_value(limits.wild_share) > OVERWHELMING
 
     def suspects_around(self, rows: Floats, limits: Limits) -> Suspects:
+        """The suspects near these points that tuning should shun.
+
+        There are none in a column that is crowded with blunders. While those stay in the fit they are its
+        noise, and the method must suit them.
+        """
+        is_crowded = limits.wild_share >= CROWDED
+        floors = np.where(is_crowded, np.inf, limits.floors)
+        wild = np.where(is_crowded, np.inf, limits.wild)
+        return self._suspects_in_reach(rows, limits._replace(floors=floors, wild=wild))
+
+    def _suspects_in_reach(self, rows: Floats, limits: Limits) -> Suspects:
         """The suspects in the cells of all the patches that reach these points."""
         if not len(rows) or np.isinf(limits.floors).all():
             return Suspects.none(self._index)
@@ -213,7 +225,7 @@ class OutlierTest:
 
     def suspects_among(self, rows: Floats, limits: Limits) -> Suspects:
         """The suspects among just these points."""
-        suspects = self.suspects_around(rows, limits)
+        suspects = self._suspects_in_reach(rows, limits)
         return suspects.take(places_among(suspects.rows, rows, self._index.lattice) >= 0)
 
     def _most_by_value(self, by_column: Floats) -> Floats:
