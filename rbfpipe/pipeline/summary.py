@@ -189,6 +189,7 @@ class Summariser:
         entry: dict[str, Any] = {"holes": errors.holes, "rmse": rounded(errors.rmse)}
         if errors.holes:
             entry |= {
+                "allowance": rounded(errors.allowance),
                 "mae": rounded(errors.absolute),
                 "bias": rounded(errors.bias),
                 "value_std": rounded(math.sqrt(errors.variance)),
@@ -197,7 +198,7 @@ class Summariser:
         if errors.holes and len(validation.gaps):
             entry["median_gap"] = rounded(self.job.space.from_chord(np.median(validation.gaps)))
             if settings.kind.has_mean:
-                entry |= describe_gaps(validation, errors.rmse, self.job.space)
+                entry |= describe_gaps(validation, errors, self.job.space)
             else:
                 entry["wrong"] = rounded(np.mean(validation.predicted != validation.observed))
         if config.input.time:

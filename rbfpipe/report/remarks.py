@@ -21,12 +21,18 @@ def error_by_gap(errors: dict[str, Any]) -> str | None:
 
 
 def doubts(value: dict[str, Any]) -> list[str]:
-    """Whether the grid hardly beats the mean, or is biased. `value` is its entry in the summary."""
+    """Of an allowance, a grid that hardly beats the mean, and a bias. `value` is an entry of the summary."""
     errors = value.get("validation") or {}
     rmse, spread = errors.get("rmse"), errors.get("value_std")
     if not rmse or not spread or "wrong" in errors:
         return []
     found = []
+    if allowance := errors.get("allowance"):
+        rmse = math.sqrt(max(rmse**2 - allowance**2, 0))
+        found.append(
+            f"The RMSE is {rmse:.3g} at the hidden points. The stated one includes an allowance of "
+            f"{allowance:.3g} for targets unlike them, at which methods disagree more."
+        )
     if rmse >= _WORSE * spread:
         found.append(
             "The grid predicts the hidden points worse than their mean does. Compare other methods with "

@@ -34,6 +34,16 @@ def test_a_valley_that_is_dug_too_deep_is_named(tmp_path):
 
 
 @slow
+def test_an_allowance_is_stated_and_goes_to_the_gaps(tmp_path):
+    job = Job(tmp_path, valley(), method={"kernel": "cubic"})
+    result = job.execute()
+    errors = result["values"]["z"]["validation"]
+    assert errors["rmse_near_data"] < errors["allowance"] < errors["rmse"] < errors["rmse_in_gaps"]
+    said = f"an allowance of {errors['allowance']:.3g}"
+    assert said in run_text(result, "") and said in render_report(str(job.store))
+
+
+@slow
 def test_an_overshoot_is_found_out_of_core_at_its_own_step(tmp_path, monkeypatch):
     shrink(monkeypatch)
     days = [valley(t=pd.Timestamp(2024, 1, 1)).eval("z = 100 * y"), valley(t=pd.Timestamp(2024, 1, 2))]
