@@ -22,7 +22,7 @@ spec:
             claimName: rbfpipe-data
       containers:
         - name: driver
-          image: &image registry.example.org/rbfpipe:0.3.0
+          image: &image registry.example.org/rbfpipe:0.4.0
           # Pulling images and adding nodes can take minutes.
           command: [rbfpipe, run, /data/job.yaml, --set, cluster.timeout=900]
           volumeMounts: &mounts

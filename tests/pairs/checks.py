@@ -96,6 +96,16 @@ def check_std(case, data):
         stated = summary_of(data)["values"][name]["validation"]["rmse"]
         assert covered > 0.8, f"only {covered:.0%} of the errors of {name} are within three std"
         assert rms(std) < 5 * stated, f"{name}_std is about {rms(std):.3g}, but the error is {stated:.3g}"
+        of_surface = unmasked(case, data, f"{name}_surface_std")
+        assert 0 < rms(of_surface) <= rms(std) * (1 + 1e-9), f"{name}_surface_std is not a part of std"
+
+
+def check_points_are_pooled(case, data):
+    """The grid is not that of the same method without pooling."""
+    method = summary_of(data)["values"]["v"]["method"] | {"pooling": 0}
+    changes = {f"method.per_value.v.{key}": setting for key, setting in method.items()}
+    unpooled = rbfpipe.run(case.config("unpooled.zarr", changes))
+    assert not np.allclose(data["v"], unpooled["v"], rtol=1e-6, atol=0, equal_nan=True)
 
 
 def check_gradient(case, data):

@@ -306,6 +306,16 @@ def sigma(case):
     case.set("method.smoothing", "auto")
 
 
+@feature("method.pooling", in_interpolator=True)
+def pooling(case):
+    """Close neighbours are fitted as their mean."""
+    case.checks.append(checks.check_points_are_pooled)
+    case.set("method.smoothing", "auto")
+    usual_error = NOISE if "sigma" in case.rows else 1.0
+    case.set("method.pooling", 3 * case.frame.length / usual_error)
+    case.tolerance *= 1.5
+
+
 @feature("input.outliers", in_interpolator=True)
 def outliers(case):
     """One measurement in a hundred is a blunder."""
@@ -363,9 +373,9 @@ def mask(case):
 
 @feature("output.layers", in_interpolator=True)
 def layers(case):
-    """The store also holds each value's standard error and slopes."""
+    """The store also holds each value's standard errors and slopes."""
     case.checks += [checks.check_std, checks.check_gradient]
-    case.set("output.layers", ["std", "gradient"])
+    case.set("output.layers", ["std", "surface_std", "gradient"])
 
 
 @feature("output.shards")
@@ -407,6 +417,7 @@ MEANINGLESS = {
     ("log", "angle"): "A value has one transform.",
     ("sqrt", "angle"): "A value has one transform.",
     ("classes", "tuned"): "A value has one kernel.",
+    ("classes", "pooling"): "Classes have no mean.",
     ("classes", "sigma"): "A class has no standard error.",
     ("classes", "outliers"): "The test for outliers passes over classes.",
     ("angle", "clip"): "Directions have no order, so none is above a bound.",

@@ -131,6 +131,8 @@ def test_the_interpolator_gives_the_surface_of_the_run(names, tmp_path):
     for key in {"line", "group"} & set(source):
         keywords[key] = table[source[key]]
     if "sigma" in source:
+        if keywords.get("pooling"):  # it goes by the standard errors, which now hold the smoothing too
+            keywords["pooling"] /= np.sqrt(keywords["smoothing"])
         # Smoothing that is given for each point is on the scale of the transform.
         keywords["smoothing"] *= (scale.FITTED_PER_UNIT * case.rows.sigma) ** 2
     if "covariates" in source:

@@ -34,7 +34,7 @@ spec:
             fsGroupChangePolicy: OnRootMismatch  # or each run would change the owner of every chunk first
           containers:
             - name: rbfpipe
-              image: registry.example.org/rbfpipe:0.3.0
+              image: registry.example.org/rbfpipe:0.4.0
               command: [rbfpipe, run, /etc/rbfpipe/daily.yaml]
               env:
                 - {name: RBFPIPE_DATA, value: /data}
