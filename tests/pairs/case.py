@@ -103,6 +103,9 @@ class Case:
 
         # The input. `dirt` is added to the field, and `columns` holds functions of the rows.
         east, north = self.rng.uniform(0, 100, (2, stations))
+        # An exact cubic would swing between two noisy stations that lie side by side by chance.
+        has_twin = np.triu(np.hypot(east - east[:, None], north - north[:, None]) < 0.02, 1).any(axis=0)
+        east[has_twin] += 1
         self.rows = pd.DataFrame({"east": east, "north": north, "depth": 0.0, "hours": 0.0, "dirt": 0.0})
         self.columns = {}
         self.days = 1

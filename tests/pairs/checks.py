@@ -97,7 +97,9 @@ def check_std(case, data):
         assert covered > 0.8, f"only {covered:.0%} of the errors of {name} are within three std"
         assert rms(std) < 5 * stated, f"{name}_std is about {rms(std):.3g}, but the error is {stated:.3g}"
         of_surface = unmasked(case, data, f"{name}_surface_std")
-        assert 0 < rms(of_surface) <= rms(std) * (1 + 1e-9), f"{name}_surface_std is not a part of std"
+        assert rms(std) / 100 <= rms(of_surface) <= rms(std) * (1 + 1e-9), (
+            f"{name}_surface_std is not a part of std"
+        )
 
 
 def check_points_are_pooled(case, data):

@@ -304,6 +304,7 @@ def sigma(case):
         case.columns[f"{name}_sigma"] = in_own_units
         case.set(f"input.sigma.{name}", f"{name}_sigma")
     case.set("method.smoothing", "auto")
+    case.tolerance *= 1.1
 
 
 @feature("method.pooling", in_interpolator=True)

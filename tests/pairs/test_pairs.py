@@ -4,6 +4,7 @@ The whole sweep is marked as slow. The everyday run takes a few seeded pairs, wh
 """
 
 import itertools
+import os
 
 import numpy as np
 import pytest
@@ -101,7 +102,13 @@ def test_an_append_equals_a_full_run(names, tmp_path):
     first = run(case, changes={"output.mode": "append"})
     case.write_input(days=[2])
     appended = run(case, changes={"output.mode": "append"})
-    full = run(case, "full.zarr", tuned_settings(first))
+    if "covariates" in names:
+        # The first run's pooled slopes cannot be stated. A new raster makes an append compute every step.
+        os.utime(case.folder / "relief.tif", (0, 0))
+        full = run(case, changes={"output.mode": "append"})
+        assert checks.summary_of(full)["steps"]["kept"] == 0
+    else:
+        full = run(case, "full.zarr", tuned_settings(first))
 
     assert checks.summary_of(appended)["steps"]["kept"] > 0
     np.testing.assert_array_equal(appended.time, full.time)

@@ -120,8 +120,8 @@ def test_tuning_needs_only_the_points_near_its_holes(tmp_path, monkeypatch):
 
 @slow
 def test_a_resumed_run_keeps_its_pools(tmp_path):
-    job = Job(tmp_path, noisy(20_000), method=SMOOTHED, output={"chunks": [8, 8]})
-    job.interrupt("tiles")
+    job = Job(tmp_path, noisy(20_000), grid={"spacing": 0.004}, method=SMOOTHED, output={"chunks": [64, 64]})
+    job.interrupt("tiles", share=0.2)
     resumed = job.run()
     assert job.stages["tiles"][0] > 0
     assert_same_bits(resumed, job.run(overwrite=True))

@@ -56,7 +56,7 @@ def test_one_gap_rules_it_out(tmp_path, grid):
 
 @pytest.mark.slow
 def test_patches_still_grow_if_the_sample_could_have_missed_a_gap(tmp_path):
-    assert cover_of(noisy_job(tmp_path, scatter(40_000)).run())[1] == 2.5
+    assert cover_of(noisy_job(tmp_path, scatter(40_000)).run(method={"pooling": 0}))[1] == 2.5
 
 
 @pytest.mark.slow

@@ -73,6 +73,11 @@ def recorded(*patterns):
     return [pytest.param(path, id=f"{path.parent.name}-{path.stem}") for path in paths]
 
 
+def dropped_points(summary, name):
+    listed = summary["values"][name]["suspects"]["worst"] if "outliers" in summary["rows"] else []
+    return {(one["time"], tuple(one["position"].values())) for one in listed}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("archive", recorded(*(f"{name}.zip" for name in SURVEYS)))
 def test_a_store_with_more_than_positions_takes_appends_with_its_own_model(archive, tmp_path):
@@ -83,10 +88,14 @@ def test_a_store_with_more_than_positions_takes_appends_with_its_own_model(archi
     succeed("run", config)
     after = xr.open_zarr(tmp_path / "grid.zarr").load()
     assert after.time.dt.day.values.tolist() == [1, 2, 3, 5]
-    xr.testing.assert_allclose(after.isel(time=[0, 1, 2]), before, rtol=1e-5)
-    old, new = (json.loads(grid.attrs["rbfpipe_summary"])["method"] for grid in (before, after))
-    assert new | {"barriers": None} == old | {"barriers": None}  # the file has moved
     (name,) = SURVEYS[archive.stem]["input"]["values"]
+    old, new = (json.loads(grid.attrs["rbfpipe_summary"]) for grid in (before, after))
+    # The files have moved, so the old steps are computed again. A better test for outliers may change one.
+    rejudged = {time for time, _ in dropped_points(old, name) ^ dropped_points(new, name)}
+    same = [time for time in before.time.values if str(time)[:10] not in rejudged]
+    assert len(same) >= 2
+    xr.testing.assert_allclose(after.sel(time=same), before.sel(time=same), rtol=1e-5)
+    assert new["method"] | {"barriers": None} == old["method"] | {"barriers": None}
     growth = after[name].isel(time=3) - after[name].isel(time=2)
     assert float(growth.median()) == pytest.approx(0.2, abs=0.05)
 

@@ -84,6 +84,17 @@ def test_dropping_a_fifth_is_nearly_as_good_as_never_having_them(tmp_path, monke
     np.testing.assert_allclose(run("pieces", frame).z, dropped.z, atol=1e-12)
 
 
+@pytest.mark.parametrize("count", [20, 40, 60, 120])
+def test_a_small_clean_survey_is_not_taken_for_a_spoilt_one(count):
+    def basin(x, y):
+        return -12 * np.exp(-16 * ((x - 0.7) ** 2 + (y - 0.35) ** 2))
+
+    for seed in range(10):
+        points, noise = scatter(count, seed), np.random.default_rng(seed).normal(0, NOISE, count)
+        assert len(suspects_of(points, wave(*points.T) + noise)[0]) <= 1
+        assert len(suspects_of(points, basin(*points.T) + noise)[0]) <= 4
+
+
 def test_a_cliff_outlasts_many_blunders():
     points = scatter(3000, 3)
     values, is_bad = spoilt(points, 0.2, "code")

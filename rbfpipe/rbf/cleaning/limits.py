@@ -28,9 +28,8 @@ _ROUNDING = 1e-9  # of the values' size: a typical residual below this is no var
 # A field is intermittent, as rain is, if this share of its points is *dry*: at its lowest value, mostly 0.
 _LEAST_DRY = 0.2
 _STRAYS = 3  # so many different values may lie below that, or a quarter as many as there are wet points
-_APART = (
-    0.75  # a code lies apart: hardly any other value is nearer to it than this share of the median distance
-)
+# A code lies apart: hardly any other value is nearer to it than this share of the median distance.
+_APART = 0.75
 # It is showery if the wet points' quotients are this share of their amounts, both at the given quantile.
 _SHOWERY = 0.1
 _WET_QUANTILE = 0.9
@@ -38,17 +37,25 @@ _FEW_SHOWERS = 10  # with only this many wet points, the floor is twice as high
 
 # Either of these is a sign that blunders may hide one another, and that a probe is worth its time.
 _MANY_PROMINENT = 0.04  # the share of the points that are prominent; normal noise gives 0.003
-_SHAKEN = (
-    5.0  # the typical quotient, over the lower quartile of neighbours' differences; normal noise gives 3.3
-)
+# The typical quotient, over the lower quartile of neighbours' differences; normal noise gives 3.3.
+_SHAKEN = 5.0
 
 FEWEST_WILD = 5  # points; fewer may lie beyond a valley by chance
 LEAST_WILD_SHARE = 0.002  # fewer blunders than this hardly ever meet
 _STEPS = 4  # in an octave, in the search for a valley
 _DEPTH = 2.0  # a valley's octave holds this many times fewer points than all above it, and the fullest below
 _CHANCE = 2.0  # standard deviations of the count in that octave, by which it must be so low
+# Fewer points than this leave an octave empty by chance, so their valley must be wider in proportion.
+_POINTS_FOR_AN_OCTAVE = 80
+# A probe that has taken out over a third of a small survey finds the rest smooth, whatever they were.
+_DEEP = 1 / 3
+_POINTS_FOR_A_DEEP_OCTAVE = 600
 _LEVEL = 0.02  # of the points above: a valley's floor is level to within this many
 _MOST_CLUSTERED = 0.35  # the correlation between one point's being wild and its neighbour's
+# Among fewer points than this, lattice order is too coarse to tell scattered points from a real feature.
+_FEW_POINTS = 200
+_NEIGHBOURS = 4  # the nearest, which are then used instead
+_MOST_CLUSTERED_OF_FEW = 0.3
 CROWDED = 0.05  # above this share, enough blunders to confirm one another meet by chance
 # If the valley is not empty either, blunders come in all sizes, and a point with this score is likely one.
 _CROWDED_SCORE = 3.5
@@ -70,6 +77,7 @@ class Probe(NamedTuple):
 
     patches: Ints
     points: Ints
+    positions: Floats
     values: Floats
     quotients: Floats  # from `probe_patches`
 
@@ -129,6 +137,8 @@ def is_split(positions: Floats, values: Floats, typical: float) -> bool:
 
     Neither their distances nor any fit may explain the jumps. `typical` is the patches' typical quotient.
     """
+    if len(values) < _FEW_POINTS:
+        return False
     differences = np.abs(np.diff(values))
     smaller = np.linspace(1 - _JUMPS[1], 1 - _JUMPS[0], 31) - _JUMP_GAP / 2
     lows, highs = np.quantile(differences, [smaller, smaller + _JUMP_GAP])
@@ -146,6 +156,18 @@ def _is_scattered(flags: Flags) -> bool:
     share = flags.mean()
     both = (flags[1:] & flags[:-1]).mean()
     return bool(both - share**2 <= _MOST_CLUSTERED * share * (1 - share))
+
+
+def _are_few_and_together(probe: Probe, is_wild: Flags) -> bool:
+    """Whether a small survey's wild points lie beside one another, as those of a peak do."""
+    _, firsts = np.unique(probe.points, return_index=True)
+    if len(firsts) > _FEW_POINTS:
+        return False
+    positions, is_wild = probe.positions[firsts], is_wild[firsts]
+    distances = np.linalg.norm(positions[is_wild, None] - positions, axis=2)
+    neighbours = np.argsort(distances, axis=1, kind="stable")[:, 1 : 1 + _NEIGHBOURS]
+    share = is_wild.mean()
+    return bool(is_wild[neighbours].sum() > neighbours.size * (share + _MOST_CLUSTERED_OF_FEW * (1 - share)))
 
 
 def floor_of(typical: Floats, size: float, limits: ColumnLimits) -> float:
@@ -220,9 +242,8 @@ def _valleys(quotients: Floats) -> list[float]:
     above = len(steps) - np.cumsum(counts)
     is_deep = _DEPTH * in_octave < np.minimum(above, np.maximum.accumulate(in_octave))
     is_deep &= above >= LEAST_WILD_SHARE * len(steps)
-    is_deep &= above <= 3 * (
-        len(steps) - above
-    )  # the few below any quotient that is tiny by chance are no heap
+    # The few below any quotient that is tiny by chance are no heap.
+    is_deep &= above <= 3 * (len(steps) - above)
     found, stop = [], 0
     for start in np.flatnonzero(is_deep[:-1] & (in_octave[:-1] <= in_octave[1:])).tolist():
         if start < stop:
@@ -235,8 +256,11 @@ def _valleys(quotients: Floats) -> list[float]:
 
 
 def _is_in_valley(probe: Probe, valley: float) -> Flags:
-    """Which quotients are in the octave around a valley's middle."""
-    return (probe.quotients > valley / math.sqrt(2)) & (probe.quotients <= valley * math.sqrt(2))
+    """Which quotients are in the octave around a valley's middle, or the wider span that few points need."""
+    needed = _POINTS_FOR_A_DEEP_OCTAVE if np.mean(probe.quotients > valley) > _DEEP else _POINTS_FOR_AN_OCTAVE
+    octaves = max(needed / len(np.unique(probe.points)), 1)
+    reach = 2 ** (octaves / 2)
+    return (probe.quotients > valley / reach) & (probe.quotients <= valley * reach)
 
 
 def _parts_blunders(probe: Probe, valley: float, dry: float) -> bool:
@@ -247,7 +271,7 @@ def _parts_blunders(probe: Probe, valley: float, dry: float) -> bool:
     within = round(is_within.mean() * len(np.unique(probe.points)))  # a point may be in it in only one patch
     if above < FEWEST_WILD + _DEPTH * within + _CHANCE * math.sqrt(within):
         return False
-    if not _is_scattered(is_wild):
+    if not _is_scattered(is_wild) or _are_few_and_together(probe, is_wild):
         return False
     sound = probe.take(~is_wild & (probe.values != dry))
     if _is_showery(sound, dry):

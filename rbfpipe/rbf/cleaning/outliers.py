@@ -318,9 +318,10 @@ class OutlierTest:
         probe_patches(tree.rows, tree.summaries, numbers, patches, share, self._fit_rule, *buffers, quotients)
         is_own = members.items >= 0  # anchors lie far from the rest
         owners, points = members.owners[is_own], members.items[is_own]
+        positions = self._columns.positions(tree.rows[points])
         values = self._columns.data(tree.rows[points])[:, numbers].T
         for column, own_values, own_quotients in zip(columns.tolist(), values, quotients, strict=True):
-            yield column, Probe(owners, points, own_values, own_quotients[is_own])
+            yield column, Probe(owners, points, positions, own_values, own_quotients[is_own])
 
     def _screen(self, patches: Patches, limits: Limits, room: int) -> Findings:
         """Run the compiled test. It runs again if it finds more suspects than there is `room` for."""

@@ -117,10 +117,8 @@ def _is_confirmed(patch: Patch, fit: Fit, k: int, allies: int, state: Remaining)
             distances[i] += (patch.ordered[axis, i] - patch.ordered[axis, k]) ** 2
     residual = state.coefficients[k] / state.diagonal[k]
     slack = AGREEMENT * abs(residual)
-    for sign in (
-        np.sign(residual),
-        -np.sign(residual),
-    ):  # allies are likelier to be missing on the first side
+    # Allies are likelier to be missing on the first side.
+    for sign in (np.sign(residual), -np.sign(residual)):
         found = 0
         first_rank = fit.points
         for i in range(fit.points):
