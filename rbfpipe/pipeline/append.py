@@ -85,8 +85,8 @@ def _forget_lost_steps(ledger: Ledger, clock: Clock, published: Published) -> No
     times = published.layout().times
     if times is None:
         return
-    slices = np.array(list(ledger.slices()), np.int64)
-    lost = set(slices[~np.isin(clock.step_of(slices), times)].tolist())
+    stretches = np.array(list(ledger.stretches()), np.int64)
+    lost = set(stretches[~np.isin(clock.step_of(stretches), times)].tolist())
     for name in ledger.files_with(lost):
         ledger.forget(name, lost)
 
@@ -96,7 +96,7 @@ def require_sources(
 ) -> None:
     """Refuse to give up the steps at these times, if a file that they were made from is gone."""
     ledger = Ledger.from_json(notes["sources"])
-    needed = ledger.files_with(Clock.of(config.input).within_window(ledger.slices(), times))
+    needed = ledger.files_with(Clock.of(config.input).within_window(ledger.stretches(), times))
     if gone := sorted(needed - {file.name for file in files}):
         raise RunError(
             f"an append was stopped while it was published, and its staged copy was damaged since. The steps "
@@ -144,19 +144,21 @@ def scan_changes(
     clock, changed = Clock.of(config), ledger.changed(files)
     changed_names, listed_names = {file.name for file in changed}, {file.name for file in files}
     scanned = scan_files(changed_names, "scan")
-    altered_slices = ledger.record(changed, scanned)
+    altered_stretches = ledger.record(changed, scanned)
 
-    available_slices = ledger.slices(listed_names)
-    all_steps = steps_over(config, available_slices, stored_steps)
-    altered_or_new = clock.within_window(all_steps, altered_slices) | (all_steps - stored_steps)
-    steps = clock.within_window(altered_or_new, available_slices)  # a step with no file left stays as it is
+    available_stretches = ledger.stretches(listed_names)
+    all_steps = steps_over(config, available_stretches, stored_steps)
+    altered_or_new = clock.within_window(all_steps, altered_stretches) | (all_steps - stored_steps)
+    steps = clock.within_window(
+        altered_or_new, available_stretches
+    )  # a step with no file left stays as it is
 
-    needed_slices = clock.within_window(ledger.slices(), steps)
-    needed_files = ledger.files_with(needed_slices)
+    needed_stretches = clock.within_window(ledger.stretches(), steps)
+    needed_files = ledger.files_with(needed_stretches)
     if gone := sorted(needed_files - listed_names):
         others = f" and {len(gone) - 1:,} more files are" if len(gone) > 1 else " is"
-        first = show_time(min(clock.within_window(steps, ledger.slices(gone[:1]))))
+        first = show_time(min(clock.within_window(steps, ledger.stretches(gone[:1]))))
         warn(f"{gone[0]}{others} gone, so steps such as {first} are computed again without those points")
     for name in gone:
-        ledger.forget(name, needed_slices)
+        ledger.forget(name, needed_stretches)
     return scanned + scan_files(needed_files - changed_names, "rescan"), steps

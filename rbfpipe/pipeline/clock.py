@@ -11,9 +11,9 @@ window  The times within `input.time_window` of a step, on either side and with 
 lag     A point's time minus a step's time. It is the point's coordinate along that axis.
 owner   Windows can overlap, so several steps may use one point. Only one of them, its owner, counts the point
         in the summary and reports it as a suspect. `Clock._first_owned_lag` gives the rule.
-slice   A stretch of time whose points all have the same bin, the same windows and the same owner. It is known
-        by its first instant. The scan groups the points by slice, so that later stages can give each step
-        whole slices, and need not test the time of each point. With no window, the slices are the bins.
+stretch A span of time whose points all have the same bin, the same windows and the same owner. It is known
+        by its first instant. The scan groups the points by stretch, so that later stages can give each step
+        whole stretches, and need not test the time of each point. With no window, they are the bins.
 
 For example, with a step every 6 hours and a window of 4 hours:
 
@@ -23,16 +23,16 @@ For example, with a step every 6 hours and a window of 4 hours:
     windows  ------- 0 ------]               [-------------- 12 -------------]
                      [-------------- 6 --------------]               [------ 18 --------
     owners   ------- 0 -----)[---------- 6 ---------)[---------- 12 --------)[--- 18 ---
-    slices   |       |       ||      |       |       ||      |       |       ||      |
+    stretches|       |       ||      |       |       ||      |       |       ||      |
 
-A point at 09:00 is in the bin of step 6, and in the slice that starts at 08:00. Step 6 is fitted to it at a
+A point at 09:00 is in the bin of step 6, and in the stretch that starts at 08:00. Step 6 is fitted to it at a
 lag of +3 hours, and step 12 at a lag of -3 hours. Step 6 owns it.
 
 A point at 11:00 is in the bin of step 6 too, but outside that step's window. Only step 12 is fitted to it, so
-step 12 owns it. Its slice starts one nanosecond after 10:00.
+step 12 owns it. Its stretch starts one nanosecond after 10:00.
 
-Each double bar is a slice of a single instant. A point at exactly 10:00 is still in the window of step 6, but
-step 12 already owns it.
+Each double bar is a stretch of a single instant. A point at exactly 10:00 is still in the window of step 6,
+but step 12 already owns it.
 """
 
 from collections.abc import Collection
@@ -66,18 +66,18 @@ class Clock(NamedTuple):
             return times
         return times // self.step * self.step
 
-    def slice_of(self, times: Ints) -> Ints:
-        """Return, for each time, the first instant of the slice that holds it."""
+    def stretch_of(self, times: Ints) -> Ints:
+        """Return, for each time, the first instant of the stretch that holds it."""
         if not self.step or not self.window:
             return self.step_of(times)
-        # A new slice starts at each of these lags from every step.
+        # A new stretch starts at each of these lags from every step.
         boundary_lags = (
             0,  # The step's bin starts.
             -self.window,  # Its window starts.
             self.window + 1,  # Its window has just ended.
             self._first_owned_lag,  # It starts to own the points.
         )
-        # Each kind of boundary recurs once in every step. A slice starts at the latest one of any kind.
+        # Each kind of boundary recurs once in every step. A stretch starts at the latest one of any kind.
         offsets = [lag % self.step for lag in boundary_lags]
         latest_of_each_kind = [self.step_of(times - offset) + offset for offset in offsets]
         return np.max(latest_of_each_kind, axis=0)
@@ -98,8 +98,8 @@ class Clock(NamedTuple):
     def within_window(self, times: Collection[int], others: Collection[int]) -> set[int]:
         """Return those of the `times` that are no farther than `window` from at least one of the `others`.
 
-        Given steps and slices, it returns the steps that are fitted to any of those slices. Given slices and
-        steps, it returns the slices that any of those steps is fitted to.
+        Given steps and stretches, it returns the steps that are fitted to any of those. Given stretches and
+        steps, it returns the stretches that any of those steps is fitted to.
         """
         tested = np.array(list(times), np.int64)
         starts, stops = self.spans_in_window(np.array(sorted(others), np.int64), tested)

@@ -132,8 +132,8 @@ def _read_everything(job: Job, journal: Journal) -> _Reading:
     row_filter = RowFilter(config, job.values, job.space, job.covariates)
     scanned, classes = scan(job.source, row_filter, journal, range(len(job.source.names)))
     require_points(config, job.source.names, row_counts(scanned))
-    slices = {run.time for piece in scanned for run in piece.runs}
-    steps = Clock.of(config).within_window(steps_over(config, slices), slices)
+    stretches = {run.time for piece in scanned for run in piece.runs}
+    steps = Clock.of(config).within_window(steps_over(config, stretches), stretches)
     if not steps:
         raise InputError("no point is this near to a step. Widen it to input.time_step", "input.time_window")
     return _Reading(scanned, job.space, steps, extent_of(scanned), classes)

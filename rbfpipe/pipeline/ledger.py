@@ -13,12 +13,12 @@ from rbfpipe.sources import SourceFile
 from rbfpipe.space import Extent
 
 _NO_STAMP = ""  # no file has it, so one that is recorded with it is read again
-_NO_DIGEST = -1  # no rows have it, so a slice that is recorded with it counts as changed
+_NO_DIGEST = -1  # no rows have it, so a stretch that is recorded with it counts as changed
 
 
 class FileRecord(NamedTuple):
     stamp: str  # changes when the file does
-    digests: dict[int, int]  # of the file's rows in each slice of time, by the time of the slice
+    digests: dict[int, int]  # of the file's rows in each stretch of time, by the time of the stretch
 
 
 @dataclass
@@ -70,7 +70,7 @@ class Ledger:
         ]
 
     def record(self, files: Sequence[SourceFile], scanned: Sequence[Scanned]) -> set[int]:
-        """Note what these files hold now. Returns the slices in which any gained, changed or lost rows."""
+        """Note what these files hold now. Returns the stretches in which any gained, changed or lost rows."""
         digests: dict[str, dict[int, int]] = {file.name: defaultdict(int) for file in files}
         for piece in scanned:
             for run in piece.runs:
@@ -83,19 +83,19 @@ class Ledger:
             self.files[file.name] = FileRecord(file.stamp, now)
         return altered
 
-    def slices(self, names: Iterable[str] | None = None) -> set[int]:
-        """The slices of time in which these files have rows; by default, all the files."""
+    def stretches(self, names: Iterable[str] | None = None) -> set[int]:
+        """The stretches of time in which these files have rows; by default, all the files."""
         return {
             time for name in (self.files if names is None else names) for time in self.files[name].digests
         }
 
-    def files_with(self, slices: set[int]) -> set[str]:
-        """The names of the files that have rows in any of these slices."""
-        return {name for name, record in self.files.items() if not slices.isdisjoint(record.digests)}
+    def files_with(self, stretches: set[int]) -> set[str]:
+        """The names of the files that have rows in any of these stretches."""
+        return {name for name, record in self.files.items() if not stretches.isdisjoint(record.digests)}
 
-    def forget(self, name: str, slices: set[int]) -> None:
-        """Note that the store has lost the file's rows in these slices. If it comes back, it is read anew."""
-        kept = {time: digest for time, digest in self.files[name].digests.items() if time not in slices}
+    def forget(self, name: str, stretches: set[int]) -> None:
+        """Note that the store has lost the file's rows in these stretches. If it returns, it is reread."""
+        kept = {time: digest for time, digest in self.files[name].digests.items() if time not in stretches}
         self.files[name] = FileRecord(_NO_STAMP, kept)
 
     def read_everything_again(self) -> None:

@@ -110,9 +110,9 @@ def _time_axis(config: InputConfig, times: Iterable[int]) -> Ints | None:
     return axis[0] + step * np.arange(count) if step else axis
 
 
-def steps_over(config: InputConfig, slices: Iterable[int], earlier: Iterable[int] = ()) -> set[int]:
-    """All the steps of a store that holds these slices of time and the `earlier` steps, even empty ones."""
-    bins = Clock.of(config).step_of(np.array(list(slices), np.int64))
+def steps_over(config: InputConfig, stretches: Iterable[int], earlier: Iterable[int] = ()) -> set[int]:
+    """All the steps of a store that holds these stretches and the `earlier` steps, even empty ones."""
+    bins = Clock.of(config).step_of(np.array(list(stretches), np.int64))
     axis = _time_axis(config, [*bins.tolist(), *earlier])
     return {0} if axis is None else set(axis.tolist())
 

@@ -42,7 +42,7 @@ class _Seen(NamedTuple):
     rows: int
     extent: Extent  # of the usable points
     steps: set[int]
-    run_times: list[int]  # the slice of each run that the scan would write, if there is a time window
+    run_times: list[int]  # the stretch of each run that the scan would write, if there is a time window
 
 
 def plan_job(config: Config, overwrite: bool = False, progress: Progress | None = None) -> dict[str, Any]:
@@ -99,10 +99,10 @@ def _read_points(job: Job, progress: Progress | None) -> _Seen:
         for batch in job.source.read(piece):
             if usable := row_filter.usable_rows(batch, file, counts):
                 extent = extent.union(Extent.of(usable.places_with_a_value(), sphere))
-                slices = [time for time, _ in usable.slices]
-                steps.update(clock.step_of(np.array(slices)).tolist())
+                stretches = [time for time, _ in usable.stretches]
+                steps.update(clock.step_of(np.array(stretches)).tolist())
                 if clock.window:
-                    run_times += slices
+                    run_times += stretches
         if len(steps) > MOST_STEPS:
             break  # the time axis will be refused
         if progress and len(files) > 1:

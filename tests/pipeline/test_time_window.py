@@ -44,7 +44,7 @@ def job(tmp_path):
 @given(st.integers(1, 12), st.integers(1, 30))
 def test_slices_lie_wholly_inside_or_outside_a_window_and_have_one_owner(step, window):
     clock, times, steps = Clock(step, window), np.arange(-60, 60), step * np.arange(-100, 100)[:, None]
-    slices, inside = clock.slice_of(times), abs(times - steps) <= window
+    slices, inside = clock.stretch_of(times), abs(times - steps) <= window
     np.testing.assert_array_equal(abs(slices - steps) <= window, inside)
     np.testing.assert_array_equal(clock.is_own(slices - steps), clock.is_own(times - steps))
     np.testing.assert_array_equal((clock.is_own(times - steps) & inside).sum(axis=0), inside.any(axis=0))

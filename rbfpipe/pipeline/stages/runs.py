@@ -6,7 +6,7 @@ numbers follow column by column, so that a task can read only the columns that i
     [block numbers, position] of row 0, of row 1, ... | values ... | variances | covariates | line | group
 
 There are block numbers only with `input.reduce`. With a time window, the last coordinate of a position is the
-time in nanoseconds since its slice began. The rows of one slice of time are together, and form a *run*.
+time in nanoseconds since its stretch began. The rows of one stretch of time are together, and form a *run*.
 """
 
 from collections.abc import Iterable, Sequence
@@ -78,17 +78,17 @@ class Support(NamedTuple):
 
 
 class Run(NamedTuple):
-    """Consecutive rows of one scanned file that lie in one slice of time."""
+    """Consecutive rows of one scanned file that lie in one stretch of time."""
 
     file: str
     file_rows: int
     start: int
     rows: int
-    time: int  # of the slice; or of the step, once `runs_of_steps` has given the run to one
+    time: int  # of the stretch; or of the step, once `runs_of_steps` has given the run to one
     supports: list[Support | None]  # by value; None for one that is in none of the rows
     digest: int  # of everything in the rows. An append compares it to find the steps that have changed
     ranges: list[tuple[float, float]]  # by value: the lowest and highest in the user's units, or NaN
-    lag: int = 0  # how much later than the step the slice begins
+    lag: int = 0  # how much later than the step the stretch begins
 
 
 class ScannedRows(NamedTuple):
@@ -115,8 +115,8 @@ class ScannedRows(NamedTuple):
 def runs_of_steps(clock: Clock, runs: Iterable[Run], times: Iterable[int]) -> list[Run]:
     """Each run once for each of these steps that is fitted to it."""
     ordered, steps = sorted(runs, key=lambda run: run.time), sorted(times)
-    slices = np.array([run.time for run in ordered], np.int64)
-    starts, stops = clock.spans_in_window(slices, np.array(steps, np.int64))
+    stretches = np.array([run.time for run in ordered], np.int64)
+    starts, stops = clock.spans_in_window(stretches, np.array(steps, np.int64))
     return [
         run._replace(time=step, lag=run.time - step)
         for step, start, stop in zip(steps, starts, stops, strict=True)

@@ -136,7 +136,7 @@ def _write_batch(scanner: _Scanner, batch: Batch, usable: UsableRows, file: str,
     )
     rows = ScannedRows(positions, usable.values, usable.variances, usable.covariates, lines, groups)
     has_time = bool(row_filter.config.time)
-    scanned.runs += [describe_run(file, rows, share, time, has_time) for time, share in usable.slices]
+    scanned.runs += [describe_run(file, rows, share, time, has_time) for time, share in usable.stretches]
 
 
 def _positions(row_filter: RowFilter, batch: Batch, usable: UsableRows) -> Floats:
@@ -145,7 +145,7 @@ def _positions(row_filter: RowFilter, batch: Batch, usable: UsableRows) -> Float
     positions = space.embed(usable.grid)
     times = batch.time[usable.chosen] if clock.window and batch.time is not None else None
     if times is not None:
-        positions[:, -1] = times - clock.slice_of(times)
+        positions[:, -1] = times - clock.stretch_of(times)
     if not reduce:
         return positions
     blocks = [_block_numbers(usable.grid, reduce.spacing, space.sphere)]

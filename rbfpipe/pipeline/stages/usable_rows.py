@@ -53,12 +53,12 @@ def blanked_group(value: int) -> str:
 
 
 class UsableRows(NamedTuple):
-    """The rows of a batch that have a place in space and time, in the order of their slices of time."""
+    """The rows of a batch that have a place in space and time, in the order of their stretches of time."""
 
     chosen: Ints | slice  # which rows of the batch they are
     grid: list[Floats]  # their grid coordinates
-    # The time of each slice, and its rows. With no time axis there is one, at 0.
-    slices: list[tuple[int, slice]]
+    # The time of each stretch, and its rows. With no time axis there is one, at 0.
+    stretches: list[tuple[int, slice]]
     values: list[Floats]  # in the user's units. NaN where the value, its sigma or any covariate is missing
     variances: dict[int, Floats]  # on the scale of the fit, for the values that have a sigma
     covariates: list[Floats]
@@ -95,7 +95,7 @@ class RowFilter:
         grid, is_placed = self._place(batch, counts)
         if not is_placed.any():
             return None
-        chosen, slices = self._by_slice(batch.time, is_placed)
+        chosen, stretches = self._by_stretch(batch.time, is_placed)
         grid = [column[chosen] for column in grid]
         values = [column[chosen] for column in batch.values]
         variances = self._variances(batch, chosen)
@@ -109,7 +109,7 @@ class RowFilter:
             values = [np.where(has_covariates, column, np.nan) for column in values]
         for value, column in enumerate(values):
             counts[present_key(value)] += _count(np.isfinite(column))
-        return UsableRows(chosen, grid, slices, values, variances, covariates)
+        return UsableRows(chosen, grid, stretches, values, variances, covariates)
 
     def _place(self, batch: Batch, counts: RowCounts) -> tuple[list[Floats], Flags]:
         """The grid coordinates of all the rows, and which of them have a place in space and time."""
@@ -147,17 +147,17 @@ class RowFilter:
                     )
                     uncounted = uncounted & ~blanked.rows
 
-    def _by_slice(self, times: Ints | None, is_kept: Flags) -> tuple[Ints | slice, list[tuple[int, slice]]]:
-        """The kept rows in the order of their slices of time, and each slice's time and share of them."""
+    def _by_stretch(self, times: Ints | None, is_kept: Flags) -> tuple[Ints | slice, list[tuple[int, slice]]]:
+        """The kept rows in the order of their stretches, and the time and the rows of each stretch."""
         if times is None:
             chosen = slice(None) if is_kept.all() else np.flatnonzero(is_kept)
             return chosen, [(0, slice(0, _count(is_kept)))]
         clock, kept = Clock.of(self.config), np.flatnonzero(is_kept)
-        slices = clock.slice_of(times[kept])
-        order = np.argsort(slices, kind="stable")
-        slices = slices[order]
-        starts = [0, *(np.flatnonzero(np.diff(slices)) + 1).tolist()]
-        steps = len(np.unique(clock.step_of(slices[starts])))
+        stretches = clock.stretch_of(times[kept])
+        order = np.argsort(stretches, kind="stable")
+        stretches = stretches[order]
+        starts = [0, *(np.flatnonzero(np.diff(stretches)) + 1).tolist()]
+        steps = len(np.unique(clock.step_of(stretches[starts])))
         if are_stamps(steps, len(kept)):
             raise InputError(
                 f"{len(kept):,} rows have {steps:,} different times, and each would get a grid of its own. "
@@ -165,7 +165,9 @@ class RowFilter:
                 "input.time",
             )
         stops = [*starts[1:], len(kept)]
-        shares = [(int(slices[start]), slice(start, stop)) for start, stop in zip(starts, stops, strict=True)]
+        shares = [
+            (int(stretches[start]), slice(start, stop)) for start, stop in zip(starts, stops, strict=True)
+        ]
         return kept[order], shares
 
     def _variances(self, batch: Batch, chosen: Ints | slice) -> dict[int, Floats]:

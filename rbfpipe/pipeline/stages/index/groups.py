@@ -151,7 +151,7 @@ class Grouper:
                 )
                 corners.append(np.array([support.low, support.high]))
                 self.scaling.apply(corners[-1][:, layout.block_dim :], run.lag)
-                # The same slice at another lag is other points. An odd factor loses no bit of the digest.
+                # The same stretch at another lag is other points. An odd factor loses no bit of the digest.
                 digest += support.digest * (2 * hash((run.lag,)) + 1)
         low, high = np.min(corners, axis=(0, 1)), np.max(corners, axis=(0, 1))
         identity = _Identity(sum(segment.points for segment in segments), digest % 2**64, (*low, *high))
