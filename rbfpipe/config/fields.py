@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from rbfpipe.config.units import parse_bytes, parse_duration
+from rbfpipe.config.units import months_in, parse_bytes, parse_duration
 
 T = TypeVar("T")
 Auto = Literal["auto"]
@@ -84,6 +84,13 @@ def _duration(text: str) -> str:
     return text
 
 
+def _time_step(text: str) -> str:
+    try:
+        return text if months_in(text) else _duration(text)
+    except ValueError as error:
+        raise ValueError(f"{error}. For months or years, write 1MS, 3MS or 1YS") from None
+
+
 def _delimiter(text: str) -> str:
     text = "\t" if text in ("tab", r"\t") else text
     if text in ("auto", "whitespace") or (len(text) == 1 and text.isascii() and text not in '\0\r\n"'):
@@ -115,6 +122,7 @@ Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
 Bounds = Annotated[list[Pair], BeforeValidator(_as_pairs), AlsoWritten()]
 Crs = Annotated[Text, AlsoWritten({"type": "integer"})]
 Duration = Annotated[Text, AfterValidator(_duration)]
+TimeStep = Annotated[Text, AfterValidator(_time_step)]
 Delimiter = Annotated[str, AfterValidator(_delimiter)]
 Encoding = Annotated[Text, AfterValidator(_encoding)]
 Bytes = Annotated[int, BeforeValidator(parse_bytes), AlsoWritten({"type": "string"})]

@@ -5,6 +5,7 @@ from decimal import Decimal
 from fractions import Fraction
 
 _QUANTITY = re.compile(r"\s*([0-9]{1,20}(?:\.[0-9]{0,20})?(?:[eE]\+?[0-9]{1,2})?)?\s*([A-Za-z]*)\s*")
+_MONTHS = re.compile(r"\s*([0-9]{1,4})?\s*(MS|YS)\s*")
 _SECOND = 10**9
 _NANOSECONDS = {
     spelling: length
@@ -40,6 +41,12 @@ def parse_duration(text: str) -> int:
     if length.denominator != 1 or not 0 < length < 2**63:
         raise ValueError("must be a whole number of nanoseconds, above 0 and below 292 years")
     return int(length)
+
+
+def months_in(text: str) -> int:
+    """The months in a step such as "3MS" or "1YS", which is how pandas writes them. 0 for any other text."""
+    match = _MONTHS.fullmatch(text)
+    return int(match[1] or 1) * (12 if match[2] == "YS" else 1) if match else 0
 
 
 def parse_bytes(size: object) -> int:

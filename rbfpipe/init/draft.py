@@ -17,6 +17,7 @@ from rbfpipe.init.source.third_axis import guess_third_axis
 from rbfpipe.init.source.times import guess_time
 from rbfpipe.init.trial import Trial
 from rbfpipe.init.values import guess_kinds
+from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.inputs import FileInput
 from rbfpipe.pipeline.job import prepare
 from rbfpipe.pipeline.output import make_layout
@@ -74,8 +75,8 @@ def _rehearse(trial: Trial) -> None:
     warn = WarningLog().warn
     job, sample = prepare(config, FileInput(config, trial.files), warn), trial.sample()
     extent = Extent.of(job.space.to_grid(list(sample.coords.T)), job.space.sphere)
-    step = config.input.time_step_ns or 1
-    make_layout(job, job.targets_over(extent, warn), np.unique(sample.time // step * step).tolist())
+    steps = np.unique(Clock.of(config.input).step_of(sample.time))
+    make_layout(job, job.targets_over(extent, warn), steps.tolist())
 
 
 def _first_sample(job: Trial) -> Sample:

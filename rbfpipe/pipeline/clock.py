@@ -1,9 +1,10 @@
 """Which points each time step is fitted to.
 
-Durations are in nanoseconds, and times in nanoseconds since 1970. These words are used throughout:
+Times and durations are in the ticks of the job's calendar. Only lags are always in nanoseconds. These words
+are used throughout:
 
-step    One time of the output. With `input.time_step` the steps are the multiples of that duration. Without
-        it, every distinct time in the data is a step.
+step    One time of the output. With `input.time_step` the steps are the multiples of that duration since
+        1970, or of that many months since the year 0. Without it, every distinct time in the data is a step.
 bin     The times from one step up to, but not including, the next. With no window, a step is fitted to the
         points in its bin, as if they had all been measured at once.
 window  The times within `input.time_window` of a step, on either side and with both ends included. With a
@@ -29,7 +30,7 @@ A point at 09:00 is in the bin of step 6, and in the stretch that starts at 08:0
 lag of +3 hours, and step 12 at a lag of -3 hours. Step 6 owns it.
 
 A point at 11:00 is in the bin of step 6 too, but outside that step's window. Only step 12 is fitted to it, so
-step 12 owns it. Its stretch starts one nanosecond after 10:00.
+step 12 owns it. Its stretch starts one tick after 10:00.
 
 Each double bar is a stretch of a single instant. A point at exactly 10:00 is still in the window of step 6,
 but step 12 already owns it.
@@ -41,8 +42,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.config.schema import InputConfig
-from rbfpipe.config.units import parse_duration
+from rbfpipe.config.units import months_in, parse_duration
+from rbfpipe.errors import InputError
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
+from rbfpipe.space.calendars import ORDINARY, Calendar
 
 HOUR = 3600 * 10**9
 _EARLIEST = np.iinfo(np.int64).min
@@ -52,16 +55,49 @@ _LATEST = np.iinfo(np.int64).max
 class Clock(NamedTuple):
     """The two durations that decide which points belong to a step."""
 
-    step: int  # the time from one step to the next, or 0 if every distinct time is a step
+    step: int  # the time from one step to the next, or 0 if that is not fixed
     window: int  # how far a window reaches on each side of its step, or 0 if there is no window
+    months: int = 0  # from one step to the next, in place of `step`. There is then no window
+    calendar: Calendar = ORDINARY
 
     @classmethod
-    def of(cls, config: InputConfig) -> "Clock":
-        window = parse_duration(config.time_window) if config.time_window else 0
-        return cls(step=config.time_step_ns or 0, window=window)
+    def of(cls, config: InputConfig, calendar: Calendar = ORDINARY) -> "Clock":
+        months = months_in(config.time_step or "")
+        step = 0 if months else _ticks(config.time_step, calendar, "input.time_step")
+        return cls(step, _ticks(config.time_window, calendar, "input.time_window"), months, calendar)
+
+    @property
+    def has_bins(self) -> bool:
+        """If not, every distinct time is a step."""
+        return bool(self.step or self.months)
+
+    def count_steps(self, first: int, last: int) -> int:
+        """How many steps there are from one to another, with both. There must be bins."""
+        if self.months:
+            return int(np.ptp(self.calendar.months([first, last]))) // self.months + 1
+        return (last - first) // self.step + 1
+
+    def steps_after(self, steps: Ints | int, counts: Ints | int) -> Ints:
+        """Return the steps that come so many after these. There must be bins."""
+        if self.months:
+            return self._month_starts(self.calendar.months(steps) + self.months * counts)
+        return np.asarray(steps + self.step * counts)
+
+    def _month_starts(self, months: Ints) -> Ints:
+        starts = self.calendar.month_starts(months)
+        if np.any(self.calendar.months(starts) != months):  # they have overflowed
+            raise InputError(
+                "makes a step that begins or ends outside the years that the time axis can hold. "
+                "Choose a shorter one",
+                "input.time_step",
+            )
+        return starts
 
     def step_of(self, times: Ints) -> Ints:
         """Return, for each time, the step whose bin holds it. That is the last step at or before it."""
+        if self.months:
+            months, index = np.unique(self.calendar.months(times), return_inverse=True)
+            return self._month_starts(months // self.months * self.months)[index]
         if not self.step:
             return times
         return times // self.step * self.step
@@ -113,9 +149,9 @@ class Clock(NamedTuple):
         """
         if not self.step:
             return lags == 0  # Every point's own time is a step, and that step owns it.
-        units_per_nanosecond = time_scale / HOUR
-        start = self._first_owned_lag * units_per_nanosecond
-        stop = (self._first_owned_lag + self.step) * units_per_nanosecond
+        units_per_tick = time_scale / HOUR * self.calendar.tick
+        start = self._first_owned_lag * units_per_tick
+        stop = (self._first_owned_lag + self.step) * units_per_tick
         return (lags >= start) & (lags < stop)
 
     @property
@@ -133,3 +169,10 @@ class Clock(NamedTuple):
             return self.window - self.step
         # The windows do not meet, so the nearest step is the owner. No step uses the points between windows.
         return -(self.step // 2)
+
+
+def _ticks(duration: str | None, calendar: Calendar, key: str) -> int:
+    ticks, rest = divmod(parse_duration(duration) if duration else 0, calendar.tick)
+    if rest:
+        raise InputError(f"must be a whole number of microseconds for times in {calendar.describe()}", key)
+    return ticks

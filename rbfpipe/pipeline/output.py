@@ -99,15 +99,15 @@ def _time_axis(config: InputConfig, times: Iterable[int]) -> Ints | None:
     """Every distinct time; with `time_step`, every step from the first to the last."""
     if config.time is None:
         return None
-    axis, step = np.array(sorted(set(times)), np.int64), config.time_step_ns
-    count = (int(axis[-1]) - int(axis[0])) // step + 1 if step else len(axis)
+    axis, clock = np.array(sorted(set(times)), np.int64), Clock.of(config)
+    count = clock.count_steps(int(axis[0]), int(axis[-1])) if clock.has_bins else len(axis)
     if count > MOST_STEPS:
         raise InputError(
             f"the times from {show_time(axis[0])} to {show_time(axis[-1])} make {count:,} steps, and the "
             f"limit is {MOST_STEPS:,}. Choose a longer input.time_step, or look for a stray date",
-            "input.time_step" if step else "input.time",
+            "input.time_step" if clock.has_bins else "input.time",
         )
-    return axis[0] + step * np.arange(count) if step else axis
+    return clock.steps_after(axis[0], np.arange(count)) if clock.has_bins else axis
 
 
 def steps_over(config: InputConfig, stretches: Iterable[int], earlier: Iterable[int] = ()) -> set[int]:

@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 from rbfpipe.config.secrets import redact
 from rbfpipe.errors import InputError
 from rbfpipe.rbf.compiled.arrays import Flags, Floats
+from rbfpipe.space.calendars import NO_TIME as NO_TIME
+from rbfpipe.space.calendars import ORDINARY, Calendar
 
 Attrs = dict[str, dict[str, str]]
 Column = Any  # a 1-D NumPy array of numbers or datetimes, or an Arrow array of any type
 
-NO_TIME = np.iinfo(np.int64).min  # NumPy's NaT
 MOST_LINES = 200_000  # their names and offsets are held by the driver, and published
 MOST_CLASSES = 10_000  # that are given as words
 # How messages and the summary name the two rules that can make a cell missing.
@@ -99,7 +100,7 @@ class Blanked(NamedTuple):
 class Batch:
     """Points that passed `where`, as contiguous float64 arrays with NaN for whatever is missing.
 
-    `time` is in nanoseconds since 1970 UTC, or `NO_TIME`. `read` counts the rows before `where`.
+    `time` is in the ticks of `calendar`, or `NO_TIME`. `read` counts the rows before `where`.
     `locate` says where a row is in its file. A value whose cells are all words is in `words`, and is NaN in
     `values`.
     """
@@ -116,6 +117,7 @@ class Batch:
     words: dict[str, Labels] = field(default_factory=dict)
     filtered_by: dict[str, int] = field(default_factory=dict)  # each row under the first rule that it failed
     blanked: list[Blanked] = field(default_factory=list)
+    calendar: Calendar = ORDINARY
 
     @property
     def filtered(self) -> int:

@@ -11,6 +11,7 @@ from rbfpipe.init.render import flow
 from rbfpipe.init.sample import REPEATS, ROWS_PER_NAME, Sample
 from rbfpipe.init.source import roles
 from rbfpipe.init.trial import Trial
+from rbfpipe.pipeline.clock import Clock
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.sources.columns import words
 
@@ -130,7 +131,7 @@ def offer_one_kind(job: Trial) -> None:
 def _visits(job: Trial, sample: Sample) -> NDArray[np.intp]:
     """For each row, a number that it shares with the rows at the same position and time step."""
     visits = np.zeros(len(sample.time), np.intp)
-    for column in (*sample.coords.T, sample.time // (job.config().time_step_ns or 1)):
+    for column in (*sample.coords.T, Clock.of(job.config()).step_of(sample.time)):
         distinct, codes = np.unique(column, return_inverse=True)
         visits = np.unique(visits * len(distinct) + codes, return_inverse=True)[1]
     return visits

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from rbfpipe.sources.cells.arrow import convert_rows, distinct, matching, plain, take
 from rbfpipe.sources.cells.numbers import is_missing
 from rbfpipe.sources.model import NO_TIME
+from rbfpipe.space.calendars import FIRST_YEAR, LAST_YEAR
 
-FIRST_YEAR, LAST_YEAR = 1678, 2261  # the whole years that int64 nanoseconds can hold
 CENTURY_PIVOT = 69  # POSIX reads 69 as 1969 and 68 as 2068
 OUT_OF_RANGE = f"times must lie in the years {FIRST_YEAR} to {LAST_YEAR}."
 _LONGEST = 80  # characters

@@ -9,11 +9,12 @@ import numpy as np
 from rbfpipe.errors import InputError
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.sources.cells.arrow import convert_rows, matching, strings
-from rbfpipe.sources.cells.dates import CENTURY_PIVOT, FIRST_YEAR, LAST_YEAR, month_number, parse_date
+from rbfpipe.sources.cells.dates import CENTURY_PIVOT, month_number, parse_date
 from rbfpipe.sources.cells.numbers import is_missing, parse_number
 from rbfpipe.sources.cells.times import Times, as_times
 from rbfpipe.sources.columns import words
 from rbfpipe.sources.model import NO_TIME, CellError, Column, Spelling
+from rbfpipe.space.calendars import FIRST_YEAR, LAST_YEAR
 
 HOUR = 3600  # seconds
 

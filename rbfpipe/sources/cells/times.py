@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rbfpipe.sources.cells.arrow import distinct, matching, take
-from rbfpipe.sources.cells.dates import FIRST_YEAR, LAST_YEAR, OUT_OF_RANGE, is_date, parse_date, parse_dates
+from rbfpipe.sources.cells.dates import OUT_OF_RANGE, is_date, parse_date, parse_dates
 from rbfpipe.sources.cells.numbers import is_missing, parse_numbers
 from rbfpipe.sources.model import NO_TIME, CellError, Column, Spelling
+from rbfpipe.space.calendars import FIRST_YEAR, LAST_YEAR
 
 Times = NDArray[np.int64]
 REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
