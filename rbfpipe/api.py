@@ -28,6 +28,7 @@ _KEYWORDS = {
         "time",
         "time_step",
         "time_window",
+        "over",
         "nodata",
         "below_detection",
         "degrees",

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from rbfpipe.report.remarks import doubts, error_by_gap
+from rbfpipe.report.remarks import doubts, error_by_gap, field_of
 from rbfpipe.report.wording import as_yaml, describe_method
 
 _MOST_NAMES = 6
@@ -46,7 +46,7 @@ def _details(value: dict[str, Any]) -> Iterator[str]:
         yield f"{_percent(errors['wrong'])} of the hidden points got another class"
     if len(steps := errors.get("worst_steps", [])) > 1:
         yield "worst steps: " + ", ".join(
-            f"{step['time']} ({step['rmse']:.3g})" for step in steps[:_MOST_SHOWN]
+            f"{field_of(step)} ({step['rmse']:.3g})" for step in steps[:_MOST_SHOWN]
         )
     for name, effect in value.get("covariates", {}).items():
         steps = f" (the median of {_count(effect['steps'], 'step')})" if "steps" in effect else ""
@@ -60,7 +60,8 @@ def _details(value: dict[str, Any]) -> Iterator[str]:
         yield f"{_count(beyond, 'target')} beyond the range of the covariates at the points"
     if lines.get("levelled"):
         largest = ", ".join(
-            f"{entry['line']!r} {entry['offset']:+.3g}" + f" at {entry.get('time')}" * ("time" in entry)
+            f"{entry['line']!r} {entry['offset']:+.3g}"
+            + (f" at {field_of(entry)}" if field_of(entry) else "")
             for entry in lines["offsets"][:_MOST_SHOWN]
         )
         yield (

@@ -131,6 +131,13 @@ def _check_input(source: InputConfig, dim: int) -> None:
         raise InputError(
             "is also input.time, so each step would hold a single line. Remove one", "input.line"
         )
+    for name in source.over or ():
+        if name in (*source.coords, *source.values, *source.time_columns, *source.sigma.values()):
+            raise InputError(
+                f'"{name}" is also a coordinate, a value or the time. List it once', "input.over"
+            )
+        if name in source.select:
+            raise InputError(f'"{name}" is also in input.select. Remove one of the two', "input.over")
     if source.time_step and not source.time:
         raise InputError("needs input.time, the column to bin", "input.time_step")
     if source.decimal == source.delimiter == ".":
@@ -142,7 +149,7 @@ def _check_input(source: InputConfig, dim: int) -> None:
 def _check_column_names(source: InputConfig) -> None:
     """A setting for a column that is not read would be ignored, as after a slip in its name."""
     read = [*source.coords, *source.values, *source.sigma.values(), *source.time_columns, *source.where]
-    read += [*source.parts(source.coords), *(source.covariates or ())]
+    read += [*source.parts(source.coords), *(source.covariates or ()), *(source.over or ())]
     by_column: dict[str, tuple[Iterable[str], list[str]]] = {
         "degrees": (source.degrees, source.coords[:2]),
         "units": (source.units, read),

@@ -97,6 +97,11 @@ class InputConfig(Section):
         description="Fits each step, at its own time, to all the points this near to it, with time as one "
         "more axis. A duration such as `6h` or `1D`.",
     )
+    over: Names | None = Field(
+        default=None,
+        description="Dimensions or columns, such as levels and members. Each slice is fitted alone, and the "
+        "store keeps them with their labels.",
+    )
     nodata: fields.MissingCodes | dict[Text, fields.MissingCodes] = Field(
         default=[],
         description="Numbers or words that mark a missing cell. A list holds for coordinates and values "

@@ -186,6 +186,8 @@ def _descriptions(dataset: "xarray.Dataset", name: str) -> list[str]:
 
 
 def _labels(values: np.ndarray) -> list[str]:
+    if values.dtype.kind in "OTU":
+        return list(map(str, values))
     if values.dtype.kind != "M":
         return [f"{value:.12g}" for value in values]
     unit = next((unit for unit in ("D", "s") if np.all(values.astype(f"M8[{unit}]") == values)), "ns")

@@ -40,7 +40,7 @@ def write_netcdf(blocks: Blocks, path: str, final_path: str) -> None:
             for name in map(str, subset.coords):
                 target = _create_variable(file, subset, name)
                 for region, block in read_whole(name, subset.variables[name]):
-                    target[region or ...] = block
+                    target[region or ...] = block.astype(object) if target.dtype is str else block
     except RuntimeError as error:
         raise RunError(f"cannot write {final_path}: {error}. Check that the disk has room.") from error
 
@@ -48,6 +48,10 @@ def write_netcdf(blocks: Blocks, path: str, final_path: str) -> None:
 def _create_variable(file: Any, dataset: "xarray.Dataset", name: str) -> Any:
     variable = dataset.variables[name]
     is_axis = variable.dims == (name,)
+    if variable.dtype.kind in "OTU":  # the labels of slices
+        target = file.createVariable(name, str, variable.dims)
+        _set_attrs(target, variable.attrs)
+        return target
     target = file.createVariable(
         name,
         variable.dtype.name,

@@ -76,7 +76,7 @@ def _rehearse(trial: Trial) -> None:
     job, sample = prepare(config, FileInput(config, trial.files), warn), trial.sample()
     extent = Extent.of(job.space.to_grid(list(sample.coords.T)), job.space.sphere)
     steps = np.unique(Clock.of(config.input).step_of(sample.time))
-    make_layout(job, job.targets_over(extent, warn), steps.tolist())
+    make_layout(job, job.targets_over(extent, warn), steps.tolist(), {})
 
 
 def _first_sample(job: Trial) -> Sample:

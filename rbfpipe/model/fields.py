@@ -1,4 +1,4 @@
-"""Fields. A *field* is one value at one time step, as a table of points holds it."""
+"""Fields. A *field* is one value at one time step and in one slice, as a table of points holds it."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -15,12 +15,21 @@ from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.kinds import Kind
 
+# The field's label in each column of `input.over`. It is empty for a dimension that the value lacks.
+Slice = tuple[str, ...]
+
 
 class Label(NamedTuple):
     """Says which field is meant."""
 
     time: int  # nanoseconds since 1970; 0 if there is no time axis
     value: int  # the number of the value, counted among the job's values
+    slice: Slice = ()
+
+    @property
+    def own_labels(self) -> list[str]:
+        """Its slice's, along the dimensions that its value has."""
+        return [label for label in self.slice if label]
 
 
 class Census(NamedTuple):

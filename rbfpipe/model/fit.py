@@ -32,7 +32,7 @@ class Fit:
     levelled: dict[Label, Levelled]
     screening: Screening
     tuned: dict[int, Tuned]
-    errors: dict[int, dict[int, Errors]]  # by value, and then by time
+    errors: dict[int, dict[Label, Errors]]  # by value
 
 
 def fit(

@@ -156,9 +156,9 @@ class Placed(NamedTuple):
 
 
 def fields_by_value(point_sets: Sequence[PointSet]) -> dict[int, list[Placed]]:
-    """For each value that has points, its fields in the order of time."""
+    """For each value that has points, its fields in the order of time, and then of their slices."""
     found = defaultdict(list)
     for number, point_set in enumerate(point_sets):
         for field in point_set.fields:
             found[field.label.value].append(Placed(number, field))
-    return {value: sorted(found[value], key=lambda one: one.field.label.time) for value in sorted(found)}
+    return {value: sorted(found[value], key=lambda one: one.field.label) for value in sorted(found)}

@@ -108,7 +108,7 @@ def check_shard(config: Config, size: int) -> None:
 
 
 def check_windows(config: Config, run_times: Iterable[int], steps: Collection[int]) -> None:
-    """Refuse time windows whose lists would not fit in the driver. A run is one batch's rows in one slice."""
+    """Refuse time windows whose lists would not fit in the driver. A run is one batch's in one stretch."""
     clock = Clock.of(config.input)
     if not clock.window:
         return

@@ -33,7 +33,7 @@ from rbfpipe.pipeline.stages.block_means import average_blocks
 from rbfpipe.pipeline.stages.compiling import compile_kernels
 from rbfpipe.pipeline.stages.pooling import pool_points
 from rbfpipe.pipeline.stages.runs import runs_of_steps
-from rbfpipe.pipeline.stages.scan import Scanned, extent_of, line_names, row_counts, scan
+from rbfpipe.pipeline.stages.scan import Scanned, extent_of, line_names, row_counts, scan, slices_of
 from rbfpipe.pipeline.stages.scanned_points import ScannedPoints
 from rbfpipe.pipeline.stages.target_sample import sample_targets
 from rbfpipe.pipeline.stages.tile import Tally, Wanted
@@ -86,7 +86,7 @@ def grid(
     _require_unchanged(job, files)
     job = replace(job, classes=reading.classes)
     targets = job.targets_over(reading.extent, warn)
-    layout, kept_steps = _lay_out(job, targets, reading.steps, base)
+    layout, kept_steps = _lay_out(job, targets, reading, base)
     if base and not reading.steps:  # publishing the ledger alone spares the next run this scan
         workspace.stage(layout, kept_steps)
         notes = (base.store.ledger() or {}) | stored_history(ledger, base.model)
@@ -97,7 +97,9 @@ def grid(
     fitted, summariser = _fit(job, points, reading, targets, scrutiny, base.model if base else None, warn)
     summary = summariser.of_fit(_aliasing(job, journal, fitted, targets))
     if config.output.outliers:  # before the error is judged, since the list may show why it is too large
-        write_suspect_list(config, fitted.geometry.space, reading.extent, fitted.screening, kept_steps)
+        write_suspect_list(
+            config, summariser.names, fitted.geometry.space, reading.extent, fitted.screening, kept_steps
+        )
     enforce_max_rmse(config, summary)
 
     writer = workspace.stage(layout, kept_steps if base else None)
@@ -105,7 +107,7 @@ def grid(
     summariser.add_tallies(summary, tallies, targets.size)
     if layout.times is not None:
         new_steps = sorted(set(layout.times.tolist()) - set(kept_steps))
-        warn_of_empty_steps(config.input.values, fitted.point_sets, new_steps, warn)
+        warn_of_empty_steps(config.input.values, fitted.point_sets, new_steps, summariser.names, warn)
         summary["steps"] = {
             "total": len(layout.times),
             "computed": len(reading.steps),
@@ -183,13 +185,14 @@ def _require_unchanged(job: Job, files: Sequence[SourceFile]) -> None:
             )
 
 
-def _lay_out(job: Job, targets: Targets, steps: set[int], base: Base | None) -> tuple[Layout, list[int]]:
+def _lay_out(job: Job, targets: Targets, reading: _Reading, base: Base | None) -> tuple[Layout, list[int]]:
     """The new store's layout, and the steps that it takes over from `base`."""
+    steps, slices = reading.steps, slices_of(reading.scanned)
     if base is None:
-        return make_layout(job, targets, steps), []
+        return make_layout(job, targets, steps, slices), []
     before = base.store.layout()
     kept_steps = [] if before.times is None else sorted(set(before.times.tolist()) - steps)
-    layout = make_layout(job, targets, [*steps, *kept_steps], before)
+    layout = make_layout(job, targets, [*steps, *kept_steps], slices, before)
     check_appendable(base.store, layout)
     return layout, kept_steps
 

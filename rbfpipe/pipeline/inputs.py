@@ -7,6 +7,7 @@ from rbfpipe import sources
 from rbfpipe.config.schema import Config, InputConfig
 from rbfpipe.rbf.kinds import CLASSES
 from rbfpipe.sources import Batch, SourceFile
+from rbfpipe.sources.memory import slice_axes_of
 
 
 def _columns_to_read(config: Config, try_reading: Callable[[InputConfig], object]) -> InputConfig:
@@ -38,6 +39,7 @@ class FileInput:
         self.crs = survey.crs
         self.attrs = survey.attrs
         self.short_names = survey.short_names
+        self.slice_axes = survey.slice_axes
         self.rows = survey.rows  # an estimate
         self.warnings = survey.warnings
         self.names = [piece.file.name for piece in survey.pieces]  # of each piece's file
@@ -55,6 +57,7 @@ class MemoryInput:
         self._data = data
         self.crs, self.attrs = sources.describe(data, self._config)
         self.short_names: dict[str, str] = {}
+        self.slice_axes = slice_axes_of(data, self._config)
         self.rows = 0  # it is not estimated
         self.warnings: list[str] = []
         self.names = [f"the {type(data).__name__}"]

@@ -59,7 +59,7 @@ def prepare(config: Config, source: Input, warn: Warn) -> Job:
     grid = config.grid
     stated_crs = grid.crs or config.input.crs or source.crs
     like = sources.read_like(grid.like, config.input, stated_crs) if grid.like else None
-    columns = [*config.input.coords, *config.input.values]
+    columns = [*config.input.coords, *config.input.values, *(config.input.over or ())]
     names = store_names(columns, source.short_names, bool(config.input.time))
     space = make_space(config, source.crs, like.crs if like else None, names)
     for message in [*source.warnings, *ignored_settings(config)]:

@@ -14,6 +14,7 @@ from rbfpipe.errors import InputError
 from rbfpipe.pipeline.budget import TILE_NODES, check_memory, check_shard
 from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.job import Job
+from rbfpipe.pipeline.slices import SlicesByValue, Slicing, as_stored
 from rbfpipe.rbf.compiled.arrays import Ints
 from rbfpipe.space import Space, Targets
 from rbfpipe.space.cf_attrs import grid_mapping_attrs, vertical_attrs
@@ -26,16 +27,16 @@ MOST_STEPS = 1_000_000  # each is a folder of chunks in the store
 _MOST_THIN_STEPS = 20_000  # more steps than this must have more than a few rows each
 _FEW_ROWS = 4
 _FEWEST_NODES = 4096  # in a tile, so that its work outweighs its overhead
-_FEWEST_TILES = 4  # of a grid with no time axis, so that several threads have work
+_FEWEST_TILES = 4  # of a single field, so that several threads have work
 _MOST_CHUNKS = 1 << 20  # for each step; past that, automatic chunks grow
 _SHARD_BYTES = 64 << 20  # before compression; twice this fits in the memory of any task
 _POINTS_PER_TILE = 2_000_000  # a coarse grid over many points is still cut up, to share the reading
 
 
-def _auto_chunks(shape: Sequence[int], rows_per_step: float, has_time: bool) -> tuple[int, ...]:
+def _auto_chunks(shape: Sequence[int], rows_per_field: float, has_several: bool) -> tuple[int, ...]:
     """The chunks for `output.chunks: auto`. They depend on neither the workers nor the memory."""
     size = math.prod(shape)
-    tiles = max(1 if has_time else _FEWEST_TILES, rows_per_step / _POINTS_PER_TILE)
+    tiles = max(1 if has_several else _FEWEST_TILES, rows_per_field / _POINTS_PER_TILE)
     nodes = min(size / tiles, TILE_NODES)
     return _even_blocks(shape, max(nodes, 4 * _FEWEST_NODES, size / _MOST_CHUNKS))
 
@@ -54,10 +55,11 @@ def _even_blocks(shape: Sequence[int], nodes: float) -> tuple[int, ...]:
     return tuple(block)
 
 
-def _chunk_shape(job: Job, targets: Targets, steps: int) -> tuple[int, ...]:
+def _chunk_shape(job: Job, targets: Targets, fields: int) -> tuple[int, ...]:
     chunks = job.config.output.chunks
     if chunks == "auto":
-        return _auto_chunks(targets.shape, job.source.rows / max(steps, 1), job.config.input.time is not None)
+        has_several = bool(job.config.input.time or job.config.input.over)
+        return _auto_chunks(targets.shape, job.source.rows / max(fields, 1), has_several)
     return tuple(map(min, chunks[::-1], targets.shape))
 
 
@@ -201,19 +203,52 @@ def _coordinates(job: Job, targets: Targets) -> dict[str, Coordinate]:
     return coordinates
 
 
-def make_layout(job: Job, targets: Targets, times: Collection[int], base: Layout | None = None) -> Layout:
-    """`times` are those that have points. An append keeps the chunks and shards of its `base`."""
-    chunks = base.chunks if base else _chunk_shape(job, targets, len(times))
+def _slicing(job: Job, slices: SlicesByValue, base: Layout | None) -> Slicing:
+    config = job.config.input
+    names, values = ([job.names[column] for column in own] for own in (config.over or (), config.values))
+    if base:
+        return Slicing.kept(base, names, values, slices)
+    stated = {job.names[column]: axis for column, axis in job.source.slice_axes.items()}
+    return Slicing.of(names, values, slices, stated)
+
+
+def _slice_coordinates(job: Job, slicing: Slicing, base: Layout | None) -> dict[str, Coordinate]:
+    coordinates: dict[str, Coordinate] = {}
+    for column in job.config.input.over or ():
+        if (name := job.names[column]) in slicing.axes:
+            cells, attrs = as_stored(slicing.axes[name].cells)
+            attrs = dict(base.coordinates[name][2]) if base else _column_attrs(job, column) | attrs
+            if cells.dtype.kind != "O":
+                attrs = vertical_attrs(name, (name,), cells, attrs)
+            coordinates[name] = (name,), cells, attrs
+    return coordinates
+
+
+def make_layout(
+    job: Job, targets: Targets, times: Collection[int], slices: SlicesByValue, base: Layout | None = None
+) -> Layout:
+    """For the `times` and `slices` that have points. An append keeps the chunks and shards of its `base`."""
+    slicing = _slicing(job, slices, base)
+    fields = len(times) * max(map(len, slices.values()), default=1)
+    chunks = base.chunks if base else _chunk_shape(job, targets, fields)
+    over = {
+        variable: dims
+        for column, dims in zip(job.config.input.values, slicing.dims, strict=True)
+        for variable in _value_variables(job, column)
+        if dims
+    }
     check_memory(job.config, math.prod(chunks))
     return Layout(
         targets.dims,
         targets.shape,
         chunks,
-        _coordinates(job, targets),
+        _coordinates(job, targets) | _slice_coordinates(job, slicing, base),
         _variables(job),
         _time_axis(job.config.input, times),
         job.config.output.dtype,
         job.config.output.zarr_format,
         grid_mapping_attrs(job.space.crs_wkt) if job.space.crs_wkt else None,
         base.shards if base else _shard_shape(job.config, targets.shape, chunks),
+        over,
+        {name: axis.labels for name, axis in slicing.axes.items()},
     )

@@ -3,7 +3,7 @@
 import math
 import os
 import shutil
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from rbfpipe.cluster import job_script
 from rbfpipe.config.schema import Config
 from rbfpipe.config.secrets import redact
 from rbfpipe.config.units import show_bytes
+from rbfpipe.model.fields import Slice
 from rbfpipe.pipeline import budget
 from rbfpipe.pipeline.append import Base, find_base
 from rbfpipe.pipeline.clock import Clock
@@ -23,6 +24,7 @@ from rbfpipe.pipeline.inputs import FileInput
 from rbfpipe.pipeline.job import Job, prepare
 from rbfpipe.pipeline.journal import Progress
 from rbfpipe.pipeline.output import MOST_STEPS, make_layout, tile_shape
+from rbfpipe.pipeline.slices import SlicesByValue
 from rbfpipe.pipeline.stages.runs import FileLayout
 from rbfpipe.pipeline.stages.usable_rows import RowCounts, RowFilter, require_points
 from rbfpipe.pipeline.warning_log import Warn, WarningLog
@@ -42,6 +44,7 @@ class _Seen(NamedTuple):
     rows: int
     extent: Extent  # of the usable points
     steps: set[int]
+    slices: SlicesByValue
     run_times: list[int]  # the stretch of each run that the scan would write, if there is a time window
 
 
@@ -57,7 +60,7 @@ def plan_job(config: Config, overwrite: bool = False, progress: Progress | None 
     read_suspect_list(output)
     warnings = WarningLog()
     job = prepare(config, FileInput(config, files), warnings.warn)
-    must_read = job.targets is None or config.input.time is not None
+    must_read = job.targets is None or config.input.time or config.input.over
     seen = _read_points(job, progress) if must_read or job.source.rows <= QUICK_ROWS else None
     targets = _targets(job, seen, base, warnings.warn)
     layout = _layout(job, targets, seen, base)
@@ -94,12 +97,17 @@ def _read_points(job: Job, progress: Progress | None) -> _Seen:
     counts: RowCounts = Counter()
     extent = Extent.of([np.empty(0)] * job.space.dim, sphere)
     steps: set[int] = set()
+    slices: dict[int, set[Slice]] = defaultdict(set)
     run_times: list[int] = []
     for piece, file in enumerate(files):
         for batch in job.source.read(piece):
             if usable := row_filter.usable_rows(batch, file, counts):
                 extent = extent.union(Extent.of(usable.places_with_a_value(), sphere))
-                stretches = [time for time, _ in usable.stretches]
+                stretches = [share.time for share in usable.shares]
+                for value, column in enumerate(usable.values):
+                    slices[value] |= {
+                        one.slice for one in usable.shares if np.isfinite(column[one.rows]).any()
+                    }
                 steps.update(clock.step_of(np.array(stretches)).tolist())
                 if clock.window:
                     run_times += stretches
@@ -108,7 +116,9 @@ def _read_points(job: Job, progress: Progress | None) -> _Seen:
         if progress and len(files) > 1:
             progress("read", piece + 1, len(files))
     require_points(config, files, counts)
-    return _Seen(counts["read"], extent, steps, run_times)
+    return _Seen(
+        counts["read"], extent, steps, {value: own for value, own in slices.items() if own}, run_times
+    )
 
 
 def _targets(job: Job, seen: _Seen | None, base: Base | None, warn: Warn) -> Targets:
@@ -121,11 +131,11 @@ def _targets(job: Job, seen: _Seen | None, base: Base | None, warn: Warn) -> Tar
 
 
 def _layout(job: Job, targets: Targets, seen: _Seen | None, base: Base | None) -> Layout:
-    steps = seen.steps if seen else set()
+    steps, slices = (seen.steps, seen.slices) if seen else (set(), {})
     if base is None:
-        return make_layout(job, targets, steps)
+        return make_layout(job, targets, steps, slices)
     before = base.store.layout()
-    layout = make_layout(job, targets, steps | set(np.asarray(before.times).tolist()), before)
+    layout = make_layout(job, targets, steps | set(np.asarray(before.times).tolist()), slices, before)
     check_appendable(base.store, layout)
     return layout
 
@@ -178,7 +188,7 @@ def _scratch_bytes_per_point(job: Job, layout: Layout) -> int:
 
 
 def _store_bytes(layout: Layout) -> int:
-    fields = len(layout.variables) * (1 if layout.times is None else len(layout.times))
+    fields = sum(math.prod(layout.leading(variable).values()) for variable in layout.variables)
     coordinates = sum(array.nbytes for _, array, _ in layout.coordinates.values())
     return fields * math.prod(layout.shape) * np.dtype(layout.dtype).itemsize + coordinates
 

@@ -14,6 +14,7 @@ from rbfpipe.model.fit import Fit
 from rbfpipe.model.points import Placed, fields_by_value
 from rbfpipe.model.stages.check import Errors
 from rbfpipe.pipeline.findings.coverage import warn_of_fallbacks, warn_of_unfilled
+from rbfpipe.pipeline.findings.field_names import FieldNames
 from rbfpipe.pipeline.findings.gaps import describe_gaps
 from rbfpipe.pipeline.findings.lines import describe_lines
 from rbfpipe.pipeline.findings.misreads import (
@@ -43,6 +44,7 @@ from rbfpipe.pipeline.stages.usable_rows import (
     RowCounts,
     blanked_group,
     dropped_by,
+    elsewhere_key,
     no_covariate_key,
     present_key,
 )
@@ -102,12 +104,16 @@ class Summariser:
                 warn_of_numbers(name, fields, tally, self.warn)
                 space = self.fit.geometry.space
                 entry |= describe_overshoot(
-                    job.config.input, space, self.extent, name, tally.overshoot, entry, self.warn
+                    job.config.input, self.names, space, self.extent, name, tally.overshoot, entry, self.warn
                 )
             if has_barriers:
                 entry["cut_off"] = tally.unreached
             warn_of_fallbacks(name, rows["used"], tally, self.warn)
             warn_of_unfilled(name, rows["used"], tally, has_barriers, job.mask is not None, self.warn)
+
+    @cached_property
+    def names(self) -> FieldNames:
+        return FieldNames.of(self.job.config.input)
 
     @cached_property
     def _counts(self) -> RowCounts:
@@ -123,7 +129,7 @@ class Summariser:
 
     def _of_value(self, value: int, aliasing: Aliasing | None) -> dict[str, Any]:
         config, settings, fit = self.job.config, self.job.values[value], self.fit
-        name, has_time = settings.name, bool(config.input.time)
+        name = settings.name
         rows, tuned = self._rows(value), open_settings(settings.fixed)
         if fit.saved.time_scale:
             tuned.append("time_scale")
@@ -133,13 +139,20 @@ class Summariser:
         if words := self.job.classes.get(name):
             entry["classes"] = {word: code for code, word in enumerate(words, 1)}
             warn_of_twin_words(name, words, self.warn)
-        if levelled := {label.time: own for label, own in fit.levelled.items() if label.value == value}:
-            entry["lines"] = describe_lines(name, levelled, self.line_names, has_time, self.warn)
+        if levelled := {label: own for label, own in fit.levelled.items() if label.value == value}:
+            entry["lines"] = describe_lines(name, levelled, self.line_names, self.names, self.warn)
         if config.input.covariates:
-            entry |= describe_trends(config.input.covariates, self._fields(value), has_time)
+            entry |= describe_trends(config.input.covariates, self._fields(value), self.names.are_several)
         if suspects := fit.screening.by_value.get(value):
             entry["suspects"] = describe_suspects(
-                config.input, fit.geometry.space, self.extent, name, suspects, rows["used"], self.warn
+                config.input,
+                self.names,
+                fit.geometry.space,
+                self.extent,
+                name,
+                suspects,
+                rows["used"],
+                self.warn,
             )
         if value in fit.tuned:
             errors = Errors.pooled(list(fit.errors[value].values()), settings.kind)
@@ -159,10 +172,11 @@ class Summariser:
         present, no_covariate = counts[present_key(value)], counts[no_covariate_key(value)]
         indexed = sum(one.field.census.points for one in placed)
         used = sum(self.fit.point_sets[one.set_number].owned for one in placed)
+        elsewhere = counts[elsewhere_key(value)]
         rows = {
-            "read": counts["read"],
+            "read": counts["read"] - elsewhere,
             "filtered": counts["filtered"],
-            "missing": counts["no_position"] + counts["placed"] - present - no_covariate,
+            "missing": counts["no_position"] + counts["placed"] - elsewhere - present - no_covariate,
         }
         if config.input.covariates:
             rows["no_covariate"] = no_covariate
@@ -201,9 +215,11 @@ class Summariser:
                 entry |= describe_gaps(validation, errors, self.job.space)
             else:
                 entry["wrong"] = rounded(np.mean(validation.predicted != validation.observed))
-        if config.input.time:
+        if self.names.are_several:
             limit = config.output.max_rmse.get(settings.name, math.inf)
-            entry |= describe_steps(settings.name, self.fit.errors[value], errors, limit, self.warn)
+            entry |= describe_steps(
+                settings.name, self.fit.errors[value], errors, limit, self.names, self.warn
+            )
         return entry
 
     def _method_section(self) -> dict[str, Any]:

@@ -13,9 +13,10 @@ from matplotlib.figure import Figure
 
 from rbfpipe.config.secrets import redact
 from rbfpipe.errors import InputError, RbfpipeError, suggest
+from rbfpipe.rbf.grouping import places_by_key
 from rbfpipe.report import drawing
 from rbfpipe.report.maps import coverage_map, suspect_map, variable_map
-from rbfpipe.report.remarks import doubts, error_by_gap
+from rbfpipe.report.remarks import doubts, error_by_gap, field_of
 from rbfpipe.report.residuals import residual_figure
 from rbfpipe.report.view import View, around_points, axis_names, choose_view, is_thinned, with_stored_chunks
 from rbfpipe.report.wording import as_yaml, describe_method
@@ -24,6 +25,8 @@ from rbfpipe.store.format.stored import stored_chunks
 
 MOST_MAPPED = 6  # values, each of which takes a second or two; the tables list them all
 ENDINGS = (".html", ".htm")
+
+Points = dict[str, list[float]]  # a sample of the input's, by axis
 
 
 def write_report(store: str, output: str | None = None, values: Sequence[str] = ()) -> Path:
@@ -64,17 +67,17 @@ def render_report(store: str, values: Sequence[str] = ()) -> str:
     variables = [name for value in mapped for name in (value, _doubt_layer(dataset, value)) if name]
     axes = axis_names(dataset, [renamed.get(name, name) for name in config["input"]["coords"]])
     points = samples.get("coverage", {})
-    view = choose_view(dataset, mapped[0], axes, len(variables))
-    has_points = all(points.get(axis) for axis in view.axes)
-    # The data may fill a corner of a huge grid, and a sample of all the chunks would miss it.
-    if is_cropped := view.skips_chunks and view.kind == "image" and has_points:
-        window = around_points(dataset[mapped[0]], view, points)
-        view = choose_view(dataset, mapped[0], axes, len(variables), window)
-    if is_thinned(view):
-        view = _read_by_chunk(view, Folder(store), dataset, variables)
+    views = {}  # values with the same dimensions share one
+    for dims, names in places_by_key(dataset[name].dims for name in variables).items():
+        views[dims] = _view(
+            store, dataset, [variables[place] for place in names], len(variables), axes, points
+        )
+    view, is_cropped = views[dataset[mapped[0]].dims]
     with drawing.style():
-        sections = [_section(dataset, view, name, columns[name], samples) for name in mapped]
-        coverage = _image(coverage_map(view, points)) if has_points else None
+        sections = [
+            _section(dataset, views[dataset[name].dims][0], name, columns[name], samples) for name in mapped
+        ]
+        coverage = _image(coverage_map(view, points)) if _has_points(view, points) else None
     return _template().render(
         title=_name(store),
         version=dataset.attrs.get("rbfpipe_version"),
@@ -86,6 +89,24 @@ def render_report(store: str, values: Sequence[str] = ()) -> str:
         sections=sections,
         coverage=coverage,
     )
+
+
+def _view(
+    store: str, dataset: xarray.Dataset, variables: Sequence[str], drawn: int, axes: list[str], points: Points
+) -> tuple[View, bool]:
+    """For some of the `drawn` variables, which have the same dimensions. Also says whether it is cropped."""
+    view = choose_view(dataset, variables[0], axes, drawn)
+    # The data may fill a corner of a huge grid, and a sample of all the chunks would miss it.
+    if is_cropped := view.skips_chunks and view.kind == "image" and _has_points(view, points):
+        window = around_points(dataset[variables[0]], view, points)
+        view = choose_view(dataset, variables[0], axes, drawn, window)
+    if is_thinned(view):
+        view = _read_by_chunk(view, Folder(store), dataset, variables)
+    return view, is_cropped
+
+
+def _has_points(view: View, points: Points) -> bool:
+    return all(points.get(axis) for axis in view.axes)
 
 
 def _read_by_chunk(view: View, store: Folder, dataset: xarray.Dataset, variables: Sequence[str]) -> View:
@@ -139,6 +160,7 @@ def _section(
         "name": column,
         "attrs": dataset[name].attrs,
         "map": _image(variable_map(view, dataset[name], drawing.FULL_WIDTH)),
+        "is_single": len(view.slices) == 1,
         "layer": layer,
         "is_surface_std": layer == f"{name}_surface_std",
         "doubt": _image(variable_map(view, dataset[layer], width, "magma_r")) if layer else None,
@@ -177,5 +199,5 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters |= {"number": _number, "method": describe_method, "yaml": as_yaml}
-    environment.filters |= {"doubts": doubts, "error_by_gap": error_by_gap}
+    environment.filters |= {"doubts": doubts, "error_by_gap": error_by_gap, "field": field_of}
     return environment.get_template("page.html")

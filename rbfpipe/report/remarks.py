@@ -10,6 +10,12 @@ _STANDARD_ERRORS = 4.0  # by which a bias must differ from 0
 _NEGLIGIBLE = 1e-3  # of the values' standard deviation
 
 
+def field_of(entry: dict[str, Any]) -> str:
+    """The time and the slice that an entry of the summary is for. It may have neither."""
+    labels = [f"{name} {label}" for name, label in entry.get("slice", {}).items()]
+    return " ".join([entry["time"], *labels] if "time" in entry else labels)
+
+
 def error_by_gap(errors: dict[str, Any]) -> str | None:
     """`errors` is a value's `validation` in the summary. Classes and old stores have no such figures."""
     if errors.get("rmse_in_gaps") is None:

@@ -102,7 +102,7 @@ def _caption(variable: xarray.DataArray, dim: str, index: int) -> str:
     position = variable[dim].to_numpy()[index]
     if isinstance(position, np.datetime64):
         return str(np.datetime_as_string(position, unit="auto")).replace("T", " ")
-    return f"{dim} = {position:.10g}"
+    return f"{dim} = {position}" if isinstance(position, str) else f"{dim} = {position:.10g}"
 
 
 def axis_names(dataset: xarray.Dataset, coords: Sequence[str]) -> list[str]:

@@ -17,6 +17,7 @@ from rbfpipe.sources.cells.arrow import convert_rows, distinct, is_text, matchin
 from rbfpipe.sources.cells.dates import is_date, needs_order, parse_date
 from rbfpipe.sources.cells.labels import Kept, as_labels, as_words, is_listed
 from rbfpipe.sources.cells.numbers import equals, is_missing, is_number, parse_numbers
+from rbfpipe.sources.cells.slices import slice_labels
 from rbfpipe.sources.cells.times import NAMED_UNITS, Times, as_times, is_time_unit
 from rbfpipe.sources.columns import wanted
 from rbfpipe.sources.model import (
@@ -47,6 +48,7 @@ def make_batch(
     failing = block.left_out | {
         f'input.where on "{name}"': ~everything.passes(name, condition)
         for name, condition in config.where.items()
+        if name not in block.elsewhere
     }
     keep, filtered_by = np.ones(count, bool), {}
     for rule, fails in failing.items():
@@ -56,10 +58,12 @@ def make_batch(
     rows = _Rows(block, config, factors, np.flatnonzero(keep) if filtered_by else None)
 
     def floats(name: str) -> Floats:
+        if name in block.elsewhere:
+            return np.full(np.count_nonzero(keep), np.nan)
         return np.require(rows.numbers(name), np.float64, ["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"])
 
     coords = [floats(name) for name in config.coords]
-    words = {name: labels for name in classes if (labels := rows.words(name))}
+    words = {name: labels for name in classes if name in block.columns and (labels := rows.words(name))}
     return Batch(
         coords=coords,
         values=[np.full(len(coords[0]), np.nan) if name in words else floats(name) for name in config.values],
@@ -69,6 +73,8 @@ def make_batch(
         locate=rows.locate,
         lines=rows.labels(config.line) if config.line else None,
         groups=rows.labels(config.group, most=np.inf) if config.group else None,  # their names are not kept
+        over=[None if name in block.elsewhere else rows.slice_labels(name) for name in config.over or ()],
+        elsewhere=[name for name in config.values if name in block.elsewhere],
         covariates={name: floats(name) for name in config.covariates or ()},
         words=words,
         filtered_by=filtered_by,
@@ -119,6 +125,10 @@ class _Rows:
     def labels(self, name: str, most: float = MOST_LINES) -> Labels:
         with self._column(name) as column:
             return as_labels(column, most)
+
+    def slice_labels(self, name: str) -> Labels:
+        with self._column(name) as column:
+            return slice_labels(column, self._spelling(name), self._config.missing_numbers(name))
 
     def words(self, name: str) -> Labels | None:
         with self._column(name) as column:

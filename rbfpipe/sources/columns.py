@@ -25,6 +25,7 @@ def wanted(config: InputConfig) -> dict[str, str]:
         "input.covariates": config.covariates or [],
         "input.sigma": list(config.sigma.values()),
         "input.time": config.time_columns,
+        "input.over": config.over or [],
         "input.line": [config.line] if config.line else [],
         "input.group": [config.group] if config.group else [],
         "input.where": list(config.where),

@@ -8,7 +8,7 @@ import numpy as np
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError
 from rbfpipe.sources.columns import batch_rows, find_columns, row_locator
-from rbfpipe.sources.model import Attrs, Batch, Block, Column
+from rbfpipe.sources.model import Attrs, Batch, Block, Column, SliceAxis
 from rbfpipe.sources.units import convert_units
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ def batches_of(data: Any, config: InputConfig, classes: Collection[str] = ()) ->
 
     if _is_dataset(data):
         selection = _selection(data, config)
-        blocks = selection.blocks(selection.everything)
+        blocks: Iterator[Block] = (block for slab in selection.slabs for block in selection.blocks(slab))
     else:
         blocks = _frame_blocks(data, config)
     factors = convert_units(config, *_stated(data, config))
@@ -35,6 +35,10 @@ def describe(data: Any, config: InputConfig) -> tuple[str | None, Attrs]:
     attrs, crs = _stated(data, config)
     convert_units(config, attrs, crs)
     return crs, attrs
+
+
+def slice_axes_of(data: Any, config: InputConfig) -> dict[str, SliceAxis]:
+    return _selection(data, config).slice_axes() if _is_dataset(data) else {}
 
 
 def _stated(data: Any, config: InputConfig) -> tuple[Attrs, str | None]:

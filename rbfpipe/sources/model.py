@@ -1,6 +1,6 @@
 """What the readers take and give."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ Attrs = dict[str, dict[str, str]]
 Column = Any  # a 1-D NumPy array of numbers or datetimes, or an Arrow array of any type
 
 MOST_LINES = 200_000  # their names and offsets are held by the driver, and published
+MOST_SLICES = 100_000  # of one value at one time step
 MOST_CLASSES = 10_000  # that are given as words
 # How messages and the summary name the two rules that can make a cell missing.
 NODATA = "input.nodata"
@@ -60,6 +61,13 @@ class Heights(NamedTuple):
     unit: str | None = None
 
 
+class SliceAxis(NamedTuple):
+    """A dimension of `input.over`."""
+
+    labels: list[str]
+    cells: np.ndarray  # its coordinate: numbers, dates, durations, or text as objects
+
+
 @dataclass
 class Survey:
     """What is known about the input before it is read. `attrs` is keyed by the config's column names."""
@@ -70,6 +78,7 @@ class Survey:
     warnings: list[str] = field(default_factory=list)
     heights: Heights = field(default_factory=Heights)
     short_names: dict[str, str] = field(default_factory=dict)  # of variables, without their groups
+    slice_axes: dict[str, SliceAxis] = field(default_factory=dict)  # as the first file states them
 
     @property
     def rows(self) -> int:
@@ -113,6 +122,8 @@ class Batch:
     locate: Callable[[int], str]
     lines: Labels | None = None
     groups: Labels | None = None
+    over: list[Labels | None] = field(default_factory=list)  # None for a dimension that these rows lack
+    elsewhere: Collection[str] = ()  # the values that have other dimensions, and so other rows
     covariates: dict[str, Floats] = field(default_factory=dict)
     words: dict[str, Labels] = field(default_factory=dict)
     filtered_by: dict[str, int] = field(default_factory=dict)  # each row under the first rule that it failed
@@ -150,6 +161,8 @@ class Block:
     spelling: Spelling = Spelling()
     left_out: dict[str, Flags] = field(default_factory=dict)
     blanked: list[Blanked] = field(default_factory=list)
+    # The columns that it lacks, because they have other dimensions of `input.over` than its rows.
+    elsewhere: Collection[str] = ()
 
 
 @dataclass

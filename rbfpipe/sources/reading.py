@@ -56,6 +56,7 @@ def survey(config: InputConfig, files: Sequence[SourceFile]) -> Survey:
     for file, part in zip(files, parts, strict=True):
         whole.warnings += part.warnings
         whole.short_names |= part.short_names
+        whole.slice_axes = part.slice_axes | whole.slice_axes
         for name, attrs in part.attrs.items():
             known = whole.attrs.setdefault(name, attrs).get("units")
             if known and attrs.get("units", known) != known:

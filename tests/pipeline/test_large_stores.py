@@ -78,7 +78,7 @@ def test_chunks_follow_the_rows_of_one_step(tmp_path):
     job = Job(tmp_path, table(scatter(50), t="2024-01-01"), input={"time": "t"})
     config = load(job.config(grid={"spacing": None, "shape": [1440, 721]})).config
     ready = prepare(config, FileInput(config, input_files(config)), pytest.fail)
-    few = make_layout(ready, ready.targets, [0]).chunks
+    few = make_layout(ready, ready.targets, [0], {}).chunks
     ready.source.rows = 10**9
-    assert make_layout(ready, ready.targets, range(8760)).chunks == few
-    assert np.prod(make_layout(ready, ready.targets, [0]).chunks) < np.prod(few) / 10
+    assert make_layout(ready, ready.targets, range(8760), {}).chunks == few
+    assert np.prod(make_layout(ready, ready.targets, [0], {}).chunks) < np.prod(few) / 10

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbfpipe.model.fields import Label
 from rbfpipe.model.fitted import FittedField, SharedFit
 from rbfpipe.model.points import PointSet, fields_by_value
 from rbfpipe.model.settings import FitSettings
@@ -98,9 +99,9 @@ def check_steps(
     tuned: dict[int, Tuned],
     targets: TargetSample,
     workers: Workers,
-) -> dict[int, dict[int, Errors]]:
-    """The errors of each value at each time. A value with one step has had its check in the tuning."""
-    errors: dict[int, dict[int, Errors]] = {}
+) -> dict[int, dict[Label, Errors]]:
+    """The errors of each value's fields. A value with only one has had its check in the tuning."""
+    errors: dict[int, dict[Label, Errors]] = {}
     in_tuning: dict[int, Errors] = {}  # a step has too few holes to show an allowance of its own
     together: dict[tuple[int, Estimator, int], list[FittedField]] = defaultdict(list)
     for value, steps in fields_by_value(point_sets).items():
@@ -109,7 +110,7 @@ def check_steps(
             continue
         in_tuning[value] = Errors.of(validation)
         if len(steps) == 1:
-            errors[value] = {steps[0].field.label.time: in_tuning[value]}
+            errors[value] = {steps[0].field.label: in_tuning[value]}
             continue
         errors[value] = {}
         holes = FEW_HOLES if own.has_error_limit else _HOLES
@@ -122,7 +123,7 @@ def check_steps(
         for task, found in zip(tasks, results, strict=True):
             for fitted, own_errors in zip(task.fields, found, strict=True):
                 label = fitted.field.label
-                errors[label.value][label.time] = own_errors.with_allowance_like(in_tuning[label.value])
+                errors[label.value][label] = own_errors.with_allowance_like(in_tuning[label.value])
     return errors
 
 

@@ -4,27 +4,28 @@ from typing import Any
 
 import numpy as np
 
+from rbfpipe.model.fields import Label
 from rbfpipe.model.stages.level import Levelled
+from rbfpipe.pipeline.findings.field_names import FieldNames
 from rbfpipe.pipeline.findings.wording import rounded, some_of
-from rbfpipe.pipeline.output import show_time
 from rbfpipe.pipeline.warning_log import Warn
 
 _MOST_OFFSETS = 10_000  # in the summary, the largest first
 
 
 def describe_lines(
-    name: str, steps: dict[int, Levelled], line_names: dict[float, str], has_time: bool, warn: Warn
+    name: str, steps: dict[Label, Levelled], line_names: dict[float, str], names: FieldNames, warn: Warn
 ) -> dict[str, Any]:
-    """The summary's entry for one value's steps, by time. Warns of the lines that could not be levelled."""
+    """The summary's entry for one value's fields. Warns of the lines that could not be levelled."""
     offsets: list[dict[str, Any]] = []
-    for time, step in steps.items():
-        when = {"time": show_time(time)} if has_time else {}
+    for label, step in steps.items():
+        when = names.entry(label)
         for line, offset in zip(step.levels.lines.tolist(), step.levels.offsets.tolist(), strict=True):
             offsets.append({"line": line_names[line], **when, "offset": rounded(offset)})
     offsets.sort(key=lambda entry: -abs(entry["offset"]))
 
-    names = {line_names[line] for step in steps.values() for line in step.uncrossed.tolist()}
-    uncrossed = sorted(names, key=lambda text: (len(text), text))  # so that 9 comes before 10
+    unmet = {line_names[line] for step in steps.values() for line in step.uncrossed.tolist()}
+    uncrossed = sorted(unmet, key=lambda text: (len(text), text))  # so that 9 comes before 10
     if uncrossed:
         warn(
             f'"{name}": {len(uncrossed):,} line(s) meet no other, and are left as they are: '

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from rbfpipe.config.schema import InputConfig
+from rbfpipe.pipeline.findings.field_names import FieldNames
 from rbfpipe.pipeline.findings.suspect_list import input_places
 from rbfpipe.pipeline.findings.wording import rounded
-from rbfpipe.pipeline.output import show_time
 from rbfpipe.pipeline.stages.overshoot import Overshoot
 from rbfpipe.pipeline.warning_log import Warn
 from rbfpipe.space import Extent, Space
@@ -17,6 +17,7 @@ _MOST_DIGITS = 10
 
 def describe_overshoot(
     config: InputConfig,
+    names: FieldNames,
     space: Space,
     extent: Extent,
     name: str,
@@ -29,11 +30,8 @@ def describe_overshoot(
         return {}
     place = input_places(space, extent, np.array([found.position]))[0]
     position = {axis: float(f"{x:.8g}") for axis, x in zip(config.coords, place, strict=True)}
-    entry: dict[str, Any] = {"position": position}
-    where = [f"{x:.8g}" for x in position.values()]
-    if config.time:
-        entry["time"] = show_time(found.time)
-        where.append(entry["time"])
+    entry: dict[str, Any] = {"position": position} | names.entry(found.label)
+    where = [f"{x:.8g}" for x in position.values()] + names.words(found.label)
     value, low, high = _told_apart(found)
     moved = ", allowing for the covariates," if config.covariates else ""
     remedy = (

@@ -11,8 +11,8 @@ from rbfpipe.errors import QualityError
 from rbfpipe.model.fields import Label
 from rbfpipe.model.points import PointSet
 from rbfpipe.model.stages.check import Errors
+from rbfpipe.pipeline.findings.field_names import FieldNames
 from rbfpipe.pipeline.findings.wording import LISTED, rounded, some_of
-from rbfpipe.pipeline.output import show_time
 from rbfpipe.pipeline.warning_log import Warn
 
 # A step is clearly above a limit if its error is 1 + _CLEARLY / √holes times as large. With normal errors
@@ -23,46 +23,50 @@ _NEGLIGIBLE = 1e-3  # of the values' standard deviation. Steps with less error, 
 
 
 def describe_steps(
-    name: str, steps: dict[int, Errors], pooled: Errors, limit: float, warn: Warn
+    name: str, steps: dict[Label, Errors], pooled: Errors, limit: float, names: FieldNames, warn: Warn
 ) -> dict[str, Any]:
     """The worst steps, and those clearly above the `limit`. Warns of any that are far worse than the rest."""
-    measured = [time for time, errors in steps.items() if errors.holes]
-    measured.sort(key=lambda time: -steps[time].rmse)
+    measured = [label for label, errors in steps.items() if errors.holes]
+    measured.sort(key=lambda label: -steps[label].rmse)
 
-    def shown(times: Sequence[int]) -> list[str]:
-        return [f"{show_time(time)} ({steps[time].rmse:.3g})" for time in times]
+    def shown(labels: Sequence[Label]) -> list[str]:
+        return [f"{names.text(label)} ({steps[label].rmse:.3g})" for label in labels]
 
     above = [
-        time for time in measured if steps[time].rmse > limit * (1 + _CLEARLY / math.sqrt(steps[time].holes))
+        label
+        for label in measured
+        if steps[label].rmse > limit * (1 + _CLEARLY / math.sqrt(steps[label].holes))
     ]
     sizes = [
-        steps[time].rmse for time in measured if steps[time].rmse > _NEGLIGIBLE * math.sqrt(pooled.variance)
+        steps[label].rmse
+        for label in measured
+        if steps[label].rmse > _NEGLIGIBLE * math.sqrt(pooled.variance)
     ]
     usual = np.quantile(sizes, 0.75, method="lower") if sizes else math.inf
-    far_worse = [time for time in measured if steps[time].rmse > _FAR_WORSE * usual]
+    far_worse = [label for label in measured if steps[label].rmse > _FAR_WORSE * usual]
     if far_worse and not above:  # otherwise the run stops, with a message of its own
         warn(
             f'"{name}": the error is mostly below {usual:.3g}, but far higher at '
-            f"{some_of(shown(far_worse))}. Check the input of those steps. With output.max_rmse, they would "
+            f"{some_of(shown(far_worse))}. Check the input of those. With output.max_rmse, they would "
             "stop the run"
         )
-    unmeasured = [show_time(time) for time, errors in steps.items() if not errors.holes]
+    unmeasured = [names.text(label) for label, errors in steps.items() if not errors.holes]
     if unmeasured and measured and limit < math.inf:
         warn(f'"{name}" has too few points to measure the error at {some_of(unmeasured)}')
     worst = [
-        {"time": show_time(time), "rmse": rounded(steps[time].rmse), "holes": steps[time].holes}
-        for time in measured[:LISTED]
+        {**names.entry(label), "rmse": rounded(steps[label].rmse), "holes": steps[label].holes}
+        for label in measured[:LISTED]
     ]
     return {"worst_steps": worst, "steps_above_max_rmse": shown(above)}
 
 
 def warn_of_empty_steps(
-    names: Sequence[str], point_sets: Sequence[PointSet], times: Sequence[int], warn: Warn
+    values: Sequence[str], point_sets: Sequence[PointSet], times: Sequence[int], names: FieldNames, warn: Warn
 ) -> None:
-    """Of the values, given by their names, that have no points at some of these times."""
-    filled = {field.label for point_set in point_sets for field in point_set.fields}
-    for value, name in enumerate(names):
-        if empty := [show_time(time) for time in times if Label(time, value) not in filled]:
+    """Of the values that have no points at some of these times."""
+    filled = {(field.label.time, field.label.value) for point_set in point_sets for field in point_set.fields}
+    for value, name in enumerate(values):
+        if empty := [names.time(time) for time in times if (time, value) not in filled]:
             warn(f'"{name}" has no data in {len(empty):,} time step(s), which are NaN: {some_of(empty)}')
 
 

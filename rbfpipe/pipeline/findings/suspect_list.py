@@ -3,6 +3,7 @@
 import csv
 import io
 import posixpath
+import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from rbfpipe.config.schema import Config, InputConfig, OutputConfig
 from rbfpipe.errors import InputError
 from rbfpipe.model.stages.outliers import SavedSuspects, Screening
-from rbfpipe.pipeline.output import show_time
+from rbfpipe.pipeline.findings.field_names import FieldNames
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.space import Extent, Space
 from rbfpipe.store import Folder
@@ -42,28 +43,38 @@ def read_suspect_list(output: OutputConfig) -> list[list[str]]:
 
 
 def write_suspect_list(
-    config: Config, space: Space, extent: Extent, screening: Screening, kept_steps: Collection[int]
+    config: Config,
+    names: FieldNames,
+    space: Space,
+    extent: Extent,
+    screening: Screening,
+    kept_steps: Collection[int],
 ) -> None:
     """An append keeps the rows of the steps that it keeps."""
-    source, kept_times = config.input, set(map(show_time, kept_steps))
+    source, kept_times = config.input, set(map(names.time, kept_steps))
     time_header = (
         ["time"] if len(source.time_columns) > 1 else [_as_text(name) for name in source.time_columns]
     )
-    header = [*map(_as_text, source.coords), *time_header, *_LAST_COLUMNS]
+    header = [*map(_as_text, source.coords), *time_header, *map(_as_text, names.over), *_LAST_COLUMNS]
     earlier = [
         row
         for row in read_suspect_list(config.output)
         if len(row) == len(header) and row[len(source.coords)] in kept_times
     ]
-    parts = [_as_csv(_rows(source, space, extent, saved)) for saved in screening.every]
+    parts = [_as_csv(_rows(source, names, space, extent, saved)) for saved in screening.every]
     folder, name = _folder_and_name(config.output)
     folder.write(name, _as_csv([header, *earlier]), *parts)
 
 
-def _rows(source: InputConfig, space: Space, extent: Extent, saved: SavedSuspects) -> Iterator[list[str]]:
+def _rows(
+    source: InputConfig, names: FieldNames, space: Space, extent: Extent, saved: SavedSuspects
+) -> Iterator[list[str]]:
     suspects = saved.load()
     cells_of_field = [
-        [*([show_time(label.time)] if source.time else []), _as_text(source.values[label.value])]
+        [
+            *([names.time(label.time)] if source.time else []),
+            *map(_as_text, [*label.slice, source.values[label.value]]),
+        ]
         for label in saved.labels
     ]
     for number, place in enumerate(input_places(space, extent, suspects.positions)):
@@ -83,7 +94,8 @@ def _folder_and_name(output: OutputConfig) -> tuple[Folder, str]:
 
 def _as_text(name: str) -> str:
     """A spreadsheet would run a name that looks like a formula."""
-    return f"'{name}" if name.startswith(_FORMULA_STARTS) else name
+    is_number = re.fullmatch(r"-[\d.]+", name)
+    return f"'{name}" if name.startswith(_FORMULA_STARTS) and not is_number else name
 
 
 def _as_csv(rows: Iterable[Sequence[str]]) -> bytes:

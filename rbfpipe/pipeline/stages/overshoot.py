@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbfpipe.model.fields import Label
 from rbfpipe.model.fitted import FittedField
 from rbfpipe.model.points import PointSet
 from rbfpipe.model.steps import Estimate, Places
@@ -42,7 +43,7 @@ class Overshoot(NamedTuple):
     low: float
     high: float
     position: tuple[float, ...]  # in the fit's coordinates
-    time: int
+    label: Label
 
 
 class OvershootSearch:
@@ -131,7 +132,7 @@ class OvershootSearch:
         excess = _outside(value, low, high)
         if not excess > negligible:
             return None
-        found = Overshoot(excess, value, low, high, tuple(position.tolist()), field.label.time)
+        found = Overshoot(excess, value, low, high, tuple(position.tolist()), field.label)
         if min(excess, _outside(value, census.lowest, census.highest)) > census.highest - census.lowest:
             return found
 

@@ -15,9 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.config.schema import InputConfig
-from rbfpipe.model.digests import mixed_in, row_digests
+from rbfpipe.model.digests import mixed_in, name_numbers, row_digests
+from rbfpipe.model.fields import Label, Slice
 from rbfpipe.model.settings import ValueSettings
 from rbfpipe.pipeline.clock import Clock
+from rbfpipe.pipeline.stages.usable_rows import Share
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.rbf.points.lattice import bounds
 from rbfpipe.space import Space
@@ -78,7 +80,7 @@ class Support(NamedTuple):
 
 
 class Run(NamedTuple):
-    """Consecutive rows of one scanned file that lie in one stretch of time."""
+    """Consecutive rows of one scanned file that lie in one stretch of time and in one slice."""
 
     file: str
     file_rows: int
@@ -89,6 +91,10 @@ class Run(NamedTuple):
     digest: int  # of everything in the rows. An append compares it to find the steps that have changed
     ranges: list[tuple[float, float]]  # by value: the lowest and highest in the user's units, or NaN
     lag: int = 0  # how much later than the step the stretch begins
+    slice: Slice = ()
+
+    def label(self, value: int) -> Label:
+        return Label(self.time, value, self.slice)
 
 
 class ScannedRows(NamedTuple):
@@ -124,25 +130,30 @@ def runs_of_steps(clock: Clock, runs: Iterable[Run], times: Iterable[int]) -> li
     ]
 
 
-def describe_run(file: str, every: ScannedRows, share: slice, time: int, has_time: bool) -> Run:
-    """The run of this share of a file's rows. Digests are sums over rows, so their order does not matter."""
-    rows = every.part(share)
+def describe_run(file: str, every: ScannedRows, share: Share, has_several: bool) -> Run:
+    """The run of this share of a file's rows. Digests are sums over rows, so their order does not matter.
+
+    `has_several` says whether the job has time steps or slices.
+    """
+    rows = every.part(share.rows)
     # With a single field there is nothing to compare it with, which spares the digests.
     digests = np.zeros(len(rows.positions), np.uint64)
-    if has_time or len(rows.values) > 1:
+    if has_several or len(rows.values) > 1:
         digests = mixed_in(row_digests(rows.positions), map(np.nan_to_num, [*rows.covariates, *rows.groups]))
     supports = _supports(rows, digests)
-    if has_time:
+    if has_several:
         digests = mixed_in(digests, map(np.nan_to_num, [*rows.values, *rows.variances.values(), *rows.lines]))
+        digests = mixed_in(digests, name_numbers(share.slice)[:, None])
     return Run(
         file,
         file_rows=len(every.positions),
-        start=share.start,
+        start=share.rows.start,
         rows=len(rows.positions),
-        time=time,
+        time=share.time,
         supports=supports,
         digest=int(digests.sum()) + sum(support.digest for support in supports if support),
         ranges=[(float(np.fmin.reduce(column)), float(np.fmax.reduce(column))) for column in rows.values],
+        slice=share.slice,
     )
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import numpy as np
 
 from rbfpipe.errors import InputError
 from rbfpipe.model.digests import name_numbers
+from rbfpipe.model.fields import Slice
 from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.inputs import Input
 from rbfpipe.pipeline.journal import Journal
@@ -82,6 +83,17 @@ def extent_of(scanned: Sequence[Scanned]) -> Extent:
     return functools.reduce(Extent.union, [piece.extent for piece in scanned if piece.extent])
 
 
+def slices_of(scanned: Sequence[Scanned]) -> dict[int, set[Slice]]:
+    """For each value, the slices in which it has points."""
+    found = defaultdict(set)
+    for piece in scanned:
+        for run in piece.runs:
+            for value, support in enumerate(run.supports):
+                if support:
+                    found[value].add(run.slice)
+    return found
+
+
 def row_counts(scanned: Sequence[Scanned]) -> RowCounts:
     counts: RowCounts = Counter()
     for piece in scanned:
@@ -135,8 +147,8 @@ def _write_batch(scanner: _Scanner, batch: Batch, usable: UsableRows, file: str,
         durable=False,
     )
     rows = ScannedRows(positions, usable.values, usable.variances, usable.covariates, lines, groups)
-    has_time = bool(row_filter.config.time)
-    scanned.runs += [describe_run(file, rows, share, time, has_time) for time, share in usable.stretches]
+    has_several = bool(row_filter.config.time or row_filter.config.over)
+    scanned.runs += [describe_run(file, rows, share, has_several) for share in usable.shares]
 
 
 def _positions(row_filter: RowFilter, batch: Batch, usable: UsableRows) -> Floats:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.config.schema import InputConfig
-from rbfpipe.model.fields import Field, Label
+from rbfpipe.model.fields import Field, Label, Slice
 from rbfpipe.model.geometry import Geometry
 from rbfpipe.model.points import PointSet, Region, Remainder
 from rbfpipe.model.settings import ValueSettings
@@ -62,7 +62,7 @@ class ScannedPoints:
         for run in self.runs:
             for value, support in enumerate(run.supports):
                 if support:
-                    sizes[Label(run.time, value)] += support.points
+                    sizes[run.label(value)] += support.points
         return sizes
 
     def extents(self, geometry: Geometry) -> Floats:
@@ -72,9 +72,7 @@ class ScannedPoints:
     def only(self, labels: Collection[Label], purpose: str) -> "ScannedPoints":
         runs = []
         for run in self.runs:
-            supports = [
-                own if Label(run.time, value) in labels else None for value, own in enumerate(run.supports)
-            ]
+            supports = [own if run.label(value) in labels else None for value, own in enumerate(run.supports)]
             if any(supports):
                 runs.append(run._replace(supports=supports))
         suffix = f"{self.suffix} {purpose}"
@@ -162,13 +160,13 @@ class ScannedPoints:
         """A field's points as they were measured, and all at the time of their step. Masks go by those."""
         if grouper.scaling.time_scale is not None:
             grouper = replace(grouper, scaling=grouper.scaling._replace(time_scale=0.0))
-        return grouper.of_one_value(self._runs_by_step[label.time], label.value)
+        return grouper.of_one_value(self._runs_by_step[label.time, label.slice], label.value)
 
     @cached_property
-    def _runs_by_step(self) -> dict[int, list[Run]]:
+    def _runs_by_step(self) -> dict[tuple[int, Slice], list[Run]]:
         by_step = defaultdict(list)
         for run in self.runs:
-            by_step[run.time].append(run)
+            by_step[run.time, run.slice].append(run)
         return by_step
 
 
@@ -191,6 +189,6 @@ def _shift(shifter: _Shifter, runs: list[Run]) -> None:
         own = columns[:, run.start : run.start + run.rows]
         for value, support in enumerate(run.supports):
             if support:
-                levels = shifter.levels[Label(run.time, value)]
+                levels = shifter.levels[run.label(value)]
                 own[layout.values[value][0]] -= levels.offsets_of(own[layout.line])
     shifter.folder.write(file + shifter.ending, numbers, durable=False)

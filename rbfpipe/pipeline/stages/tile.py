@@ -252,7 +252,7 @@ def _write(
     for variable, layer in variables.items():
         array = np.full(task.targets.size, np.nan)
         array[unmasked.numbers] = layer
-        tiler.writer.write(variable, step, task.region, array.reshape(task.targets.shape))
+        tiler.writer.write(variable, step, task.region, array.reshape(task.targets.shape), label.own_labels)
 
 
 def _tally_beyond(trend: Trend | None, covariates: Floats) -> Tally:

@@ -127,7 +127,7 @@ def _describe(tiler: Tiler, task: TileTask) -> str:
 
 class _Packer(NamedTuple):
     loose_chunks: Folder
-    chunks_per_shard: tuple[int, ...]
+    chunks_per_shard: dict[str, tuple[int, ...]]  # by variable
     store: Folder
 
 
@@ -135,12 +135,13 @@ def _pack_shards(
     journal: Journal, layout: Layout, loose: Folder, chunks: Receipts, store: Folder
 ) -> Receipts:
     """One task writes each shard."""
-    packer = _Packer(loose, chunks_per_shard(layout), store)
-    tasks = list(by_shard(chunks, packer.chunks_per_shard).items())
+    packer = _Packer(loose, {name: chunks_per_shard(layout, name) for name in layout.variables}, store)
+    tasks = list(by_shard(chunks, layout).items())
     _, shards = journal.write("shards", _write_shard, tasks, lambda task: f"packing {task[0]}", packer, store)
     return shards
 
 
 def _write_shard(packer: _Packer, task: tuple[str, Receipts]) -> None:
     name, chunks = task
-    write_shard(packer.loose_chunks, chunks, packer.chunks_per_shard, packer.store, name)
+    counts = packer.chunks_per_shard[name.partition("/")[0]]
+    write_shard(packer.loose_chunks, chunks, counts, packer.store, name)

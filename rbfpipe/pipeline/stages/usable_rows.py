@@ -10,6 +10,7 @@ import numpy as np
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError
+from rbfpipe.model.fields import Slice
 from rbfpipe.model.settings import ValueSettings
 from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.covariates import CovariateSources
@@ -18,6 +19,7 @@ from rbfpipe.pipeline.stages.word_classes import Classes, as_codes
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.finite import finite_rows
 from rbfpipe.sources import NO_TIME, Batch
+from rbfpipe.sources.model import Labels
 from rbfpipe.space import Space
 
 # How many rows met each fate. The keys are "read", "filtered", "no_position", "only_values", "unprojectable"
@@ -52,13 +54,25 @@ def blanked_group(value: int) -> str:
     return f"blanked {value}"
 
 
+def elsewhere_key(value: int) -> str:
+    """Counts the rows of other values, which have other dimensions than this one."""
+    return f"elsewhere {value}"
+
+
+class Share(NamedTuple):
+    """The usable rows of one stretch of time in one slice."""
+
+    time: int  # 0 if there is no time axis
+    rows: slice
+    slice: Slice
+
+
 class UsableRows(NamedTuple):
-    """The rows of a batch that have a place in space and time, in the order of their stretches of time."""
+    """The rows of a batch that have a place in space and time, in the order of their shares."""
 
     chosen: Ints | slice  # which rows of the batch they are
     grid: list[Floats]  # their grid coordinates
-    # The time of each stretch, and its rows. With no time axis there is one, at 0.
-    stretches: list[tuple[int, slice]]
+    shares: list[Share]
     values: list[Floats]  # in the user's units. NaN where the value, its sigma or any covariate is missing
     variances: dict[int, Floats]  # on the scale of the fit, for the values that have a sigma
     covariates: list[Floats]
@@ -95,7 +109,7 @@ class RowFilter:
         grid, is_placed = self._place(batch, counts)
         if not is_placed.any():
             return None
-        chosen, stretches = self._by_stretch(batch.time, is_placed)
+        chosen, shares = self._by_share(batch, is_placed)
         grid = [column[chosen] for column in grid]
         values = [column[chosen] for column in batch.values]
         variances = self._variances(batch, chosen)
@@ -109,17 +123,21 @@ class RowFilter:
             values = [np.where(has_covariates, column, np.nan) for column in values]
         for value, column in enumerate(values):
             counts[present_key(value)] += _count(np.isfinite(column))
-        return UsableRows(chosen, grid, stretches, values, variances, covariates)
+        return UsableRows(chosen, grid, shares, values, variances, covariates)
 
     def _place(self, batch: Batch, counts: RowCounts) -> tuple[list[Floats], Flags]:
         """The grid coordinates of all the rows, and which of them have a place in space and time."""
         has_position = finite_rows(*batch.coords)
         if batch.time is not None:
             has_position &= batch.time != NO_TIME
+        for labels in filter(None, batch.over):
+            if "" in labels.names:
+                has_position &= np.array([name != "" for name in labels.names])[labels.codes]
         grid = self.space.to_grid(batch.coords)
         is_placed = has_position & finite_rows(*grid) if self.space.crs_wkt else has_position
         self._count_rules(batch, has_position, is_placed, counts)
         with_position, placed = _count(has_position), _count(is_placed)
+        counts.update({elsewhere_key(self.config.values.index(name)): placed for name in batch.elsewhere})
         if with_position < len(has_position):
             counts["only_values"] += _count(np.isfinite(batch.values[0][~has_position]))
         counts.update(
@@ -147,26 +165,31 @@ class RowFilter:
                     )
                     uncounted = uncounted & ~blanked.rows
 
-    def _by_stretch(self, times: Ints | None, is_kept: Flags) -> tuple[Ints | slice, list[tuple[int, slice]]]:
-        """The kept rows in the order of their stretches, and the time and the rows of each stretch."""
-        if times is None:
+    def _by_share(self, batch: Batch, is_kept: Flags) -> tuple[Ints | slice, list[Share]]:
+        """The kept rows in the order of their shares, and those shares."""
+        if batch.time is None and not batch.over:
             chosen = slice(None) if is_kept.all() else np.flatnonzero(is_kept)
-            return chosen, [(0, slice(0, _count(is_kept)))]
+            return chosen, [Share(0, slice(0, _count(is_kept)), ())]
         clock, kept = Clock.of(self.config), np.flatnonzero(is_kept)
-        stretches = clock.stretch_of(times[kept])
-        order = np.argsort(stretches, kind="stable")
-        stretches = stretches[order]
-        starts = [0, *(np.flatnonzero(np.diff(stretches)) + 1).tolist()]
-        steps = len(np.unique(clock.step_of(stretches[starts])))
+        times = np.zeros(len(kept), np.int64) if batch.time is None else clock.stretch_of(batch.time[kept])
+        columns = [_ranked(labels, kept) for labels in batch.over]
+        keys = [times, *(column.codes for column in columns)]
+        order = np.lexsort(keys[::-1])
+        is_new = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
+        starts = [0, *(np.flatnonzero(is_new) + 1).tolist()]
+        firsts = order[starts]
+        steps = len(np.unique(clock.step_of(times[firsts])))
         if are_stamps(steps, len(kept)):
             raise InputError(
                 f"{len(kept):,} rows have {steps:,} different times, and each would get a grid of its own. "
                 "Bin them with a longer input.time_step, such as 1D",
                 "input.time",
             )
-        stops = [*starts[1:], len(kept)]
         shares = [
-            (int(stretches[start]), slice(start, stop)) for start, stop in zip(starts, stops, strict=True)
+            Share(
+                int(times[first]), slice(start, stop), tuple(one.names[one.codes[first]] for one in columns)
+            )
+            for first, start, stop in zip(firsts, starts, [*starts[1:], len(kept)], strict=True)
         ]
         return kept[order], shares
 
@@ -209,6 +232,7 @@ def _no_points(config: InputConfig, source: str, value: int, counts: RowCounts) 
     """Says where the rows went, and blames the setting that took the most."""
     name, no_covariate = config.values[value], counts[no_covariate_key(value)]
     no_position = "have no position or no time" if config.time else "have no position"
+    no_position += ", or no label in input.over" if config.over else ""
     no_value = "have no value or no sigma" if name in config.sigma else "have no value"
     unplacing, blanking = dropped_by(counts, UNPLACING), dropped_by(counts, blanked_group(value))
     # Each fate has its count, its words, and the key to blame.
@@ -236,6 +260,14 @@ def through(rules: dict[str, int]) -> str:
     """A parenthesis that names the rules behind a count of rows, or nothing if there are none."""
     named = ", ".join(f"{count:,} through {rule}" for rule, count in rules.items())
     return f" ({named})" if named else ""
+
+
+def _ranked(labels: Labels | None, rows: Ints) -> Labels:
+    """The labels of these rows, with one code for each name, however its cells were spelt."""
+    if labels is None:
+        return Labels([""], np.zeros(len(rows), np.int64))
+    names, codes = np.unique(np.array(labels.names, object), return_inverse=True)
+    return Labels(names.tolist(), codes[labels.codes[rows]])
 
 
 def _describe_cell(batch: Batch, column: str, row: int) -> str:

@@ -160,17 +160,17 @@ def catalog(file: SourceFile, config: InputConfig) -> Catalog:
 
 def inspect(file: SourceFile, config: InputConfig) -> Survey:
     with _open(file, config) as data:
-        selection = Selection(data, config, file.name)
-    slabs = [selection.everything]
+        selection = Selection(data, config, file.name, LIBRARY_LOCK)
+        slice_axes = selection.slice_axes()
+    slabs = selection.slabs
     if file.is_store or not is_remote(file.url):  # every piece of a remote file would download all of it
         leading = selection.variables[(config.values or config.parts(config.coords))[0]]
         chunks = leading.encoding.get("preferred_chunks", {})
-        slabs = list(
-            cut(selection.everything, piece_rows(config), [chunks.get(d, 1) for d in selection.dims])
-        )
+        sizes = [chunks.get(dim, 1) for dim in selection.dims]
+        slabs = [part for slab in slabs for part in cut(slab, piece_rows(config), sizes)]
     pieces = [Piece(file, math.prod(map(len, slab)), config.format, slab) for slab in slabs]
     short_names = {name: name.rpartition("/")[2] for name in selection.names}
-    return Survey(pieces, selection.crs, selection.attrs, short_names=short_names)
+    return Survey(pieces, selection.crs, selection.attrs, short_names=short_names, slice_axes=slice_axes)
 
 
 def blocks(piece: Piece, config: InputConfig) -> Iterator[Block]:

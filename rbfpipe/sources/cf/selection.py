@@ -14,6 +14,7 @@ from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError
 from rbfpipe.rbf.compiled.arrays import Flags
 from rbfpipe.sources.cells import times
+from rbfpipe.sources.cells.slices import slice_labels
 from rbfpipe.sources.cells.spelling import spelling_of
 from rbfpipe.sources.cf import reference
 from rbfpipe.sources.cf.packing import unpack
@@ -28,9 +29,20 @@ from rbfpipe.sources.columns import (
     measured,
     wanted,
 )
-from rbfpipe.sources.model import KEPT_ATTRS, NODATA, VALID_RANGE, Attrs, Blanked, Block, CellError, Column
+from rbfpipe.sources.model import (
+    KEPT_ATTRS,
+    NODATA,
+    VALID_RANGE,
+    Attrs,
+    Blanked,
+    Block,
+    CellError,
+    Column,
+    SliceAxis,
+)
 
 PACKING = ("scale_factor", "add_offset")  # xarray moves these to the encoding when it unpacks
+_ABSENT = range(-1, 0)  # in a slab, along a dimension of `input.over` that its values lack
 
 
 class Selection:
@@ -41,6 +53,7 @@ class Selection:
     ) -> None:
         self.config, self.source, self.lock = config, source, lock or nullcontext()
         data = {str(name): variable for name, variable in data.items()}
+        data = _with_numbered_dims(data, config.over or ())
         self.names = {name: list(data)[k] for name, k in find_columns(config, list(data), source).items()}
         self._file_sizes = dimension_sizes(data)
         self._path = innermost_path([data[self.names[name]] for name in (*config.values, *self.names)], data)
@@ -53,8 +66,16 @@ class Selection:
             )
         self.variables = along_samples(variables, self._path, data, source)
         self.sizes = dimension_sizes(self.variables)
+        of_rows = self._long_dims([*config.parts(config.coords), *config.time_columns])
+        self.over_dims = [
+            dim for name in config.over or () for dim in self.variables[name].dims if dim not in of_rows
+        ]
         self.dims = self._dimensions(data)
-        self.everything: Slab = tuple(range(self.sizes[dim]) for dim in self.dims)
+        # One for each set of dimensions that some of the values have.
+        self.slabs: list[Slab] = [
+            tuple(_ABSENT if dim in lacked else range(self.sizes[dim]) for dim in self.dims)
+            for lacked in dict.fromkeys(map(self._lacked, config.values))
+        ] or [tuple(range(self.sizes[dim]) for dim in self.dims)]
         self.attrs: Attrs = {name: kept for name, v in self.variables.items() if (kept := kept_attrs(v))}
         self.crs = self._locate(data)
 
@@ -86,13 +107,38 @@ class Selection:
         sizes = (self.variables[name].sizes.items() for name in names)
         return list(dict.fromkeys(dim for items in sizes for dim, size in items if size != 1))
 
+    def _lacked(self, name: str) -> frozenset[Any]:
+        return frozenset(self.over_dims) - set(self.variables[name].dims)
+
+    def slice_axes(self) -> dict[str, SliceAxis]:
+        """The columns of `input.over` that are the coordinates of dimensions of their own."""
+        axes, spelling = {}, spelling_of(self.config, {})
+        for name in self.config.over or ():
+            variable = self.variables[name]
+            if variable.ndim > 1 or not set(variable.dims) <= set(self.over_dims):
+                continue
+            with self.lock:
+                column = self._decode(name, np.asarray(variable.values).ravel())
+            names, codes = slice_labels(column, spelling, self.config.missing_numbers(name))
+            labels = [names[code] for code in codes]
+            if "" in labels or len(set(labels)) < len(labels):
+                raise InputError(
+                    f'"{name}" in {self.source} has repeated or missing labels, so it cannot tell the slices '
+                    "apart. Give each slice a label of its own.",
+                    "input.over",
+                )
+            axes[name] = SliceAxis(
+                labels, column if isinstance(column, np.ndarray) else np.array(labels, object)
+            )
+        return axes
+
     def _dimensions(self, data: Variables) -> list[Any]:
         config = self.config
         space = self._long_dims(config.parts(config.coords))
         steps = [dim for dim in self._long_dims(config.time_columns) if dim not in space]
         for name, key in wanted(config).items():
             for dim, size in self.variables[name].sizes.items():
-                if size != self.sizes[dim] or (size != 1 and dim not in [*space, *steps]):
+                if size != self.sizes[dim] or (size != 1 and dim not in [*space, *steps, *self.over_dims]):
                     raise InputError(
                         f'"{name}" in {self.source} has the dimension "{dim}" of length {size}, '
                         f"which the coordinates lack. {_remedy(data, dim, config)}",
@@ -107,17 +153,28 @@ class Selection:
                     "Choose variables that belong together.",
                     key="input.values",
                 )
-        return list(dict.fromkeys([*steps, *of_values, *space]))
+        return list(dict.fromkeys([*steps, *self.over_dims, *of_values, *space]))
 
     def blocks(self, slab: Slab) -> Iterator[Block]:
         spelling = spelling_of(self.config, {})
+        elsewhere = self._elsewhere(slab)
         for part in cut(slab, batch_rows(self.config)):
             columns, blanked = {}, []
             for name in self.variables:
-                columns[name], own = self._column(name, part)
-                blanked += own
+                if name not in elsewhere:
+                    columns[name], own = self._column(name, part)
+                    blanked += own
             locate = functools.partial(self._place, part)
-            yield Block(columns, locate, spelling, self._left_out(part, columns), blanked)
+            yield Block(columns, locate, spelling, self._left_out(part, columns), blanked, elsewhere)
+
+    def _elsewhere(self, slab: Slab) -> list[str]:
+        """The variables that are not part of this slab's rows."""
+        absent = {dim for dim, span in zip(self.dims, slab, strict=True) if span == _ABSENT}
+        return [
+            name
+            for name, variable in self.variables.items()
+            if absent & set(variable.dims) or (name in self.config.values and self._lacked(name) != absent)
+        ]
 
     def _left_out(self, slab: Slab, columns: dict[str, Column]) -> dict[str, Flags]:
         """A ragged array's samples that are room to spare, or whose instance is not the selected one."""
@@ -134,7 +191,7 @@ class Selection:
                 is_unselected |= owners != self.config.select[link.instances] % count
         is_spare = self._spread(owners == NO_OWNER, [samples], slab)
         for name in self.config.values:
-            column = columns[name]
+            column = columns.get(name)
             if isinstance(column, np.ndarray) and np.isfinite(column[is_spare]).any():
                 raise InputError(
                     f'"{self._path[-1].name}" in {self.source} does not give every "{samples}" that has a '
@@ -153,7 +210,8 @@ class Selection:
 
     def _place(self, slab: Slab, row: int) -> str:
         offsets = np.unravel_index(row, [len(span) for span in slab])
-        indices = (f", {dim} {span[i]}" for dim, span, i in zip(self.dims, slab, offsets, strict=True))
+        places = zip(self.dims, slab, offsets, strict=True)
+        indices = (f", {dim} {span[i]}" for dim, span, i in places if span != _ABSENT)
         return self.source + "".join(indices)
 
     def _column(self, name: str, slab: Slab) -> tuple[Column, list[Blanked]]:
@@ -220,6 +278,12 @@ def _as_text(cell: Any) -> str:
     return (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip("\0")
 
 
+def _with_numbered_dims(data: dict[str, xr.Variable], over: Sequence[str]) -> dict[str, xr.Variable]:
+    """A dimension of `input.over` that has no coordinate is numbered from 0."""
+    sizes = dimension_sizes(data)
+    return {dim: xr.Variable(dim, np.arange(sizes[dim])) for dim in over if dim in sizes} | data
+
+
 def _selected(data: Variables, config: InputConfig, source: str, instances: Sequence[Any]) -> Variables:
     """The instances of a ragged array stay whole, since its samples refer to them by number."""
     sizes = dimension_sizes(data)
@@ -247,5 +311,5 @@ def _remedy(data: Variables, dim: Any, config: InputConfig) -> str:
     one = f"or read one index of it with input.select: {{{dim}: 0}}."
     if along:
         name = str(dim) if str(dim) in along else next(iter(along))
-        return f'Add "{name}" to input.coords as a further axis, {one}'
-    return f"Add a variable along it to input.coords or input.time, {one}"
+        return f'Add "{name}" to input.over to grid each slice, or to input.coords as a further axis, {one}'
+    return f'Add "{dim}" to input.over to grid each slice, {one}'

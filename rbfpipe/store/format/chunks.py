@@ -45,7 +45,7 @@ class Chunking:
                 padded = np.full(self.chunks, self._fill, dtype)
                 padded[tuple(map(slice, block.shape))] = block
                 block = padded
-            encoded = _codec().encode(np.ascontiguousarray(block, dtype))
+            encoded = _codec(dtype).encode(np.ascontiguousarray(block, dtype))
             folder.write(chunk_name(lead + index, self.zarr_format), encoded)
 
     def read(self, folder: Folder) -> np.ndarray:
@@ -56,7 +56,10 @@ class Chunking:
         for index, part in self._parts((), self.shape):
             if (encoded := read(chunk_name(index, self.zarr_format))) is not None:
                 try:
-                    block = np.frombuffer(_codec().decode(encoded), dtype).reshape(self.chunks)
+                    decoded = _codec(dtype).decode(encoded)
+                    block = (decoded if dtype.kind == "O" else np.frombuffer(decoded, dtype)).reshape(
+                        self.chunks
+                    )
                 except (RuntimeError, ValueError) as error:
                     raise RunError(f"{folder} is damaged ({error}). Restore it or write it again.") from error
                 array[part] = block[tuple(map(slice, array[part].shape))]
@@ -91,15 +94,24 @@ class Writer:
         self._chunking = Chunking(layout.shape, layout.chunks, layout.dtype, layout.zarr_format)
         self._variables = frozenset(layout.variables)
         self._steps: Sequence[int | None] = (None,) if layout.times is None else range(len(layout.times))
+        self._over = layout.over
+        self._places = {
+            dim: {label: at for at, label in enumerate(labels)} for dim, labels in layout.labels.items()
+        }
 
-    def write(self, variable: str, step: int | None, region: Region, array: np.ndarray) -> None:
+    def write(
+        self, variable: str, step: int | None, region: Region, array: np.ndarray, labels: Sequence[str] = ()
+    ) -> None:
         """Write the whole chunks under `region` of the spatial axes, each atomically; it may run twice.
 
-        `step` indexes the layout's times, and is None if it has none. What is never written reads as NaN.
+        `step` indexes the layout's times, and is None if it has none. `labels` are the slice's, along the
+        variable's further dimensions. What is never written reads as NaN.
         """
-        lead = () if step is None else (int(step),)
+        lead: tuple[int, ...] = () if step is None else (int(step),)
         if variable not in self._variables or (lead[0] if lead else None) not in self._steps:
             raise ValueError(f"the layout has no variable {variable!r} at step {step}")
+        dims = self._over.get(variable, ())
+        lead += tuple(self._places[dim][label] for dim, label in zip(dims, labels, strict=True))
         try:
             with np.errstate(over="raise"):
                 array = np.asarray(array, dtype=self._chunking.dtype)
@@ -125,8 +137,10 @@ def chunk_index(name: str) -> tuple[int, ...] | None:
     return tuple(map(int, parts)) if all(part.isdecimal() for part in parts) else None
 
 
-def _codec() -> Any:
-    from numcodecs import Blosc, blosc
+def _codec(dtype: np.dtype) -> Any:
+    from numcodecs import Blosc, VLenUTF8, blosc
 
+    if dtype.kind == "O":
+        return VLenUTF8()
     blosc.use_threads = False  # Blosc's own threads would order the blocks differently each time
     return Blosc(COMPRESSOR, LEVEL, Blosc.SHUFFLE)

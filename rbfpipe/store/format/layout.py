@@ -5,7 +5,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,9 @@ class Layout:
     dimension with one step per chunk. `variables` maps a name to its attributes. `grid_mapping` holds
     the CF attributes of the CRS, `crs_wkt` among them. With `shards`, a multiple of `chunks`, the variables'
     files each hold several chunks of one step.
+
+    `over` gives a variable further dimensions between time and space, with one slice per chunk. Each of those
+    has a coordinate, which may hold text, and `labels` by which its slices are addressed.
     """
 
     dims: tuple[str, ...]
@@ -44,6 +47,8 @@ class Layout:
     zarr_format: int = 3
     grid_mapping: Mapping[str, Any] | None = None
     shards: tuple[int, ...] | None = None
+    over: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    labels: Mapping[str, list[str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dims", tuple(self.dims))
@@ -51,11 +56,17 @@ class Layout:
         object.__setattr__(self, "chunks", tuple(map(int, self.chunks)))
         object.__setattr__(self, "shards", self.shards and tuple(map(int, self.shards)))
         object.__setattr__(self, "dtype", np.dtype(self.dtype).name)
+        object.__setattr__(self, "over", {name: tuple(dims) for name, dims in self.over.items()})
         if self.times is not None:
             times = np.asarray(self.times, dtype="datetime64[ns]").astype(np.int64)
             object.__setattr__(self, "times", times)
         self._check_names()
         self._check_sizes()
+
+    def leading(self, variable: str) -> dict[str, int]:
+        """The length of each of a variable's dimensions before the spatial ones."""
+        time = {} if self.times is None else {TIME: len(self.times)}
+        return time | {dim: len(self.labels[dim]) for dim in self.over.get(variable, ())}
 
     def _check_names(self) -> None:
         owners = {}
@@ -85,8 +96,10 @@ class Layout:
         if self.times is not None and np.any(self.times[1:] <= self.times[:-1]):
             raise ValueError("times must ascend")
         sizes = dict(zip(self.dims, self.shape, strict=True))
+        sizes |= {dim: len(labels) for dim, labels in self.labels.items()}
         for name, (dims, array, _) in self.coordinates.items():
-            if array.shape != tuple(sizes.get(dim) for dim in dims) or array.dtype.kind not in "fiu":
+            kinds = "fiuO" if name in self.labels else "fiu"
+            if array.shape != tuple(sizes.get(dim) for dim in dims) or array.dtype.kind not in kinds:
                 raise ValueError(f"coordinate {name!r} must hold one number for each place along {dims}")
         chunk_bytes = math.prod(self.chunks) * np.dtype(self.dtype).itemsize
         if not 0 < chunk_bytes <= LARGEST_CHUNK_BYTES:

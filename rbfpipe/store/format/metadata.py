@@ -31,6 +31,9 @@ DECODING_ATTRS = frozenset(
 )
 # In format 3, xarray takes the missing value from this attribute: a float64 NaN in base64.
 NAN_ATTR = {"_FillValue": "AAAAAAAA+H8="}
+# How an array of text differs from one of numbers.
+_TEXT_V3 = {"data_type": "string", "fill_value": "", "codecs": [{"name": "vlen-utf8", "configuration": {}}]}
+_TEXT_V2 = {"filters": [{"id": "vlen-utf8"}], "compressor": None}
 
 
 class Array(NamedTuple):
@@ -45,7 +48,7 @@ class Array(NamedTuple):
 
 def arrays_of(layout: Layout) -> dict[str, Array]:
     """Every array of the store: variables, coordinates, time and the CRS."""
-    arrays = {name: _variable(layout, attrs) for name, attrs in layout.variables.items()}
+    arrays = {name: _variable(layout, name) for name in layout.variables}
 
     def add(name: str, dims: Any, chunks: Any, attrs: Mapping[str, Any], content: np.ndarray) -> None:
         chunking = Chunking(content.shape, tuple(chunks), content.dtype.name, layout.zarr_format)
@@ -116,10 +119,11 @@ def _axis_attrs(layout: Layout, name: str) -> dict[str, str]:
     return {"axis": "X" if name == layout.dims[-1] else "Y"}
 
 
-def _variable(layout: Layout, given: Mapping[str, Any]) -> Array:
-    attrs = _descriptive(given)
+def _variable(layout: Layout, variable: str) -> Array:
+    attrs = _descriptive(layout.variables[variable])
     # CF separates these names with spaces, so a name with a space in it stays a plain variable.
-    linked = [name for name in layout.coordinates if name not in layout.dims and len(name.split()) == 1]
+    axes = {*layout.dims, *layout.labels}
+    linked = [name for name in layout.coordinates if name not in axes and len(name.split()) == 1]
     if layout.grid_mapping is not None:
         linked.append(GRID_MAPPING)
         attrs["grid_mapping"] = GRID_MAPPING
@@ -129,11 +133,11 @@ def _variable(layout: Layout, given: Mapping[str, Any]) -> Array:
         attrs["coordinates"] = " ".join(linked)
     if layout.zarr_format == 3:
         attrs |= NAN_ATTR
-    dims, shape, chunks, shards = layout.dims, layout.shape, layout.chunks, layout.shards
-    if layout.times is not None:
-        dims, shape, chunks = (TIME, *dims), (len(layout.times), *shape), (1, *chunks)
-        shards = shards and (1, *shards)
-    return Array(dims, Chunking(shape, chunks, layout.dtype, layout.zarr_format), attrs, None, shards)
+    leading = layout.leading(variable)
+    ones = (1,) * len(leading)
+    shape, chunks = (*leading.values(), *layout.shape), (*ones, *layout.chunks)
+    chunking = Chunking(shape, chunks, layout.dtype, layout.zarr_format)
+    return Array((*leading, *layout.dims), chunking, attrs, None, layout.shards and (*ones, *layout.shards))
 
 
 def _array_v3(array: Array) -> dict[str, Any]:
@@ -144,7 +148,7 @@ def _array_v3(array: Array) -> dict[str, Any]:
         {"name": "blosc", "configuration": {**blosc, "blocksize": 0}},
     ]
     chunks = array.chunking.chunks
-    return {
+    document = {
         "zarr_format": 3,
         "node_type": "array",
         "shape": array.chunking.shape,
@@ -156,11 +160,12 @@ def _array_v3(array: Array) -> dict[str, Any]:
         "attributes": array.attrs,
         "dimension_names": array.dims,
     }
+    return document | _TEXT_V3 if dtype.kind == "O" else document
 
 
 def _array_v2(chunking: Chunking) -> dict[str, Any]:
     dtype = np.dtype(chunking.dtype)
-    return {
+    document = {
         "zarr_format": 2,
         "shape": chunking.shape,
         "chunks": chunking.chunks,
@@ -170,3 +175,4 @@ def _array_v2(chunking: Chunking) -> dict[str, Any]:
         "filters": None,
         "compressor": {"id": "blosc", "cname": COMPRESSOR, "clevel": LEVEL, "shuffle": 1, "blocksize": 0},
     }
+    return document | _TEXT_V2 if dtype.kind == "O" else document

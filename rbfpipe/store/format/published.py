@@ -118,6 +118,7 @@ def describe(layout: Layout) -> dict[str, Any]:
     """Everything in a layout but the numbers in its coordinates and times."""
     plain: tuple[str, ...] = ("dims", "shape", "chunks", "variables", "dtype", "zarr_format", "grid_mapping")
     plain += ("shards",) if layout.shards else ()
+    plain += ("over", "labels") if layout.labels else ()
     return {
         "layout": {name: getattr(layout, name) for name in plain},
         "coordinates": {name: (dims, attrs) for name, (dims, _, attrs) in layout.coordinates.items()},

@@ -22,20 +22,22 @@ def sharding_codec(chunks: tuple[int, ...], codecs: list[dict[str, Any]]) -> dic
     return {"name": "sharding_indexed", "configuration": settings}
 
 
-def chunks_per_shard(layout: Layout) -> tuple[int, ...]:
-    """Along each axis of a variable, time included."""
+def chunks_per_shard(layout: Layout, variable: str) -> tuple[int, ...]:
+    """Along each axis of the variable."""
     counts = (
         shard // chunk for shard, chunk in zip(layout.shards or layout.chunks, layout.chunks, strict=True)
     )
-    return (*([] if layout.times is None else [1]), *counts)
+    return (*[1] * len(layout.leading(variable)), *counts)
 
 
-def by_shard(chunks: Receipts, counts: tuple[int, ...]) -> dict[str, Receipts]:
+def by_shard(chunks: Receipts, layout: Layout) -> dict[str, Receipts]:
     """Loose chunks, under the name of the shard that each belongs in."""
     shards: dict[str, Receipts] = defaultdict(dict)
+    counts = {variable: chunks_per_shard(layout, variable) for variable in layout.variables}
     for name, receipt in sorted(chunks.items()):
-        shard = [at // count for at, count in zip(_index(name), counts, strict=True)]
-        shards[f"{name.partition('/')[0]}/{chunk_name(shard, 3)}"][name] = receipt
+        variable = name.partition("/")[0]
+        shard = [at // count for at, count in zip(_index(name), counts[variable], strict=True)]
+        shards[f"{variable}/{chunk_name(shard, 3)}"][name] = receipt
     return shards
 
 

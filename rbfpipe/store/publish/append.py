@@ -77,7 +77,11 @@ def _difference(old: Layout, new: Layout) -> str | None:
     for label, fact in facts.items():
         if fact(old) != fact(new):
             return f"its {label} is ({fact(old)}), and this job's is ({fact(new)})"
+    if (old.over, old.labels) != (new.over, new.labels):
+        return "its slices are not this job's"
     for name, (_, before, _) in old.coordinates.items():
+        if name in old.labels:
+            continue
         after = new.coordinates[name][1]
         tolerance = COORDINATE_ROUNDING * np.nanmax(np.abs(before), initial=0)
         if before.shape != after.shape or not np.allclose(before, after, 0, tolerance, equal_nan=True):

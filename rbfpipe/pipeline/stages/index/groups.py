@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfpipe.model.fields import Census, Field, Label, side_by_side
+from rbfpipe.model.fields import Census, Field, side_by_side
 from rbfpipe.model.settings import ValueSettings
 from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.stages.index.segments import (
@@ -121,12 +121,12 @@ class Grouper:
         return self._completed(strand)
 
     def _strands(self, runs: Iterable[Run]) -> Iterator[tuple[_Identity, Group]]:
-        """For each time step, a group of one strand for each set of values that are present together."""
+        """For each time step and slice, a group of one strand for each set of values with the same rows."""
         by_step = defaultdict(list)
         for run in runs:
-            by_step[run.time].append(run)
-        for time in sorted(by_step):
-            own = by_step[time]
+            by_step[run.time, run.slice].append(run)
+        for step in sorted(by_step):
+            own = by_step[step]
             presences = (
                 tuple(support and support.same_as for support in supports)
                 for supports in zip(*(run.supports for run in own), strict=True)
@@ -168,7 +168,7 @@ class Grouper:
                 owned += support.points if run_is_owned else 0
                 ranges.append(run.ranges[value])
         census = Census(owned, min(low for low, _ in ranges), max(high for _, high in ranges))
-        return Field.as_read(Label(runs[0].time, value), self.values[value], census)
+        return Field.as_read(runs[0].label(value), self.values[value], census)
 
     def _completed(self, group: Group) -> Group:
         """With the covariates, and the columns of groups and lines if wanted, added to its last strand."""

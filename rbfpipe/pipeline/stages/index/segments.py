@@ -21,7 +21,7 @@ class Scaling(NamedTuple):
     time_scale: float | None  # the length of an hour, if time is the last coordinate
 
     def apply(self, positions: Floats, lag: int) -> None:
-        """Scale in place the positions of a slice of time that begins `lag` nanoseconds after its step."""
+        """Scale in place the positions of a stretch of time that begins `lag` nanoseconds after its step."""
         for axis, factor in enumerate(self.factors):
             if factor != 1:
                 positions[:, axis] *= factor
