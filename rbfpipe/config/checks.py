@@ -7,6 +7,7 @@ from typing import Any
 from rbfpipe.config.messages import check_length, validate
 from rbfpipe.config.method import check_can_be_shifted, check_method
 from rbfpipe.config.schema import ClusterConfig, Config, GridConfig, InputConfig
+from rbfpipe.config.units import months_in
 from rbfpipe.errors import InputError, suggest
 from rbfpipe.rbf.kernels import MOST_BARRIER_DIMENSIONS, MOST_COVARIATES
 
@@ -60,6 +61,12 @@ def _check_window(config: Config) -> None:
     source = config.input
     if source.time_window and not source.time:
         raise InputError("needs input.time, the column of times", "input.time_window")
+    if source.time_window and months_in(source.time_step or ""):
+        raise InputError(
+            "needs steps of one length, and months and years vary. Remove it to fit each step to its own "
+            "points, or give input.time_step a fixed duration such as 30D",
+            "input.time_window",
+        )
     if source.time_window and source.line:
         raise InputError(
             "would take change within input.time_window for offsets. Remove one of the two",

@@ -21,7 +21,6 @@ from rbfpipe.config.fields import (
 )
 from rbfpipe.config.method import MethodConfig
 from rbfpipe.config.secrets import PRIVATE_KEYS, redact_all
-from rbfpipe.config.units import parse_duration
 
 Kept = Several[StrictBool | StrictInt | StrictFloat | str]
 ZarrFormat = Annotated[Literal[3, 2], BeforeValidator(lambda v: int(v) if v in ("2", "3") else v)]
@@ -88,9 +87,10 @@ class InputConfig(Section):
         description="The time column, or several such as `[year, month, day]` or `[date, time]`. Each "
         "distinct time gets its own fit.",
     )
-    time_step: fields.Duration | None = Field(
+    time_step: fields.TimeStep | None = Field(
         default=None,
-        description="Bins times onto a regular axis: a fixed duration such as `15min`, `6h` or `1D`.",
+        description="Bins times onto a regular axis: a fixed duration such as `15min`, `6h` or `1D`, or "
+        "months or years such as `1MS`, `3MS` or `1YS`.",
     )
     time_window: fields.Duration | None = Field(
         default=None,
@@ -171,11 +171,6 @@ class InputConfig(Section):
 
     def _codes(self, name: str) -> list[float | str]:
         return self.nodata.get(name, []) if isinstance(self.nodata, dict) else self.nodata
-
-    @property
-    def time_step_ns(self) -> int | None:
-        """`time_step` in nanoseconds."""
-        return None if self.time_step is None else parse_duration(self.time_step)
 
 
 class GridConfig(Section):

@@ -10,6 +10,7 @@ from dask.utils import parse_bytes
 from rbfpipe.config.checks import parse_config
 from rbfpipe.config.method import Anisotropy, parse_method
 from rbfpipe.config.schema import Range, json_schema
+from rbfpipe.config.units import parse_duration
 from rbfpipe.errors import InputError
 from rbfpipe.rbf.kernels import KERNELS
 
@@ -134,7 +135,7 @@ def test_json_schema_takes_what_users_write_and_describes_every_key():
         ({"input__path": " "}, "input.path", "empty"),
         ({"input__time_step": "1D"}, "input.time_step", "needs input.time"),
         ({"input__time": "t", "input__time_step": "1M"}, "input.time_step", "fixed duration"),
-        ({"input__time": "t", "input__time_step": "1MS"}, "input.time_step", "fixed duration"),
+        ({"input__time": "t", "input__time_step": "1ME"}, "input.time_step", "fixed duration"),
         ({"input__time": "t", "input__time_step": "0h"}, "input.time_step", "above 0"),
         ({"input__sigma": {"zz": "e"}}, "input.sigma.zz", 'Did you mean "z"'),
         ({"input__where": {"z": {"min": 2, "max": 1}}}, "input.where.z", "above max"),
@@ -170,7 +171,7 @@ def test_a_mistake_names_its_key_and_remedy(changes, key, words):
 @pytest.mark.parametrize("text", ["1D", "6h", "15min", "30 s", "1W", "1.5h", "2 days", "250ms"])
 def test_durations_match_pandas(text):
     config = parse_config(job(input__time="t", input__time_step=text))
-    assert config.input.time_step_ns == pd.Timedelta(text).value
+    assert parse_duration(config.input.time_step) == pd.Timedelta(text).value
 
 
 @pytest.mark.parametrize("text", ["2GB", "512 MiB", "1.5gb", "4G", "2e9", "100kB"])

@@ -170,7 +170,7 @@ class RowFilter:
         if batch.time is None and not batch.over:
             chosen = slice(None) if is_kept.all() else np.flatnonzero(is_kept)
             return chosen, [Share(0, slice(0, _count(is_kept)), ())]
-        clock, kept = Clock.of(self.config), np.flatnonzero(is_kept)
+        clock, kept = Clock.of(self.config, batch.calendar), np.flatnonzero(is_kept)
         times = np.zeros(len(kept), np.int64) if batch.time is None else clock.stretch_of(batch.time[kept])
         columns = [_ranked(labels, kept) for labels in batch.over]
         keys = [times, *(column.codes for column in columns)]
