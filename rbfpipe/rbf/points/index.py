@@ -348,14 +348,24 @@ def index_in_memory(
     """
     lattice = Lattice.around(*bounds(rows, dim))
     rows, keys = in_lattice_order(lattice, rows)
-    leaders = find_merges(
-        rows, keys, lattice, merge_distance, first_key=0, stop_key=lattice.key_count
-    ).leaders
+    leaders = merge_leaders(rows, keys, lattice, merge_distance, barriers)
     if leaders is not None:
-        if barriers:
-            leaders = barriers.split_groups(rows, leaders)
         merged = merge_rows(rows, leaders, dim, median=False, class_numbers=class_numbers)
         rows, keys = in_lattice_order(lattice, merged)
-    tree = build_tree(rows, keys, dim)
+    return index_of_sorted(rows, keys, lattice, barriers)
+
+
+def merge_leaders(
+    rows: Floats, keys: Ints, lattice: Lattice, merge_distance: float | None, barriers: "Barriers | None"
+) -> Ints | None:
+    """For all the points in lattice order, the row that each merges into, or None if they all stay apart."""
+    merges = find_merges(rows, keys, lattice, merge_distance, first_key=0, stop_key=lattice.key_count)
+    if barriers and merges.leaders is not None:
+        return barriers.split_groups(rows, merges.leaders)
+    return merges.leaders
+
+
+def index_of_sorted(rows: Floats, keys: Ints, lattice: Lattice, barriers: "Barriers | None") -> Index:
+    """Index points that are merged already, and in lattice order."""
     basins = barriers.basins_of(rows) if barriers else None
-    return Index(tree, lattice, basins=basins)
+    return Index(build_tree(rows, keys, lattice.dim), lattice, basins=basins)
