@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from rbfpipe.config.messages import check_length, validate
-from rbfpipe.config.method import check_can_be_shifted, check_method
+from rbfpipe.config.method import check_can_be_shifted, check_method, stated_slopes
 from rbfpipe.config.schema import ClusterConfig, Config, GridConfig, InputConfig
 from rbfpipe.config.units import months_in
 from rbfpipe.errors import InputError, suggest
@@ -110,6 +110,9 @@ def _check_covariates(config: Config) -> None:
                 f"{{{name}: {name}.tif}}",
                 "input.covariates",
             )
+    stated_slopes(config.method, names, "method.slopes")
+    for name, method in config.method.per_value.items():
+        stated_slopes(method, names, f"method.per_value.{name}.slopes")
 
 
 def _check_value_names(names: Iterable[str], config: Config, key: str) -> None:

@@ -1,6 +1,6 @@
 """The `method` section, and the settings that the theory rules out."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import Field
@@ -19,7 +19,7 @@ from rbfpipe.config.fields import (
     Text,
 )
 from rbfpipe.config.messages import check_length, validate
-from rbfpipe.errors import InputError
+from rbfpipe.errors import InputError, suggest
 from rbfpipe.rbf import kernels
 from rbfpipe.rbf.kernels import KERNELS, NEAREST, WEIGHTS, least_degree
 from rbfpipe.rbf.kinds import CLASSES, DEGREES, NUMBERS, Kind
@@ -28,7 +28,7 @@ FEWEST_PATCH_POINTS = 4
 MAX_DEGREE = 10  # beyond this a patch's polynomial basis is singular in float64
 MAX_POLYHARMONIC_POWER = 15  # and beyond this its kernel matrix is
 MAX_EXPONENTIAL_POWER = 2  # exp(−r^α) is positive definite only up to the Gaussian
-_OUTSIDE_THE_FIT = ("clip", "transform", "barriers", "axis_scale", "time_scale", "per_value")
+_OUTSIDE_THE_FIT = ("clip", "transform", "slopes", "barriers", "axis_scale", "time_scale", "per_value")
 
 if TYPE_CHECKING:
     KernelName = str
@@ -112,6 +112,11 @@ class ValueMethod(Section):
         default=None,
         description="Fits the values' `log` or `sqrt`, or takes them for an `angle` in degrees. The grid "
         "is in the input's units.",
+    )
+    slopes: dict[Text, Number] | None = Field(
+        default=None,
+        description="Fixes the slopes of these covariates, on the scale of any `transform`. With 1, a "
+        "covariate is a first guess, such as a forecast, and the points correct it.",
     )
     clip: Range | None = Field(default=None, description="Bounds on the output. Clipped targets are counted.")
 
@@ -213,6 +218,18 @@ def check_can_be_shifted(method: MethodConfig, name: str, lines: bool, covariate
                 f"Leave `{key}` out, and fit any other values separately",
                 f"{prefix}{key}",
             )
+
+
+def stated_slopes(method: ValueMethod, covariates: Sequence[str], key: str) -> dict[int, float]:
+    """The method's `slopes`, by the number of the covariate. `key` is the one that a mistake is blamed on."""
+    slopes = method.slopes or {}
+    for name in slopes:
+        if name not in covariates:
+            known = f" They are: {', '.join(covariates)}" if covariates else " There are none. Add it to them"
+            raise InputError(
+                f'"{name}" is not one of the covariates.{suggest(name, covariates) or known}', f"{key}.{name}"
+            )
+    return {number: slopes[name] for number, name in enumerate(covariates) if name in slopes}
 
 
 def _check_power(method: MethodConfig, dim: int, key: str) -> None:

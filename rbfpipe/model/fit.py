@@ -53,20 +53,20 @@ def fit(
         settings = _pinned(settings, earlier, geometry.space.free_dim)
 
     if settings.tunes_axis_scale and not saved.axis_scale:
-        rehearsal = take_trends_off(_prepare(*axis_rehearsal(points, geometry), workers).point_sets, workers)
+        rehearsal = _rehearse(*axis_rehearsal(points, geometry), settings, workers)
         saved = replace(saved, axis_scale=tuned_axis_scale(rehearsal, geometry, settings, workers))
     if saved.axis_scale:
         geometry = geometry.with_axis_scale(saved.axis_scale)
     targets = sample_targets(geometry.space)
     if geometry.space.time_scale == 0 and not saved.time_scale:  # 0 stands for a scale that is not stated
-        rehearsal = take_trends_off(_prepare(*time_rehearsal(points, geometry), workers).point_sets, workers)
+        rehearsal = _rehearse(*time_rehearsal(points, geometry), settings, workers)
         time_scale = tuned_time_scale(rehearsal, geometry, settings, targets, workers)
         saved = replace(saved, time_scale=time_scale)
     if saved.time_scale:
         geometry = geometry.with_time_scale(saved.time_scale)
 
-    point_sets, levelled = _prepare(points, geometry, workers)
-    point_sets, saved = fit_trends(point_sets, [value.name for value in settings.values], saved, workers)
+    point_sets, levelled = _prepare(points, geometry, settings, workers)
+    point_sets, saved = fit_trends(point_sets, settings.values, saved, workers)
     point_sets, screening = screen(points, geometry, point_sets, settings, workers)
     tuned = tune(point_sets, settings, targets, workers)
     errors = check_steps(point_sets, settings, tuned, targets, workers)
@@ -84,13 +84,21 @@ class _Prepared(NamedTuple):
     levelled: dict[Label, Levelled]
 
 
-def _prepare(points: RawPoints, geometry: Geometry, workers: Workers) -> _Prepared:
+def _prepare(points: RawPoints, geometry: Geometry, settings: FitSettings, workers: Workers) -> _Prepared:
     """Level the lines, and merge and index the points."""
     levelled: dict[Label, Levelled] = {}
     if points.columns.has_line:
-        levelled = level(points, geometry, workers)
+        levelled = level(points, geometry, settings.values, workers)
         points = points.without_offsets({label: one.levels for label, one in levelled.items()})
     return _Prepared(points.index(geometry), levelled)
+
+
+def _rehearse(
+    points: RawPoints, geometry: Geometry, settings: FitSettings, workers: Workers
+) -> list[PointSet]:
+    """The points on which a scale is tuned: prepared, and with their trends taken off."""
+    point_sets = _prepare(points, geometry, settings, workers).point_sets
+    return take_trends_off(point_sets, settings.values, workers)
 
 
 def _pinned(settings: FitSettings, earlier: SavedModel, dim: int) -> FitSettings:

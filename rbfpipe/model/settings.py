@@ -1,13 +1,13 @@
 """What the user asks of a fit, whichever front end they use. Nothing here is compiled."""
 
 import enum
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from rbfpipe.config.method import MethodConfig
+from rbfpipe.config.method import MethodConfig, stated_slopes
 from rbfpipe.errors import InputError
 from rbfpipe.model.steps import Places, Step
 from rbfpipe.model.steps.clip import Clip
@@ -27,6 +27,7 @@ class ValueSettings:
     fixed: dict[str, Any]  # the settings of its estimator that are not to be tuned
     has_sigma: bool = False  # whether its points have standard errors
     has_error_limit: bool = False  # whether the run fails if the value's error is too large
+    slopes: dict[int, float] = field(default_factory=dict)  # that are not to be fitted, by covariate number
 
     @classmethod
     def of(
@@ -36,6 +37,7 @@ class ValueSettings:
         has_sigma: bool = False,
         has_error_limit: bool = False,
         in_radians: bool = False,
+        covariates: Sequence[str] = (),
     ) -> "ValueSettings":
         """From a `method` section that has no `per_value` left. `in_radians` matters only to an angle."""
         kind, transform = method.kind, TRANSFORMS.get(method.transform or "none")
@@ -49,6 +51,7 @@ class ValueSettings:
             fixed=method.fixed(has_sigma),
             has_sigma=has_sigma,
             has_error_limit=has_error_limit,
+            slopes=stated_slopes(method, covariates, "slopes"),
         )
 
     @property

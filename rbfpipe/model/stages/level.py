@@ -1,5 +1,6 @@
 """The level stage, for `input.line`: find the constant offset of each survey line, in each field."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from rbfpipe.model.fields import Field, Label, subtract_trends
 from rbfpipe.model.geometry import Geometry
 from rbfpipe.model.points import RawPoints, Region
+from rbfpipe.model.settings import ValueSettings
 from rbfpipe.model.stages.trend import take_trends_off
 from rbfpipe.model.steps.trend import Trend
 from rbfpipe.model.workers import Workers
@@ -38,9 +40,11 @@ class _Found(NamedTuple):
     lines: Floats  # the numbers of all the lines in the region
 
 
-def level(points: RawPoints, geometry: Geometry, workers: Workers) -> dict[Label, Levelled]:
+def level(
+    points: RawPoints, geometry: Geometry, values: Sequence[ValueSettings], workers: Workers
+) -> dict[Label, Levelled]:
     """The offsets, which the caller is to take off."""
-    trends = _provisional_trends(points, geometry, workers)
+    trends = _provisional_trends(points, geometry, values, workers)
     with workers.timed("level"):
         groups = points.regions(geometry)
         tasks = []
@@ -60,7 +64,9 @@ def level(points: RawPoints, geometry: Geometry, workers: Workers) -> dict[Label
         return levelled
 
 
-def _provisional_trends(points: RawPoints, geometry: Geometry, workers: Workers) -> dict[Label, Trend]:
+def _provisional_trends(
+    points: RawPoints, geometry: Geometry, values: Sequence[ValueSettings], workers: Workers
+) -> dict[Label, Trend]:
     """The trend of each field before levelling, if there are covariates.
 
     Lines are compared by what the trend leaves, or a hill between two of them would pass for an offset. The
@@ -70,7 +76,7 @@ def _provisional_trends(points: RawPoints, geometry: Geometry, workers: Workers)
     if not points.columns.covariate_count:
         return {}
     unlevelled = points.only(points.sizes(), "unlevelled").without_groups()
-    point_sets = take_trends_off(unlevelled.index(geometry), workers)
+    point_sets = take_trends_off(unlevelled.index(geometry), values, workers)
     return {field.label: field.trend for one in point_sets for field in one.fields if field.trend}
 
 

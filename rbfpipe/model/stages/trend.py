@@ -12,6 +12,7 @@ import numpy as np
 from rbfpipe.model.points import Placed, PointSet, fields_by_value
 from rbfpipe.model.pooled_trend import PooledTrend
 from rbfpipe.model.saved import SavedModel
+from rbfpipe.model.settings import ValueSettings
 from rbfpipe.model.stages.trend_sample import residuals_of, sampled_rows
 from rbfpipe.model.steps.trend import Ranges, Trend
 from rbfpipe.model.workers import Workers
@@ -33,29 +34,34 @@ class _Fitter(NamedTuple):
     """What all the tasks share."""
 
     point_sets: list[PointSet]
+    values: Sequence[ValueSettings]
     pools: Pools
     may_bend: bool = True
 
 
 def fit_trends(
-    point_sets: list[PointSet], names: Sequence[str], saved: SavedModel, workers: Workers
+    point_sets: list[PointSet], values: Sequence[ValueSettings], saved: SavedModel, workers: Workers
 ) -> tuple[list[PointSet], SavedModel]:
     """Take the trends off, with the pools that the model has saved. It gains those that it lacks."""
     if saved.trends is None:
-        return _without_trends(_Fitter(point_sets, {}, may_bend=False), workers), saved
+        return _without_trends(_Fitter(point_sets, values, {}, may_bend=False), workers), saved
+    names = [value.name for value in values]
     known = {names.index(name): PooledTrend.from_json(one) for name, one in saved.trends.items()}
-    pools = _pools(point_sets, workers, known)
+    pools = _pools(_Fitter(point_sets, values, known), workers)
     saved = replace(saved, trends={names[value]: one.to_json() for value, one in pools.items()})
-    return _without_trends(_Fitter(point_sets, pools), workers), saved
+    return _without_trends(_Fitter(point_sets, values, pools), workers), saved
 
 
-def take_trends_off(point_sets: list[PointSet], workers: Workers) -> list[PointSet]:
+def take_trends_off(
+    point_sets: list[PointSet], values: Sequence[ValueSettings], workers: Workers
+) -> list[PointSet]:
     """For a side task. Each step goes by its own points, so the result is the same in an append."""
-    return _without_trends(_Fitter(point_sets, {}), workers)
+    return _without_trends(_Fitter(point_sets, values, {}), workers)
 
 
-def _pools(point_sets: list[PointSet], workers: Workers, known: Pools) -> Pools:
-    """The `known` pools, and one for each other value that has several steps to learn from."""
+def _pools(fitter: _Fitter, workers: Workers) -> Pools:
+    """The fitter's pools, and one for each other value that has several steps to learn from."""
+    point_sets, known = fitter.point_sets, fitter.pools
     if not _have_covariates(point_sets):
         return known
     steps = {value: own for value, own in fields_by_value(point_sets).items() if len(own) > 1}
@@ -63,7 +69,7 @@ def _pools(point_sets: list[PointSet], workers: Workers, known: Pools) -> Pools:
     if not tasks:
         return known
     with workers.timed("trend"):
-        found = workers.map("slopes", _pool, [*tasks.values()], lambda _: "pooling the slopes", point_sets)
+        found = workers.map("slopes", _pool, [*tasks.values()], lambda _: "pooling the slopes", fitter)
     return {**known, **{value: one for value, one in zip(tasks, found, strict=True) if one}}
 
 
@@ -92,7 +98,8 @@ def _sampled_steps(point_sets: Sequence[PointSet], steps: list[Placed]) -> list[
     return [steps[place] for place in np.sort(np.random.default_rng(0).permutation(len(steps))[:count])]
 
 
-def _pool(point_sets: Sequence[PointSet], steps: list[Placed]) -> PooledTrend | None:
+def _pool(fitter: _Fitter, steps: list[Placed]) -> PooledTrend | None:
+    point_sets, stated = fitter.point_sets, fitter.values[steps[0].field.label.value].slopes
     places_by_set = places_by_key(step.set_number for step in steps)
     sets = [point_sets[number] for number in places_by_set]
     covariates = np.concatenate([one.columns.covariates(sampled_rows(one)).copy() for one in sets])
@@ -102,7 +109,8 @@ def _pool(point_sets: Sequence[PointSet], steps: list[Placed]) -> PooledTrend | 
     for point_set, places in zip(sets, places_by_set.values(), strict=True):
         fields = [steps[place].field for place in places]
         residuals += residuals_of(point_set, sampled_rows(point_set), fields, terms, [*own_parents])
-    varied = [step for step in residuals if step.response.any()]  # a dry day says nothing of a slope
+    # A dry day says nothing of a slope.
+    varied = [step.after(stated) for step in residuals if step.response.any()]
     if len(varied) < 2:
         return None
     return PooledTrend.of(pool(varied), terms, _ranges_of(covariates), own_parents)
@@ -119,22 +127,29 @@ def _find_trends(fitter: _Fitter, number: int) -> list[Trend]:
     terms = list(dict.fromkeys(_terms(covariates, own_parents, fitter.may_bend) + pooled_terms))
     residuals = residuals_of(point_set, rows, point_set.fields, terms, [*own_parents])
     return [
-        _trend_in_pool(own, pooled, ranges) if pooled else _trend_alone(own, ranges).limited(own_parents)
-        for own, pooled in zip(residuals, pools, strict=True)
+        _trend(own, fitter.values[field.label.value].slopes, pooled, ranges, own_parents)
+        for field, own, pooled in zip(point_set.fields, residuals, pools, strict=True)
     ]
 
 
-def _trend_alone(residuals: Residuals, ranges: Ranges) -> Trend:
-    fit = choose_terms(residuals)
-    return Trend.of(fit, residuals.terms, residuals.gain(fit), ranges)
-
-
-def _trend_in_pool(residuals: Residuals, pooled: PooledTrend, ranges: Ranges) -> Trend:
-    common = pooled.among(residuals.terms)
-    fit = fit_of_step(residuals, common)
-    if set(fit.numbers) == set(common.fit.numbers):  # then other steps' points bear out the trend too
-        ranges = _ranges_of(np.hstack([ranges, pooled.ranges]).T)
-    return Trend.of(fit, residuals.terms, residuals.gain(fit), ranges).limited(dict(pooled.parents))
+def _trend(
+    residuals: Residuals,
+    stated: Mapping[int, float],
+    pooled: PooledTrend | None,
+    ranges: Ranges,
+    derived: Mapping[int, int],
+) -> Trend:
+    """The `stated` slopes, and a fit of the other covariates to what those leave."""
+    rest = residuals.after(stated)
+    if pooled:
+        common = pooled.among(rest.terms)
+        fit, derived = fit_of_step(rest, common), dict(pooled.parents)
+        if set(fit.numbers) == set(common.fit.numbers):  # then other steps' points bear out the trend too
+            ranges = _ranges_of(np.hstack([ranges, pooled.ranges]).T)
+    else:
+        fit = choose_terms(rest)
+    trend = Trend.of(fit, rest.terms, residuals.gain(rest.left_by(fit)), ranges)
+    return trend.limited(derived).with_slopes(stated)
 
 
 def _terms(covariates: Floats, derived: Mapping[int, int], may_bend: bool) -> list[Term]:

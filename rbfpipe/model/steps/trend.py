@@ -23,6 +23,7 @@ class Trend:
     gain: float  # the share of the root mean square residual that the trend removes
     bends: tuple[tuple[Term, float], ...] = ()  # each with the change of slope past its knot
     ranges: Ranges = ()  # at the points from which the trend was found. Old pickles have none
+    stated: tuple[int, ...] = ()  # the covariates whose slopes the user has fixed
 
     @classmethod
     def of(cls, fit: Regression, terms: Sequence[Term], gain: float, ranges: Ranges) -> "Trend":
@@ -53,14 +54,19 @@ class Trend:
         covariance[len(known) :, len(known) :] = np.outer(changes, changes)
         return replace(self, covariance=_flat(covariance), bends=(*self.bends, *ends))
 
+    def with_slopes(self, stated: Mapping[int, float]) -> "Trend":
+        """With these slopes for covariates that it does not use. They have no error, and hold everywhere."""
+        slopes = tuple(stated.get(covariate, slope) for covariate, slope in enumerate(self.slopes))
+        return replace(self, slopes=slopes, stated=tuple(stated))
+
     def to_plain(self) -> tuple[Any, ...]:
         """With no class of ours, for a pickle."""
         bends = tuple((tuple(term), change) for term, change in self.bends)
-        return self.slopes, self.covariance, self.gain, bends, self.ranges
+        return self.slopes, self.covariance, self.gain, bends, self.ranges, self.stated
 
     @classmethod
     def from_plain(cls, saved: Sequence[Any]) -> "Trend":
-        """Old pickles have only the first three parts."""
+        """Old pickles have only the first three or five parts."""
         trend = cls(*saved)
         return replace(trend, bends=tuple((Term(*term), change) for term, change in trend.bends))
 
@@ -78,10 +84,10 @@ class Trend:
         return float(self._covariances[covariate, covariate]) ** 0.5
 
     def beyond(self, covariates: Floats) -> Floats:
-        """How far each place is outside the range of any covariate in use, as a share of that range."""
+        """How far each place is outside the range of a covariate with a fitted slope, as a share of it."""
         farthest = np.zeros(len(covariates))
         for covariate, (low, high) in enumerate(self.ranges):
-            if self.uses(covariate) and high > low:
+            if self.uses(covariate) and covariate not in self.stated and high > low:
                 own = covariates[:, covariate]
                 farthest = np.fmax(farthest, np.maximum(low - own, own - high) / (high - low))
         return farthest

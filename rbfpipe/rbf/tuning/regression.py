@@ -7,7 +7,7 @@ cancelled.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,12 +44,18 @@ class Residuals(NamedTuple):
     def station_count(self) -> int:
         return len(np.unique(self.stations))
 
-    def gain(self, fit: "Regression") -> float:
-        """The share of the root mean square residual that the fit removes."""
-        if not fit.numbers:
-            return 0.0
+    def after(self, slopes: Mapping[int, float]) -> "Residuals":
+        """What is left to fit once these covariates have these slopes. Their terms become 0."""
+        if not slopes:
+            return self
+        response = self.response - self.predictors[:, list(slopes)] @ list(slopes.values())
+        is_open = [term.covariate not in slopes for term in self.terms]
+        return self._replace(response=response, predictors=self.predictors * is_open)
+
+    def gain(self, left: Floats) -> float:
+        """The share of the root mean square residual that a trend removes, if it leaves these."""
         size = np.linalg.norm(self.response)
-        return float(1 - np.linalg.norm(self.left_by(fit)) / size) if size else 0.0
+        return float(1 - np.linalg.norm(left) / size) if size else 0.0
 
     def left_by(self, fit: "Regression") -> Floats:
         return self.response - self.predictors[:, fit.numbers] @ fit.coefficients
