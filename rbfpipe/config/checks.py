@@ -72,6 +72,11 @@ def _check_window(config: Config) -> None:
             "would take change within input.time_window for offsets. Remove one of the two",
             "input.line",
         )
+    if source.time_window and config.grid.keep_missing:
+        raise InputError(
+            "would keep the gaps that input.time_window fills from other times. Remove one of the two",
+            "grid.keep_missing",
+        )
     if config.method.time_scale and not source.time_window:
         raise InputError("needs input.time_window, which makes time an axis", "method.time_scale")
 

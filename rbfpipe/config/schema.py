@@ -207,6 +207,11 @@ class GridConfig(Section):
         default=None, description="Targets farther than this from every point are NaN. Metres on the sphere."
     )
     hull: bool = Field(default=False, description="Targets outside the data's convex hull are NaN.")
+    keep_missing: bool = Field(
+        default=False,
+        description="A target is NaN if the nearest input position has no value in its slice and step, as on "
+        "land or under cloud; or if it lies off the faces of a mesh.",
+    )
     mask: Location | None = Field(
         default=None,
         description="Targets outside the polygons of this GeoJSON, GeoPackage or shapefile are NaN.",

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from rbfpipe.rbf.points.barriers import Basins
     from rbfpipe.space.hull import Hull
 
+_CLEARLY_NEARER = 1 - 1e-9  # so that rounding does not decide midway between gridded points
+
 Saved = Any  # what `PointSet.save` returns: plain data, from which the same set can load the rows again
 
 
@@ -47,6 +49,7 @@ class PointSet(ABC):
     hull: "Hull | None" = None  # if targets outside it are masked
     # The points as they were measured, if these are means of blocks or have a time axis. Masks go by those.
     mask_points: "PointSet | None" = None
+    missing: "PointSet | None" = None  # the input's positions that lack these fields, if those mask targets
     measured_variance: float | None = None  # of a typical point as it was measured, if these are block means
 
     @property
@@ -67,6 +70,16 @@ class PointSet(ABC):
         """The points' numbers in lattice order, cut into even spans of at most `most`."""
         borders = np.linspace(0, self.count, math.ceil(self.count / most) + 1).astype(int)
         return [range(start, stop) for start, stop in itertools.pairwise(borders.tolist())]
+
+    def is_missing_at(self, targets: Floats, most: int) -> Flags:
+        """Whether each target's nearest input position lacks the fields. `most` is as for `open`."""
+        if self.missing is None or not len(targets):
+            return np.zeros(len(targets), bool)
+        to_missing, to_present = (
+            points.open(most).distances(targets, math.inf, exact=True)
+            for points in (self.missing, self.mask_points or self)
+        )
+        return to_missing < _CLEARLY_NEARER * to_present
 
     @abstractmethod
     def open(self, most: int = 0) -> Index:

@@ -40,6 +40,8 @@ class TargetSample(NamedTuple):
             positions = np.random.default_rng(0).uniform(low, high, (TARGET_SAMPLE, len(low)))
         if point_set.hull:
             positions = positions[point_set.hull.contains(positions)]
+        if point_set.missing:
+            positions = positions[~point_set.is_missing_at(positions, _MOST_LOADED)]
         # In a time window the mask goes by the distance in space alone, which the points' own index lacks.
         measured = point_set.mask_points if point_set.space.time_scale else None
         return Targets(positions, self.max_distance, measured.open(_MOST_LOADED) if measured else None)

@@ -34,7 +34,12 @@ _FREE_TO_CHANGE = {
 _MAPS = {("method", "barriers"), ("grid", "mask"), ("grid", "covariates")}
 
 # What a key amounts to in a store that does not state it, as none from before the key existed does.
-_IF_ABSENT = {("input", "outliers"): "keep", ("grid", "sampling"): "point", ("method", "transform"): "none"}
+_IF_ABSENT = {
+    ("input", "outliers"): "keep",
+    ("grid", "sampling"): "point",
+    ("grid", "keep_missing"): False,
+    ("method", "transform"): "none",
+}
 
 
 class Base(NamedTuple):

@@ -131,7 +131,9 @@ def validate(job: Job, journal: Journal, warnings: WarningLog) -> dict[str, Any]
 
 def _read_everything(job: Job, journal: Journal) -> _Reading:
     config = job.config.input
-    row_filter = RowFilter(config, job.values, job.space, job.covariates)
+    row_filter = RowFilter(
+        config, job.values, job.space, job.covariates, keeps_missing=job.config.grid.keep_missing
+    )
     scanned, classes = scan(job.source, row_filter, journal, range(len(job.source.names)))
     require_points(config, job.source.names, row_counts(scanned))
     stretches = {run.time for piece in scanned for run in piece.runs}
@@ -152,7 +154,9 @@ def _read_changes(
 
     def scan_files(names: set[str], stage: str) -> list[Scanned]:
         pieces = [piece for piece, name in enumerate(job.source.names) if name in names]
-        row_filter = RowFilter(job.config.input, job.values, space, job.covariates, ledger.classes)
+        row_filter = RowFilter(
+            job.config.input, job.values, space, job.covariates, ledger.classes, job.config.grid.keep_missing
+        )
         scanned, ledger.classes = scan(job.source, row_filter, journal, pieces, stage, appends=True)
         return scanned
 
@@ -208,7 +212,9 @@ def _points_to_fit(job: Job, journal: Journal, reading: _Reading) -> ScannedPoin
         job.values,
         reading.space,
         wants_hull=config.grid.hull,
-        wants_distances=bool(config.grid.max_distance) or "distance" in config.output.layers,
+        wants_distances=bool(config.grid.max_distance or config.grid.keep_missing)
+        or "distance" in config.output.layers,
+        wants_missing=config.grid.keep_missing,
     )
 
 
@@ -239,6 +245,7 @@ def _fit(
         sample_targets,
         targets=targets,
         mask=job.mask,
+        faces=job.faces,
         max_distance=config.grid.max_distance,
         has_gradient="gradient" in config.output.layers,
     )
@@ -264,5 +271,5 @@ def _write_tiles(
     point_sets = pool_points(journal, builder, point_sets, fitted.values)
     names = [job.names[name] for name in config.input.values]
     rmse = {value: rmse_in_holes(tuned.validation) for value, tuned in fitted.tuned.items()}
-    wanted = Wanted(names, config.output.layers, config.grid.max_distance, job.mask, cells, rmse)
+    wanted = Wanted(names, config.output.layers, config.grid.max_distance, job.mask, job.faces, cells, rmse)
     return grid_tiles(journal, point_sets, fitted.values, targets, job.covariates, wanted, layout, writer)

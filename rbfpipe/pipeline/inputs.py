@@ -5,9 +5,11 @@ from typing import Any
 
 from rbfpipe import sources
 from rbfpipe.config.schema import Config, InputConfig
+from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.rbf.kinds import CLASSES
 from rbfpipe.sources import Batch, SourceFile
-from rbfpipe.sources.memory import slice_axes_of
+from rbfpipe.sources.memory import mesh_faces_of, slice_axes_of
+from rbfpipe.sources.reading import mesh_faces
 
 
 def _columns_to_read(config: Config, try_reading: Callable[[InputConfig], object]) -> InputConfig:
@@ -47,6 +49,9 @@ class FileInput:
     def read(self, piece: int) -> Iterator[Batch]:
         return sources.read(self._pieces[piece], self._config, self._classes)
 
+    def faces(self) -> list[Floats]:
+        return mesh_faces(self._pieces, self._config)
+
 
 class MemoryInput:
     """A DataFrame or a Dataset, as one piece."""
@@ -64,6 +69,9 @@ class MemoryInput:
 
     def read(self, piece: int) -> Iterator[Batch]:
         return sources.batches_of(self._data, self._config, self._classes)
+
+    def faces(self) -> list[Floats]:
+        return mesh_faces_of(self._data, self._config)
 
 
 Input = FileInput | MemoryInput

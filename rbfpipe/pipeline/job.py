@@ -23,6 +23,7 @@ from rbfpipe.space import (
     make_targets,
     needs_extent,
 )
+from rbfpipe.space.faces import Faces
 from rbfpipe.space.targets import CurvilinearGrid
 from rbfpipe.store import store_names
 
@@ -42,6 +43,7 @@ class Job:
     targets: Targets | None  # None if they depend on the data's extent
     covariates: CovariateSources | None
     mask: "Mask | None"
+    faces: Faces | None  # of the input's mesh, if targets off them are masked
     outlines: "Outlines | None"  # of the barriers, in grid coordinates
     map_systems: dict[str, str]  # the CRS of the barriers, the mask and each raster, by its config key
     # For each value that is given as words: those, in the order of their codes. Only the scan finds them.
@@ -70,11 +72,13 @@ def prepare(config: Config, source: Input, warn: Warn) -> Job:
     outlines = barriers.outlines(space) if barriers else None
     polygons = _shapes(config.input, grid.mask, "grid.mask", space, warn)
     mask = _mask(polygons, warn) if polygons else None
+    meshes = source.faces() if grid.keep_missing else []
+    faces = Faces(meshes, space.input_turn) if meshes else None
     systems = {shapes.key: shapes.crs for shapes in (barriers, polygons) if shapes and shapes.crs}
     rasters = covariates.rasters if covariates else {}
     systems |= {f"grid.covariates.{name}": raster.crs for name, raster in rasters.items() if raster.crs}
     values = tuple(_value_settings(config, name, source.attrs) for name in config.input.values)
-    return Job(config, source, space, names, values, targets, covariates, mask, outlines, systems)
+    return Job(config, source, space, names, values, targets, covariates, mask, faces, outlines, systems)
 
 
 def _value_settings(config: Config, name: str, attrs: Attrs) -> ValueSettings:

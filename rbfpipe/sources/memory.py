@@ -7,6 +7,7 @@ import numpy as np
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError
+from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.sources.columns import batch_rows, find_columns, row_locator
 from rbfpipe.sources.model import Attrs, Batch, Block, Column, SliceAxis
 from rbfpipe.sources.units import convert_units
@@ -39,6 +40,13 @@ def describe(data: Any, config: InputConfig) -> tuple[str | None, Attrs]:
 
 def slice_axes_of(data: Any, config: InputConfig) -> dict[str, SliceAxis]:
     return _selection(data, config).slice_axes() if _is_dataset(data) else {}
+
+
+def mesh_faces_of(data: Any, config: InputConfig) -> list[Floats]:
+    """As `mesh_faces` gives them for a file."""
+    corners = _selection(data, config).faces() if _is_dataset(data) else None
+    factors = convert_units(config, *_stated(data, config))
+    return [] if corners is None else [corners * [factors.get(name, 1.0) for name in config.coords[:2]]]
 
 
 def _stated(data: Any, config: InputConfig) -> tuple[Attrs, str | None]:

@@ -3,6 +3,7 @@
 Each format is a module with `catalog(file, config)`, `inspect(file, config)` and `blocks(piece, config)`.
 """
 
+import hashlib
 import importlib
 from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -94,6 +95,24 @@ def catalog(file: SourceFile, config: InputConfig) -> Catalog:
     kind = detect(file, config)
     with reading(file.url, config, DAMAGED.format(kind)):
         return _reader(kind).catalog(file, _as_format(config, kind))
+
+
+def mesh_faces(pieces: Sequence[Piece], config: InputConfig) -> list[Floats]:
+    """The corners of the faces of each different mesh in the input. Empty unless all files list faces."""
+    found: dict[bytes, Floats] = {}
+    by_file = {piece.file.url: piece for piece in (pieces[:1] if config.mesh else pieces)}
+    for piece in by_file.values():
+        if READERS[piece.format] != READERS["netcdf"] or (corners := _faces(piece, config)) is None:
+            return []
+        corners *= [piece.factors.get(name, 1.0) for name in config.coords[:2]]
+        found.setdefault(hashlib.sha256(corners.tobytes()).digest(), corners)
+    return list(found.values())
+
+
+@retried
+def _faces(piece: Piece, config: InputConfig) -> Floats | None:
+    with reading(piece.file.url, config, DAMAGED.format(piece.format)):
+        return _reader(piece.format).faces(piece.file, _as_format(config, piece.format))
 
 
 def read_columns(path: str, names: Sequence[str], like: InputConfig) -> list[Floats]:

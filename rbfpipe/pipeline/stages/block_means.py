@@ -75,6 +75,7 @@ def average_blocks(
                 blocks,
                 hull=original.hull,
                 mask_points=original.mask_points or original,
+                missing=original.missing,
                 measured_variance=typical_variance(original.open()),
             )
     return averaged

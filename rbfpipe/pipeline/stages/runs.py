@@ -92,6 +92,7 @@ class Run(NamedTuple):
     ranges: list[tuple[float, float]]  # by value: the lowest and highest in the user's units, or NaN
     lag: int = 0  # how much later than the step the stretch begins
     slice: Slice = ()
+    missing: Sequence[Support | None] = ()  # by value: the rows that lack it. Only for `grid.keep_missing`
 
     def label(self, value: int) -> Label:
         return Label(self.time, value, self.slice)
@@ -130,7 +131,7 @@ def runs_of_steps(clock: Clock, runs: Iterable[Run], times: Iterable[int]) -> li
     ]
 
 
-def describe_run(file: str, every: ScannedRows, share: Share, has_several: bool) -> Run:
+def describe_run(file: str, every: ScannedRows, share: Share, has_several: bool, keeps_missing: bool) -> Run:
     """The run of this share of a file's rows. Digests are sums over rows, so their order does not matter.
 
     `has_several` says whether the job has time steps or slices.
@@ -141,6 +142,7 @@ def describe_run(file: str, every: ScannedRows, share: Share, has_several: bool)
     if has_several or len(rows.values) > 1:
         digests = mixed_in(row_digests(rows.positions), map(np.nan_to_num, [*rows.covariates, *rows.groups]))
     supports = _supports(rows, digests)
+    missing = [_missing(rows, digests, value) for value in range(len(rows.values))] if keeps_missing else ()
     if has_several:
         digests = mixed_in(digests, map(np.nan_to_num, [*rows.values, *rows.variances.values(), *rows.lines]))
         digests = mixed_in(digests, name_numbers(share.slice)[:, None])
@@ -154,7 +156,16 @@ def describe_run(file: str, every: ScannedRows, share: Share, has_several: bool)
         digest=int(digests.sum()) + sum(support.digest for support in supports if support),
         ranges=[(float(np.fmin.reduce(column)), float(np.fmax.reduce(column))) for column in rows.values],
         slice=share.slice,
+        missing=missing,
     )
+
+
+def _missing(rows: ScannedRows, digests: np.ndarray, value: int) -> Support | None:
+    is_missing = ~np.isfinite(rows.values[value])
+    if not is_missing.any():
+        return None
+    low, high = bounds(rows.positions[is_missing], rows.positions.shape[1])
+    return Support(int(is_missing.sum()), low, high, int(digests[is_missing].sum()), value)
 
 
 def _supports(rows: ScannedRows, digests: np.ndarray) -> list[Support | None]:

@@ -148,7 +148,9 @@ def _write_batch(scanner: _Scanner, batch: Batch, usable: UsableRows, file: str,
     )
     rows = ScannedRows(positions, usable.values, usable.variances, usable.covariates, lines, groups)
     has_several = bool(row_filter.config.time or row_filter.config.over)
-    scanned.runs += [describe_run(file, rows, share, has_several) for share in usable.shares]
+    scanned.runs += [
+        describe_run(file, rows, share, has_several, row_filter.keeps_missing) for share in usable.shares
+    ]
 
 
 def _positions(row_filter: RowFilter, batch: Batch, usable: UsableRows) -> Floats:

@@ -50,6 +50,7 @@ class ScannedPoints:
     scanned_space: Space  # in which the scan has placed the points
     wants_hull: bool
     wants_distances: bool  # from the targets to the data
+    wants_missing: bool = False  # the positions at which a field is missing
     suffix: str = ""  # sets the stages and files of a side task apart from those of the main fit
     with_groups: bool = True
 
@@ -78,7 +79,15 @@ class ScannedPoints:
         suffix = f"{self.suffix} {purpose}"
         duplicates = "mean" if self.config.duplicates == "error" else self.config.duplicates
         config = self.config.model_copy(update={"merge_distance": "auto", "duplicates": duplicates})
-        return replace(self, runs=runs, config=config, wants_hull=False, wants_distances=False, suffix=suffix)
+        return replace(
+            self,
+            runs=runs,
+            config=config,
+            wants_hull=False,
+            wants_distances=False,
+            wants_missing=False,
+            suffix=suffix,
+        )
 
     def without_groups(self) -> "ScannedPoints":
         return replace(self, with_groups=False)
@@ -119,7 +128,9 @@ class ScannedPoints:
             groups = for_fitting.across_steps(self.runs)
             if config.reduce:
                 groups = reduce_groups(self.journal, geometry, groups, config.reduce.statistic, suffix)
-            point_sets = index_groups(self.journal, builder, groups, suffix)
+            point_sets: Sequence[PointSet] = index_groups(self.journal, builder, groups, suffix)
+            if self.wants_missing:
+                point_sets = self._with_missing(point_sets, grouper, geometry)
             if not (self.wants_hull or self.wants_distances) or not (config.reduce or config.time_window):
                 return list(point_sets)
             places = [self._places_of(grouper, group.fields[0].label) for group in groups]
@@ -134,7 +145,10 @@ class ScannedPoints:
         point_sets = index_groups(self.journal, self.builder(geometry), groups, " sound")
         return [
             replace(
-                point_set, mask_points=one.source.mask_points, hull=(one.source.mask_points or point_set).hull
+                point_set,
+                mask_points=one.source.mask_points,
+                hull=(one.source.mask_points or point_set).hull,
+                missing=one.source.missing,
             )
             for point_set, one in zip(point_sets, remainders, strict=True)
         ]
@@ -155,6 +169,18 @@ class ScannedPoints:
         return Grouper(
             self._layout, self.values, Clock.of(self.config), Scaling(tuple(factors), space.time_scale)
         )
+
+    def _with_missing(
+        self, point_sets: Sequence[PointSet], grouper: Grouper, geometry: Geometry
+    ) -> list[PointSet]:
+        labels = [point_set.fields[0].label for point_set in point_sets]
+        groups = [grouper.of_missing(self._runs_by_step[one.time, one.slice], one.value) for one in labels]
+        builder = self.builder(geometry)._replace(wants_hull=False)
+        indexed = iter(index_groups(self.journal, builder, list(filter(None, groups)), " missing"))
+        return [
+            replace(point_set, missing=next(indexed)) if group else point_set
+            for point_set, group in zip(point_sets, groups, strict=True)
+        ]
 
     def _places_of(self, grouper: Grouper, label: Label) -> Group:
         """A field's points as they were measured, and all at the time of their step. Masks go by those."""

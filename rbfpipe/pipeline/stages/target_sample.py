@@ -9,6 +9,7 @@ from rbfpipe.model.validation import TargetSample
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.rbf.tuning.holes import TARGET_SAMPLE
 from rbfpipe.space import RegularGrid, Space, Targets
+from rbfpipe.space.faces import Faces
 
 if TYPE_CHECKING:
     from rbfpipe.space.shapes import Mask
@@ -24,13 +25,20 @@ def sample_nodes(targets: Targets, most: int = TARGET_SAMPLE) -> list[Floats]:
 
 
 def sample_targets(
-    space: Space, targets: Targets, mask: "Mask | None", max_distance: float | None, has_gradient: bool
+    space: Space,
+    targets: Targets,
+    mask: "Mask | None",
+    faces: Faces | None,
+    max_distance: float | None,
+    has_gradient: bool,
 ) -> TargetSample:
     nodes = sample_nodes(targets, TARGET_SAMPLE * (_MOSTLY_MASKED if max_distance else 1))
     positions = space.embed(nodes)
     is_usable = np.isfinite(positions).all(axis=1)
     if mask:
         is_usable &= mask.contains(space, nodes)
+    if faces:
+        is_usable &= faces.contains(space, nodes)
     if space.sphere and isinstance(targets, RegularGrid):
         # Nodes crowd toward the poles, which would have most say. So each is kept in proportion to its area.
         from_axis = np.hypot(positions[:, 0], positions[:, 1])

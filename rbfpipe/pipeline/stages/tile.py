@@ -26,6 +26,7 @@ from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.surface import Fallbacks, Layers
 from rbfpipe.space import RegularGrid, Targets
 from rbfpipe.space.cells import cell_bounds, quadrature
+from rbfpipe.space.faces import Faces
 from rbfpipe.store import Writer
 
 if TYPE_CHECKING:
@@ -74,6 +75,7 @@ class Wanted(NamedTuple):
     layers: Sequence[str]  # as `output.layers`
     max_distance: float | None
     mask: "Mask | None"
+    faces: Faces | None
     cells: RegularGrid | None  # the whole grid, if each node gets the mean of its cell
     rmse: dict[int, float]  # each value's error in the holes, beside which an overshoot may be small
 
@@ -90,7 +92,10 @@ class Tiler(NamedTuple):
     threads: int  # in one process
 
     def open(self, point_set: PointSet) -> Index:
-        return point_set.open(loaded_points(self.memory_per_thread, self.threads, point_set.width))
+        return point_set.open(self.most_loaded(point_set))
+
+    def most_loaded(self, point_set: PointSet) -> int:
+        return loaded_points(self.memory_per_thread, self.threads, point_set.width)
 
 
 class TileTask(NamedTuple):
@@ -173,7 +178,7 @@ def _layers(wanted: Wanted, point_set: PointSet, index: Index) -> tuple[Layers, 
 
 
 def _unmasked(tiler: Tiler, task: TileTask, index: Index) -> _Unmasked | None:
-    """Apply the mask, the hull and the greatest distance. None if they leave no target."""
+    """Apply every kind of mask. None if they leave no target."""
     point_set, wanted = tiler.point_sets[task.set_number], tiler.wanted
     space = point_set.space
     positions = space.embed(task.targets.columns())
@@ -182,18 +187,22 @@ def _unmasked(tiler: Tiler, task: TileTask, index: Index) -> _Unmasked | None:
         numbers = numbers[finite_rows(positions)]
     if wanted.mask:
         numbers = numbers[wanted.mask.contains(space, task.targets.take(numbers))]
+    if wanted.faces:
+        numbers = numbers[wanted.faces.contains(space, task.targets.take(numbers))]
     if point_set.hull:
         numbers = numbers[point_set.hull.contains(positions[numbers])]
     if not len(numbers):
         return None
     targets, order = order_targets(positions if len(numbers) == len(positions) else positions[numbers])
     unmasked = _Unmasked(numbers.take(order), targets, distances=None)
+    if point_set.missing:
+        unmasked = unmasked.where(~point_set.is_missing_at(targets.positions, tiler.most_loaded(point_set)))
 
     is_layer = "distance" in wanted.layers
-    if wanted.max_distance or is_layer:
+    if len(unmasked.numbers) and (wanted.max_distance or is_layer):
         limit = float(space.to_chord(wanted.max_distance)) if wanted.max_distance else math.inf
         measured = tiler.open(point_set.mask_points) if point_set.mask_points else index
-        chords = measured.distances(targets.positions, limit, exact=is_layer)
+        chords = measured.distances(unmasked.targets.positions, limit, exact=is_layer)
         unmasked = unmasked._replace(distances=space.from_chord(chords)).where(chords < math.inf)
     return unmasked if len(unmasked.numbers) else None
 

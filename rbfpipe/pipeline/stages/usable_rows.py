@@ -90,6 +90,7 @@ class RowFilter:
     space: Space
     covariates: CovariateSources | None
     classes: Classes = field(default_factory=dict)
+    keeps_missing: bool = False  # whether the places at which a value is missing matter
 
     def usable_rows(self, batch: Batch, file: str, counts: RowCounts) -> UsableRows | None:
         """None if no row has a place. Adds every row to the counts, and refuses any that is plainly wrong."""

@@ -14,6 +14,7 @@ import xarray as xr
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError, import_extra
+from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.sources.access import is_remote, is_web, local_path, reading, split_query
 from rbfpipe.sources.cf.catalog import catalog_of
 from rbfpipe.sources.cf.selection import Selection
@@ -171,6 +172,11 @@ def inspect(file: SourceFile, config: InputConfig) -> Survey:
     pieces = [Piece(file, math.prod(map(len, slab)), config.format, slab) for slab in slabs]
     short_names = {name: name.rpartition("/")[2] for name in selection.names}
     return Survey(pieces, selection.crs, selection.attrs, short_names=short_names, slice_axes=slice_axes)
+
+
+def faces(file: SourceFile, config: InputConfig) -> Floats | None:
+    with _open(file, config) as data:
+        return Selection(data, config, file.name, LIBRARY_LOCK).faces()
 
 
 def blocks(piece: Piece, config: InputConfig) -> Iterator[Block]:

@@ -12,11 +12,12 @@ import xarray as xr
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError
-from rbfpipe.rbf.compiled.arrays import Flags
+from rbfpipe.rbf.compiled.arrays import Flags, Floats
 from rbfpipe.sources.cells import times
 from rbfpipe.sources.cells.slices import slice_labels
 from rbfpipe.sources.cells.spelling import spelling_of
 from rbfpipe.sources.cf import reference
+from rbfpipe.sources.cf.faces import read_faces
 from rbfpipe.sources.cf.packing import unpack
 from rbfpipe.sources.cf.ragged import NO_OWNER, along_samples, innermost_path, owners_of
 from rbfpipe.sources.cf.variables import VALID_RANGE_ATTRS, Variables, dimension_sizes
@@ -55,6 +56,7 @@ class Selection:
         data = {str(name): variable for name, variable in data.items()}
         data = _with_numbered_dims(data, config.over or ())
         self.names = {name: list(data)[k] for name, k in find_columns(config, list(data), source).items()}
+        self._data = data
         self._file_sizes = dimension_sizes(data)
         self._path = innermost_path([data[self.names[name]] for name in (*config.values, *self.names)], data)
         data = _selected(data, config, source, [link.instances for link in self._path])
@@ -109,6 +111,15 @@ class Selection:
 
     def _lacked(self, name: str) -> frozenset[Any]:
         return frozenset(self.over_dims) - set(self.variables[name].dims)
+
+    def faces(self) -> Floats | None:
+        """As `read_faces` gives them, in the units in which the coordinates are stored."""
+        config = self.config
+        if len(config.coords) < 2 or config.degrees:
+            return None
+        coords = [self.names[name] for name in config.coords[:2]]
+        with self.lock:
+            return read_faces(self._data, self.names[config.values[0]], coords, self.source)
 
     def slice_axes(self) -> dict[str, SliceAxis]:
         """The columns of `input.over` that are the coordinates of dimensions of their own."""

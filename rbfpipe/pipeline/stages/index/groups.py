@@ -25,7 +25,7 @@ from rbfpipe.pipeline.stages.index.segments import (
     Selection,
     TableSegment,
 )
-from rbfpipe.pipeline.stages.runs import FileLayout, Run
+from rbfpipe.pipeline.stages.runs import FileLayout, Run, Support
 from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.rbf.grouping import places_by_key
@@ -120,6 +120,16 @@ class Grouper:
         _, strand = self._strand(runs, [value])
         return self._completed(strand)
 
+    def of_missing(self, runs: Sequence[Run], value: int) -> Group | None:
+        """The positions that lack a value, in the runs of one time step. The group has no fields."""
+        layout = self.layout
+        selection = Selection(layout, (layout.values[value][0],), None, self.scaling, is_missing=True)
+        parts = [(run, support) for run in runs if (support := run.missing[value])]
+        if not parts:
+            return None
+        segments, low, high = self._segments(parts, selection)
+        return Group([], Columns(layout.dim), [segments], low[layout.block_dim :], high[layout.block_dim :])
+
     def _strands(self, runs: Iterable[Run]) -> Iterator[tuple[_Identity, Group]]:
         """For each time step and slice, a group of one strand for each set of values with the same rows."""
         by_step = defaultdict(list)
@@ -140,25 +150,31 @@ class Grouper:
         layout = self.layout
         data = tuple(column for value in values for column in layout.values[value])
         selection = Selection(layout, data, layout.variances.get(values[0]), self.scaling, self.by_block)
-        segments: list[Segment] = []
-        corners, digest = [], 0
-        for run in runs:
-            if support := run.supports[values[0]]:
-                segments.append(
-                    ScanSegment(
-                        run.file, run.file_rows, run.start, run.rows, run.lag, support.points, selection
-                    )
-                )
-                corners.append(np.array([support.low, support.high]))
-                self.scaling.apply(corners[-1][:, layout.block_dim :], run.lag)
-                # The same stretch at another lag is other points. An odd factor loses no bit of the digest.
-                digest += support.digest * (2 * hash((run.lag,)) + 1)
-        low, high = np.min(corners, axis=(0, 1)), np.max(corners, axis=(0, 1))
+        parts = [(run, support) for run in runs if (support := run.supports[values[0]])]
+        segments, low, high = self._segments(parts, selection)
+        # The same stretch at another lag is other points. An odd factor loses no bit of the digest.
+        digest = sum(support.digest * (2 * hash((run.lag,)) + 1) for run, support in parts)
+        # Fields share a set only if they are also missing at the same places, where those matter.
+        digest -= sum(lacking.digest for run in runs if run.missing and (lacking := run.missing[values[0]]))
         identity = _Identity(sum(segment.points for segment in segments), digest % 2**64, (*low, *high))
 
         fields = side_by_side(self._field(runs, value) for value in values)
         sorted_by = slice(layout.block_dim) if self.by_block else slice(layout.block_dim, None)
         return identity, Group(fields, Columns(selection.dim), [segments], low[sorted_by], high[sorted_by])
+
+    def _segments(
+        self, parts: Sequence[tuple[Run, Support]], selection: Selection
+    ) -> tuple[list[Segment], Floats, Floats]:
+        """With the bounds of their block numbers and positions."""
+        segments: list[Segment] = []
+        corners = []
+        for run, support in parts:
+            segments.append(
+                ScanSegment(run.file, run.file_rows, run.start, run.rows, run.lag, support.points, selection)
+            )
+            corners.append(np.array([support.low, support.high]))
+            self.scaling.apply(corners[-1][:, self.layout.block_dim :], run.lag)
+        return segments, np.min(corners, axis=(0, 1)), np.max(corners, axis=(0, 1))
 
     def _field(self, runs: Sequence[Run], value: int) -> Field:
         is_owned = self.clock.is_own(np.array([run.lag for run in runs]))

@@ -39,6 +39,7 @@ class Selection(NamedTuple):
     # For `input.reduce`. The block numbers then stand in the place of the position, so that sorting brings
     # the points of a block together. The real position is carried along as the first of the data.
     by_block: bool = False
+    is_missing: bool = False  # takes the rows that would be left out instead, with 0 for their data
 
     @property
     def dim(self) -> int:
@@ -84,6 +85,8 @@ class ScanSegment(NamedTuple):
             table = Columns(selection.dim).table(blocks, variances, positions, *data)
         else:
             table = Columns(selection.dim).table(positions, variances, *data)
+        if selection.is_missing:
+            return np.nan_to_num(table[~np.isfinite(data[0])], posinf=0, neginf=0)
         return table if self.points == self.rows else table[np.isfinite(data[0])]
 
 
