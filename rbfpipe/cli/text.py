@@ -50,7 +50,9 @@ def _details(value: dict[str, Any]) -> Iterator[str]:
         )
     for name, effect in value.get("covariates", {}).items():
         steps = f" (the median of {_count(effect['steps'], 'step')})" if "steps" in effect else ""
-        if effect["used"]:
+        if "fixed" in effect:
+            yield f"{effect['slope']:+.4g} for each unit of {name}, as method.slopes states"
+        elif effect["used"]:
             slope = f"{effect['slope']:+.4g} ± {effect['standard_error']:.2g} for each unit of {name}{steps}"
             knots = ", ".join(f"{knot:.4g}" for knot in effect.get("bends", []))
             yield f"{slope} in the middle of its range; the slope changes at {knots}" if knots else slope

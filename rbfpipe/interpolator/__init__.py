@@ -62,7 +62,7 @@ class Interpolator:
         with ``input.group``. The default is ``line``.
     covariates : (n, k) array_like, optional
         Quantities that the values may follow, as with ``input.covariates``; (n,) for one. Every call must
-        then give them at its targets.
+        then give them at its targets. ``slopes`` names them as a DataFrame does, or else by their numbers.
     barriers : path, geometry, GeoJSON mapping, (n, 2) array_like or a list of those, optional
         Lines and outlines that no point's influence crosses, in the points' first two coordinates.
     **method
@@ -139,7 +139,9 @@ class Interpolator:
         counts as two: its real part, then its imaginary part.
         """
         state = self._state
-        shared = state.config.model_dump(include={"axis_scale", "clip", "transform"}, exclude_none=True)
+        shared = state.config.model_dump(
+            include={"axis_scale", "clip", "transform", "slopes"}, exclude_none=True
+        )
         shared |= state.cleaning
         if state.barriers:
             shared["barriers"] = barriers_module().as_shape(state.barriers)

@@ -85,6 +85,13 @@ def covariate_table(given: ArrayLike | None, count: int) -> Floats:
     return np.empty((count, 0)) if given is None else _as_covariates(given, count)
 
 
+def covariate_names(given: Any, table: Floats) -> list[str]:
+    """By which `slopes` knows them: a DataFrame's or a Series' own, or else their numbers."""
+    if getattr(given, "name", None) is not None and table.shape[1] == 1:
+        return [str(given.name)]
+    return [str(name) for name in getattr(given, "columns", range(table.shape[1]))]
+
+
 def covariates_at(given: ArrayLike | None, count: int, fitted: int) -> Floats:
     """At so many targets of a surface that was `fitted` with so many."""
     table = covariate_table(given, count)
@@ -149,9 +156,13 @@ def check_size(fixed: dict[str, Any], count: int, dim: int) -> None:
         raise InputError(f"one patch {what} takes {cost}, more than this machine has. {remedy}", key)
 
 
-def column_settings(table: Floats, config: MethodConfig, is_complex: bool) -> tuple[ValueSettings, ...]:
+def column_settings(
+    table: Floats, config: MethodConfig, is_complex: bool, covariates: list[str]
+) -> tuple[ValueSettings, ...]:
     """The settings of each column of the values. Refuses values that those cannot take."""
-    common = ValueSettings.of("", config)
+    common = ValueSettings.of("", config, covariates=covariates)
+    if is_complex and common.slopes:
+        raise InputError("cannot be fixed for complex values. Fit the two parts separately", "slopes")
     if is_complex and common.clip:
         raise InputError("cannot bound complex values. Remove it", "clip")
     if is_complex and common.transform:

@@ -108,7 +108,8 @@ def _load_group(
     lattice = Lattice(np.array(saved["corner"], float), saved["side"])
     basins = geometry.barriers.basins_of(rows) if geometry.barriers else None
     index = Index(build_tree(rows, lattice.keys(rows), lattice.dim), lattice, basins=basins)
-    settings = ValueSettings.of("", config)  # the columns differ only in their estimators
+    # The columns differ only in their estimators and their trends, which hold any stated slopes.
+    settings = ValueSettings.of("", config.model_copy(update={"slopes": None}))
     estimators: dict[str, Estimator] = {}  # by the text of the method, which thousands of columns may share
     fitted = []
     for saved_field in saved["fields"]:

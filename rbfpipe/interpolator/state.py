@@ -89,13 +89,15 @@ def fitted_state(
     config = arguments.method_config(method | {"smoothing": smoothing}, neighbors, count, dim)
     arguments.check_size(config.fixed(), count, dim)
     arguments.check_merge_distance(merge_distance)
-    settings = arguments.column_settings(table, config, is_complex)
+    known = arguments.covariate_table(covariates, count)
+    settings = arguments.column_settings(
+        table, config, is_complex, arguments.covariate_names(covariates, known)
+    )
     rule = arguments.outlier_rule(outliers, config, dim)
     check_can_be_shifted(config, "values", line is not None, covariates is not None, prefix="")
     line_numbers, line_names = (None, []) if line is None else arguments.line_numbers(line, count)
     groups_or_lines = line if group is None else group
     group_numbers = None if groups_or_lines is None else arguments.group_numbers(groups_or_lines, count)
-    known = arguments.covariate_table(covariates, count)
     is_present = arguments.usable_values(positions, known, table)
     lines_wkb = None if barriers is None else barriers_module().as_lines(barriers, dim)
     if not config.kind.has_mean:

@@ -89,6 +89,7 @@ def _value_settings(config: Config, name: str, attrs: Attrs) -> ValueSettings:
         has_sigma=name in config.input.sigma,
         has_error_limit=name in config.output.max_rmse,
         in_radians=is_radians(units),
+        covariates=config.input.covariates or (),
     )
 
 

@@ -29,6 +29,7 @@ from rbfpipe.pipeline.findings.steps import describe_steps
 from rbfpipe.pipeline.findings.suspects import describe_suspects
 from rbfpipe.pipeline.findings.trends import (
     describe_trends,
+    warn_of_harmful_slopes,
     warn_of_missing_covariates,
     warn_of_other_rasters,
     warn_of_targets_beyond,
@@ -143,6 +144,7 @@ class Summariser:
             entry["lines"] = describe_lines(name, levelled, self.line_names, self.names, self.warn)
         if config.input.covariates:
             entry |= describe_trends(config.input.covariates, self._fields(value), self.names.are_several)
+            warn_of_harmful_slopes(name, entry, self.warn)
         if suspects := fit.screening.by_value.get(value):
             entry["suspects"] = describe_suspects(
                 config.input,
@@ -227,7 +229,7 @@ class Summariser:
         method, space = self.job.config.method, self.fit.geometry.space
         by_value = {
             name: self.fit.saved.methods[name]
-            | method.for_value(name).model_dump(include={"clip", "transform"}, exclude_none=True)
+            | method.for_value(name).model_dump(include={"clip", "transform", "slopes"}, exclude_none=True)
             for name in self.job.config.input.values
         }
         first = next(iter(by_value.values()))

@@ -86,6 +86,11 @@ def check_groups_are_hidden(case, data):
     assert with_groups["median_gap"] > without["median_gap"]
 
 
+def check_slope_is_fixed(case, data):
+    for entry in summary_of(data)["values"].values():
+        assert entry["covariates"]["forecast"]["standard_error"] == 0
+
+
 def check_std(case, data):
     """Most errors lie within three `std`, and `std` is not far above the stated error."""
     for name, value in case.values.items():

@@ -162,23 +162,41 @@ def relief(places):
 def covariates(case):
     """The field follows a relief that is known from a column at the points, and a raster at the targets."""
     case.terms.append(lambda places: 0.003 * relief(places))
-    case.columns["relief"] = relief
+    add_covariate(case, "relief", relief)
+
+
+def forecast(places):
+    """It has detail that the points do not resolve, and an error that they do."""
+    return 1 + np.sin(places.east / 1.9 + np.sin(places.north / 13)) + places.north / 200
+
+
+@feature("method.slopes", in_interpolator=True)
+def first_guess(case):
+    """The field is a forecast, less a smooth error."""
+    case.terms.append(lambda places: forecast(places) - places.north / 200)
+    add_covariate(case, "forecast", forecast)
+    case.checks.append(checks.check_slope_is_fixed)
+    case.set("method.slopes", {"forecast": 1})
+
+
+def add_covariate(case, name, function):
+    case.columns[name] = function
 
     # Targets lie on the centres of pixels, where the raster is exact.
     pixel = 0.5
     centres = np.arange(-5, 105 + pixel, pixel)
     east, north = np.meshgrid(centres, centres[::-1])
-    pixels = relief(pd.DataFrame({"east": east.ravel(), "north": north.ravel()})).to_numpy()
+    pixels = function(pd.DataFrame({"east": east.ravel(), "north": north.ravel()})).to_numpy()
     left, top = case.frame.in_grid(centres[0] - pixel / 2, centres[-1] + pixel / 2)
     transform = rasterio.Affine(pixel * case.frame.unit[0], 0, left, 0, -pixel * case.frame.unit[1], top)
-    path = case.folder / "relief.tif"
+    path = case.folder / f"{name}.tif"
     size = {"width": len(centres), "height": len(centres), "count": 1}
     with rasterio.open(path, "w", dtype="float64", crs=case.frame.crs, transform=transform, **size) as file:
         file.write(pixels.reshape(east.shape), 1)
 
-    case.set("input.covariates", ["relief"])
+    case.set("input.covariates", [*case.settings.get("input.covariates", []), name])
     if "input.covariates" in case.settings:
-        case.set("grid.covariates.relief", str(path))
+        case.set(f"grid.covariates.{name}", str(path))
 
 
 @feature("method.barriers", in_interpolator=True)
@@ -399,6 +417,8 @@ REFUSED = {
     ("line", "classes"): "input.line",
     ("covariates", "angle"): "input.covariates",
     ("covariates", "classes"): "input.covariates",
+    ("first_guess", "angle"): "input.covariates",
+    ("first_guess", "classes"): "input.covariates",
     ("cell_means", "classes"): "grid.sampling",
     ("cell_means", "listed_points"): "grid.sampling",
     ("log", "classes"): "method.transform",

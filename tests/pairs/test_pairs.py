@@ -102,9 +102,9 @@ def test_an_append_equals_a_full_run(names, tmp_path):
     first = run(case, changes={"output.mode": "append"})
     case.write_input(days=[2])
     appended = run(case, changes={"output.mode": "append"})
-    if "covariates" in names:
+    if covariates := case.settings.get("input.covariates"):
         # The first run's pooled slopes cannot be stated. A new raster makes an append compute every step.
-        os.utime(case.folder / "relief.tif", (0, 0))
+        os.utime(case.folder / f"{covariates[0]}.tif", (0, 0))
         full = run(case, changes={"output.mode": "append"})
         assert checks.summary_of(full)["steps"]["kept"] == 0
     else:

@@ -20,6 +20,9 @@ _AT_ODDS = 0.5
 _ROUNDING = 1e-6  # of the raster's size, since it may be in single precision
 _FEWEST_COMPARED = 5
 _MANY_BEYOND = 0.01  # of the targets
+_HARMFUL = (
+    0.25  # the share by which a trend raises the residuals. Chance and a mediocre first guess give less
+)
 
 
 def describe_trends(covariates: Sequence[str], fields: Sequence[Field], has_time: bool) -> dict[str, Any]:
@@ -39,11 +42,24 @@ def describe_trends(covariates: Sequence[str], fields: Sequence[Field], has_time
             entry["bends"] = [rounded(knot) for knot in sorted(knots) if 2 * knots[knot] > len(using)]
             ends = [end for trend in using for end in trend.ranges[number]]
             entry["range"] = [rounded(min(ends)), rounded(max(ends))]
+        if any(number in trend.stated for trend in using):
+            entry["fixed"] = True
         if has_time:
             entry["steps"] = len(using)
         entries[name] = entry
     gain = float(np.median([trend.gain for trend in trends])) if trends else 0.0
     return {"covariates": entries, "covariates_gain": rounded(gain)}
+
+
+def warn_of_harmful_slopes(name: str, trends: dict[str, Any], warn: Warn) -> None:
+    """`trends` is from `describe_trends`. A useless fitted slope is left out, but a fixed one stays."""
+    fixed = [covariate for covariate, entry in trends["covariates"].items() if "fixed" in entry]
+    if fixed and trends["covariates_gain"] < -_HARMFUL:
+        warn(
+            f'"{name}": with method.slopes for {some_of(fixed)}, the points predict each other '
+            f"{-trends['covariates_gain']:.0%} worse than with no covariates. Check the units, and that the "
+            "slope is on the scale of any transform; or remove it, to have it fitted"
+        )
 
 
 def warn_of_other_rasters(covariates: CovariateSources, scanned: Sequence[Scanned], warn: Warn) -> None:
@@ -66,7 +82,11 @@ def warn_of_targets_beyond(name: str, covariates: dict[str, Any], tally: Tally, 
     """`covariates` is the entry of that name from `describe_trends`."""
     if tally.far_beyond <= _MANY_BEYOND * tally.filled:
         return
-    used = {covariate: entry["range"] for covariate, entry in covariates.items() if entry["used"]}
+    used = {
+        covariate: entry["range"]
+        for covariate, entry in covariates.items()
+        if entry["used"] and "fixed" not in entry
+    }
     ranges = some_of([f"{covariate} {low:.4g} to {high:.4g}" for covariate, (low, high) in used.items()])
     warn(
         f'"{name}": {tally.beyond:,} of {tally.filled:,} targets lie beyond the range of the covariates at '
