@@ -9,6 +9,7 @@ import numpy as np
 
 from rbfpipe.model.settings import ValueSettings
 from rbfpipe.model.steps import Estimate, Places, Step
+from rbfpipe.model.steps.clip import Clip
 from rbfpipe.model.steps.transform import Transform
 from rbfpipe.model.steps.trend import Trend
 from rbfpipe.rbf.columns import Columns
@@ -49,10 +50,14 @@ class Field:
     steps: tuple[Step, ...]  # that its numbers have gone through, in that order
     first: int = 0  # the data number of its first column
     census: Census = Census()  # noqa: RUF009 - it is immutable
+    # With `clip: local`, the range of its measured values. The patches keep within that on the scale of the
+    # fit, but a trend, the mean over a cell or mere rounding could still take the result beyond it.
+    bounds: Clip | None = None
 
     @classmethod
     def as_read(cls, label: Label, settings: ValueSettings, census: Census) -> "Field":
-        return cls(label, settings.kind, settings.steps, census=census)
+        bounds = Clip(census.lowest, census.highest) if settings.clips_locally else None
+        return cls(label, settings.kind, settings.steps, census=census, bounds=bounds)
 
     @property
     def data_numbers(self) -> Ints:

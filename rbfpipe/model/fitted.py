@@ -44,6 +44,8 @@ class FittedField:
         if estimate.std is not None:
             estimate = estimate._replace(std_factor=std_factor)
         estimate = self.field.back(estimate, places)
+        if self.field.bounds:  # the patches' own clipping is not counted, so neither is this
+            estimate = self.field.bounds.back(estimate, places)._replace(is_clipped=None)
         if self.clip:
             estimate = self.clip.back(estimate, places)
         return Prediction(
@@ -73,7 +75,7 @@ class SharedFit:
         self.estimator = fields[0].estimator
         self._value_numbers = data_numbers_of(fitted.field for fitted in fields)
         self._covariate_numbers = point_set.columns.covariate_numbers(point_set.top.rows)
-        self._has_nothing_to_undo = not any(fitted.field.steps or fitted.clip for fitted in fields)
+        self._has_nothing_to_undo = not any(one.field.steps or one.field.bounds or one.clip for one in fields)
 
     def data_numbers(self, layers: Layers) -> Ints:
         """The columns to evaluate: the fields', and for `std` then the covariates', which a trend needs."""

@@ -124,7 +124,7 @@ class RawPointsInMemory:
         for numbers in places_by_key(flags.tobytes() for flags in is_present.T).values():
             kept = is_present[:, numbers[0]]
             census = Census(points=int(kept.sum()))
-            fields = [Field.as_read(Label(0, number), settings[number], census) for number in numbers]
+            fields = [_field(number, settings[number], census, values[:, number], kept) for number in numbers]
             fitted = [settings[number].as_fitted(values[:, number]) for number in numbers]
             rows = columns.table(positions, variances, *fitted, *after_values)
             tables.append(_Table(side_by_side(fields), columns, rows if kept.all() else rows[kept]))
@@ -175,6 +175,13 @@ class RawPointsInMemory:
             for one in remainders
         )
         return [_indexed(table, geometry, merge_distance=0.0) for table in tables]
+
+
+def _field(number: int, settings: ValueSettings, census: Census, values: Floats, is_present: Flags) -> Field:
+    if settings.clips_locally:  # nothing else needs the range
+        present = values[is_present]
+        census = census._replace(lowest=float(present.min()), highest=float(present.max()))
+    return Field.as_read(Label(0, number), settings, census)
 
 
 def _indexed(table: _Table, geometry: Geometry, merge_distance: float | None) -> PointsInMemory:

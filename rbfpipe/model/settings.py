@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from rbfpipe.config.fields import Range
 from rbfpipe.config.method import MethodConfig, stated_slopes
 from rbfpipe.errors import InputError
 from rbfpipe.model.steps import Places, Step
@@ -47,12 +48,16 @@ class ValueSettings:
             name,
             kind,
             transform=transform,
-            clip=Clip(method.clip.min, method.clip.max) if method.clip else None,
+            clip=Clip(method.clip.min, method.clip.max) if isinstance(method.clip, Range) else None,
             fixed=method.fixed(has_sigma),
             has_sigma=has_sigma,
             has_error_limit=has_error_limit,
             slopes=stated_slopes(method, covariates, "slopes"),
         )
+
+    @property
+    def clips_locally(self) -> bool:
+        return self.fixed.get("clip") == "local"
 
     @property
     def steps(self) -> tuple[Step, ...]:

@@ -41,6 +41,12 @@ class Method:
     local_anisotropy: float
     gap_growth: float
     pooling: float = 0.0
+    clip: str | None = None  # "local" or None. Bounds that are numbers act later, in the user's units
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the surface is a matrix times the values, so long as no patch must be regularised."""
+        return self.local_anisotropy == 1 and not self.clip
 
     @property
     def cover(self) -> Cover:
@@ -85,6 +91,7 @@ class Method:
             noise=variance,
             metric=metric,
             local_anisotropy=float(self.local_anisotropy),
+            clips=bool(self.clip),
             sphere_radius=float(sphere_radius),
             monomials=np.stack([monomials, np.resize(tangent_monomials, monomials.shape)]),
             terms=(len(monomials), len(tangent_monomials)),

@@ -15,6 +15,7 @@ from rbfpipe.rbf.cover.cells import OWN, START, STOP, TARGET_START, TARGET_STOP,
 from rbfpipe.rbf.fit.evaluate import slopes_at, values_at, variance_at
 from rbfpipe.rbf.fit.frame import localise, to_local
 from rbfpipe.rbf.fit.local_anisotropy import stretch_along_contours
+from rbfpipe.rbf.fit.local_clip import clip_slopes, clip_values, find_ranges
 from rbfpipe.rbf.fit.patch import (
     CHAIN_FACTOR,
     FIRST_SLOPE,
@@ -116,6 +117,8 @@ def _add_slopes(
 ) -> None:
     """Add ∇w and ∇(w f) = f ∇w + w ∇f to the sums. The arguments are those of `_add_strip`."""
     slopes_at(patch, fit_rule, fit, columns)
+    if fit_rule.clips:
+        clip_slopes(patch, fit.axes, columns)
     kernel_slopes(fit_rule.weight, flat(patch.weights, WEIGHT_SLOPE * LANES), non_literal(1))
     for k in range(len(targets)):
         target = targets[k]
@@ -154,6 +157,8 @@ def _add_strip(
     local = flat(patch.strip, LOCAL * dim * LANES)
     to_local(patch.frame, patch.origin, fit.axes, positions, non_literal(LANES), local)
     values_at(patch, fit_rule, fit, columns)
+    if fit_rule.clips:
+        clip_values(patch, columns)
     negated_values = flat(patch.results[VALUE], 0)
     for k in range(len(targets)):
         weight = fetch(patch.weights, WEIGHT * LANES + k)
@@ -179,6 +184,8 @@ def _add_strip(
 @inline_once
 def _fit(patch: Patch, fit_rule: FitRule, n: int, columns: int, radius: float) -> Fit:
     """Fit the `n` gathered points, twice if there is local anisotropy. A failed fit evaluates to NaN."""
+    if fit_rule.clips:
+        find_ranges(patch, n, columns)
     axes, unit = localise(patch, fit_rule, n, radius)
     is_final = fit_rule.local_anisotropy == 1
     while True:

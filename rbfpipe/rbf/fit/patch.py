@@ -85,6 +85,7 @@ class FitRule(NamedTuple):
     noise: float  # the variance of a new measurement, which the smoothing multiplies
     metric: Floats  # (dim, dim): the anisotropy; on the sphere it acts on east, north, further axes, up
     local_anisotropy: float  # the ratio of the module of that name; above 1, a fit takes one value column
+    clips: bool  # whether a fit is kept within the range of its points' values, as `local_clip` does
     sphere_radius: float  # 0 off the sphere
     # (2, terms, 3): two results of `polynomial.monomial_table`. The first is for all `dim` axes, and the
     # second for the tangent plane of the sphere. Off the sphere they are the same.
@@ -117,6 +118,7 @@ class Patch(NamedTuple):
     factor: Floats  # the strips of the Cholesky factor U
     reciprocals: Floats  # (points,): 1 / U(i, i)
     offsets: Floats  # (columns,): the constant that is taken off each column's values before the fit
+    ranges: Floats  # (columns, 2): the lowest and highest of each column's values, if the fit is clipped
     scales: Floats  # (columns,): the variance of each column's field, in units of the kernel
     coefficients: Floats  # (strips of columns, points + terms, LANES)
 
@@ -128,8 +130,8 @@ class Patch(NamedTuple):
 
     moments: Floats  # (dim + 1, dim): scratch space for `local_anisotropy`
 
-    # One flat array over the memory of `frame`, `origin`, `ordered`, `offsets` and `coefficients`. Values
-    # and slopes are computed from those alone, so a copy of it preserves a fit.
+    # One flat array over the memory of `frame`, `origin`, `ordered`, `offsets`, `ranges` and `coefficients`.
+    # Values and slopes are computed from those alone, so a copy of it preserves a fit.
     solution: Floats
 
 
@@ -166,6 +168,7 @@ def new_patch(points: int, terms: int, dim: int, columns: int) -> Patch:
         origin=(dim,),
         ordered=(dim, point_room + LANES),
         offsets=(column_room,),
+        ranges=(column_room, 2),
         coefficients=(column_room // LANES, point_room + depth, LANES),
     )
     _, other_buffers = _aligned_zeros(

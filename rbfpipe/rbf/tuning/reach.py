@@ -98,6 +98,7 @@ def _own_weight(method: Method, dim: int, spacing: float, variance: float) -> fl
         local_anisotropy=1.0,
         patch_points=_MODEL_POINTS,
         pooling=0.0,
+        clip=None,
     )
     rows, columns = index.top.rows, Columns(dim)
     central = columns.positions(rows)[columns.data(rows).argmax(axis=0)]
