@@ -46,8 +46,8 @@ class FileInput:
         self.warnings = survey.warnings
         self.names = [piece.file.name for piece in survey.pieces]  # of each piece's file
 
-    def read(self, piece: int) -> Iterator[Batch]:
-        return sources.read(self._pieces[piece], self._config, self._classes)
+    def read(self, piece: int, as_frames: bool = False) -> Iterator[Batch]:
+        return sources.read(self._pieces[piece], self._config, self._classes, as_frames)
 
     def faces(self) -> list[Floats]:
         return mesh_faces(self._pieces, self._config)
@@ -67,8 +67,8 @@ class MemoryInput:
         self.warnings: list[str] = []
         self.names = [f"the {type(data).__name__}"]
 
-    def read(self, piece: int) -> Iterator[Batch]:
-        return sources.batches_of(self._data, self._config, self._classes)
+    def read(self, piece: int, as_frames: bool = False) -> Iterator[Batch]:
+        return sources.batches_of(self._data, self._config, self._classes, as_frames)
 
     def faces(self) -> list[Floats]:
         return mesh_faces_of(self._data, self._config)

@@ -45,6 +45,7 @@ def make_batch(
     """`factors` convert the units of coordinates. The values that are `classes` may be written as words."""
     block = replace(block, columns={name: plain(column) for name, column in block.columns.items()})
     count, everything = len(next(iter(block.columns.values()))), _Rows(block, config, factors)
+    count *= max(block.frames, 1)  # the first column is a coordinate
     failing = block.left_out | {
         f'input.where on "{name}"': ~everything.passes(name, condition)
         for name, condition in config.where.items()
@@ -77,6 +78,7 @@ def make_batch(
         elsewhere=[name for name in config.values if name in block.elsewhere],
         covariates={name: floats(name) for name in config.covariates or ()},
         words=words,
+        frames=block.frames,
         filtered_by=filtered_by,
         blanked=rows.blanked,
     )

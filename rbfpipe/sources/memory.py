@@ -18,13 +18,17 @@ if TYPE_CHECKING:
 FRAME, DATASET = "the DataFrame", "the Dataset"
 
 
-def batches_of(data: Any, config: InputConfig, classes: Collection[str] = ()) -> Iterator[Batch]:
+def batches_of(
+    data: Any, config: InputConfig, classes: Collection[str] = (), as_frames: bool = False
+) -> Iterator[Batch]:
     """The rows of `data`, as `read` would give them from a file. They share no memory with `data`."""
     from rbfpipe.sources.batches import make_batch
 
     if _is_dataset(data):
         selection = _selection(data, config)
-        blocks: Iterator[Block] = (block for slab in selection.slabs for block in selection.blocks(slab))
+        blocks: Iterator[Block] = (
+            block for slab in selection.slabs for block in selection.blocks(slab, as_frames)
+        )
     else:
         blocks = _frame_blocks(data, config)
     factors = convert_units(config, *_stated(data, config))

@@ -124,6 +124,7 @@ class Batch:
     groups: Labels | None = None
     over: list[Labels | None] = field(default_factory=list)  # None for a dimension that these rows lack
     elsewhere: Collection[str] = ()  # the values that have other dimensions, and so other rows
+    frames: int = 0  # if above 0, the columns are laid out as `frames` describes
     covariates: dict[str, Floats] = field(default_factory=dict)
     words: dict[str, Labels] = field(default_factory=dict)
     filtered_by: dict[str, int] = field(default_factory=dict)  # each row under the first rule that it failed
@@ -163,6 +164,7 @@ class Block:
     blanked: list[Blanked] = field(default_factory=list)
     # The columns that it lacks, because they have other dimensions of `input.over` than its rows.
     elsewhere: Collection[str] = ()
+    frames: int = 0  # as in a `Batch`
 
 
 @dataclass

@@ -70,14 +70,17 @@ def survey(config: InputConfig, files: Sequence[SourceFile]) -> Survey:
     return whole
 
 
-def read(piece: Piece, config: InputConfig, classes: Collection[str] = ()) -> Iterator[Batch]:
+def read(
+    piece: Piece, config: InputConfig, classes: Collection[str] = (), as_frames: bool = False
+) -> Iterator[Batch]:
     """The piece's rows in order, a batch at a time. Safe to call from several threads.
 
-    The values that are `classes` may be written as words.
+    The values that are `classes` may be written as words. With `as_frames`, a batch may hold `frames`.
     """
     from rbfpipe.sources.batches import make_batch
 
-    blocks = _reader(piece.format).blocks(piece, _as_format(config, piece.format))
+    options = {"as_frames": True} if as_frames and _is_cf(piece) else {}
+    blocks = _reader(piece.format).blocks(piece, _as_format(config, piece.format), **options)
     try:
         while True:
             with reading(piece.file.url, config, DAMAGED.format(piece.format)):
@@ -102,7 +105,7 @@ def mesh_faces(pieces: Sequence[Piece], config: InputConfig) -> list[Floats]:
     found: dict[bytes, Floats] = {}
     by_file = {piece.file.url: piece for piece in (pieces[:1] if config.mesh else pieces)}
     for piece in by_file.values():
-        if READERS[piece.format] != READERS["netcdf"] or (corners := _faces(piece, config)) is None:
+        if not _is_cf(piece) or (corners := _faces(piece, config)) is None:
             return []
         corners *= [piece.factors.get(name, 1.0) for name in config.coords[:2]]
         found.setdefault(hashlib.sha256(corners.tobytes()).digest(), corners)
@@ -149,6 +152,10 @@ def _all_coords(config: InputConfig) -> list[Floats]:
     return [
         np.concatenate([np.empty(0), *(batch[i] for batch in batches)]) for i in range(len(config.coords))
     ]
+
+
+def _is_cf(piece: Piece) -> bool:
+    return READERS[piece.format] == READERS["netcdf"]
 
 
 def _reader(kind: str) -> ModuleType:

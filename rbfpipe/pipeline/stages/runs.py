@@ -7,6 +7,9 @@ numbers follow column by column, so that a task can read only the columns that i
 
 There are block numbers only with `input.reduce`. With a time window, the last coordinate of a position is the
 time in nanoseconds since its stretch began. The rows of one stretch of time are together, and form a *run*.
+
+If the batch holds frames, each of them is a run, and the file has the positions of only one. Its values are
+in float32 if that changes none of them.
 """
 
 from collections.abc import Iterable, Sequence
@@ -15,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.config.schema import InputConfig
-from rbfpipe.model.digests import mixed_in, name_numbers, row_digests
+from rbfpipe.model.digests import Digests, mixed_in, name_numbers, row_digests
 from rbfpipe.model.fields import Label, Slice
 from rbfpipe.model.settings import ValueSettings
 from rbfpipe.pipeline.clock import Clock
@@ -79,6 +82,13 @@ class Support(NamedTuple):
     same_as: int  # the first value that has the very same rows and variances. It may be this one
 
 
+class OnMesh(NamedTuple):
+    """Of a run that is a frame."""
+
+    digest: int  # of the positions, in their order
+    dtype: str  # of the file's values
+
+
 class Run(NamedTuple):
     """Consecutive rows of one scanned file that lie in one stretch of time and in one slice."""
 
@@ -93,6 +103,7 @@ class Run(NamedTuple):
     lag: int = 0  # how much later than the step the stretch begins
     slice: Slice = ()
     missing: Sequence[Support | None] = ()  # by value: the rows that lack it. Only for `grid.keep_missing`
+    mesh: OnMesh | None = None
 
     def label(self, value: int) -> Label:
         return Label(self.time, value, self.slice)
@@ -107,6 +118,9 @@ class ScannedRows(NamedTuple):
     covariates: list[Floats]
     lines: list[Floats]  # one column, or none
     groups: list[Floats]  # likewise
+
+    def ranges(self) -> list[tuple[float, float]]:
+        return [(float(np.fmin.reduce(column)), float(np.fmax.reduce(column))) for column in self.values]
 
     def part(self, rows: slice) -> "ScannedRows":
         return ScannedRows(
@@ -141,11 +155,7 @@ def describe_run(file: str, every: ScannedRows, share: Share, has_several: bool,
     digests = np.zeros(len(rows.positions), np.uint64)
     if has_several or len(rows.values) > 1:
         digests = mixed_in(row_digests(rows.positions), map(np.nan_to_num, [*rows.covariates, *rows.groups]))
-    supports = _supports(rows, digests)
-    missing = [_missing(rows, digests, value) for value in range(len(rows.values))] if keeps_missing else ()
-    if has_several:
-        digests = mixed_in(digests, map(np.nan_to_num, [*rows.values, *rows.variances.values(), *rows.lines]))
-        digests = mixed_in(digests, name_numbers(share.slice)[:, None])
+    supports, missing = supports_of(rows, digests, keeps_missing)
     return Run(
         file,
         file_rows=len(every.positions),
@@ -153,11 +163,27 @@ def describe_run(file: str, every: ScannedRows, share: Share, has_several: bool,
         rows=len(rows.positions),
         time=share.time,
         supports=supports,
-        digest=int(digests.sum()) + sum(support.digest for support in supports if support),
-        ranges=[(float(np.fmin.reduce(column)), float(np.fmax.reduce(column))) for column in rows.values],
+        digest=digest_of_run(rows, digests, share.slice, supports) if has_several else 0,
+        ranges=rows.ranges(),
         slice=share.slice,
         missing=missing,
     )
+
+
+def digest_of_run(rows: ScannedRows, digests: Digests, labels: Slice, supports: list[Support | None]) -> int:
+    """`digests` are those of the rows' positions, covariates and groups."""
+    columns = [*rows.values, *rows.variances.values(), *rows.lines]
+    digests = mixed_in(digests, (own if np.isfinite(own).all() else np.nan_to_num(own) for own in columns))
+    digests = mixed_in(digests, name_numbers(labels)[:, None])
+    return int(digests.sum()) + sum(support.digest for support in supports if support)
+
+
+def supports_of(
+    rows: ScannedRows, digests: Digests, keeps_missing: bool
+) -> tuple[list[Support | None], list[Support | None]]:
+    """A run's `supports` and `missing`."""
+    values = range(len(rows.values) if keeps_missing else 0)
+    return _supports(rows, digests), [_missing(rows, digests, value) for value in values]
 
 
 def _missing(rows: ScannedRows, digests: np.ndarray, value: int) -> Support | None:

@@ -15,11 +15,13 @@ from rbfpipe.model.fields import Slice
 from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.inputs import Input
 from rbfpipe.pipeline.journal import Journal
+from rbfpipe.pipeline.stages.frame_scan import scan_frames
 from rbfpipe.pipeline.stages.runs import Run, ScannedRows, describe_run
 from rbfpipe.pipeline.stages.usable_rows import RowCounts, RowFilter, UsableRows
 from rbfpipe.pipeline.stages.word_classes import Classes, WordsSeen, with_new_words
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.sources import Batch
+from rbfpipe.sources.frames import as_rows, may_have_frames
 from rbfpipe.sources.model import MOST_LINES, Labels
 from rbfpipe.space import Extent
 from rbfpipe.store import Folder
@@ -115,11 +117,19 @@ def line_names(scanned: Sequence[Scanned], column: str | None) -> dict[float, st
 
 def _scan_piece(scanner: _Scanner, piece: int) -> Scanned:
     scanned = Scanned(scanner.source.names[piece])
-    for number, batch in enumerate(scanner.source.read(piece)):
+    row_filter = scanner.row_filter
+    for number, batch in enumerate(scanner.source.read(piece, may_have_frames(row_filter.config))):
+        file = f"{scanner.stage}-{piece}-{number}"
+        if batch.frames:
+            if frames := scan_frames(row_filter, batch, scanned.file, scanner.folder, file, scanned.rows):
+                scanned.runs += frames.runs
+                _note_places(scanner, frames.places, scanned, batch.frames)
+                continue
+            batch = as_rows(batch, row_filter.config)
         scanned.words.note(batch, scanner.row_filter.config.values)
         usable = scanner.row_filter.usable_rows(batch, scanned.file, scanned.rows)
         if usable is not None:
-            _write_batch(scanner, batch, usable, f"{scanner.stage}-{piece}-{number}", scanned)
+            _write_batch(scanner, batch, usable, file, scanned)
             _note_places(scanner, usable.places_with_a_value(), scanned)
             _compare_covariates(scanner.row_filter, batch, usable, scanned)
     return scanned
@@ -183,14 +193,18 @@ def _line_numbers(labels: Labels, names: dict[float, str]) -> Floats:
     return numbers[labels.codes]
 
 
-def _note_places(scanner: _Scanner, grid: list[Floats], scanned: Scanned) -> None:
-    """Add the points to the extent, and their share of the whole input's sample to the coverage."""
+def _note_places(scanner: _Scanner, grid: list[Floats], scanned: Scanned, frames: int = 1) -> None:
+    """Add the points to the extent, and their share of the whole input's sample to the coverage.
+
+    Each stands for a row in so many `frames`.
+    """
     count = len(grid[0])
     if not count:
         return
     extent = Extent.of(grid, scanner.row_filter.space.sphere)
+    extent = replace(extent, count=extent.count * frames)
     scanned.extent = scanned.extent.union(extent) if scanned.extent else extent
-    share = math.ceil(_COVERAGE_POINTS * count / max(scanner.source.rows, count))
+    share = math.ceil(_COVERAGE_POINTS * count * frames / max(scanner.source.rows, count * frames))
     sample = np.random.default_rng(0).choice(count, min(share, count), replace=False)
     scanned.coverage.append(np.column_stack([column[sample] for column in grid]))
 

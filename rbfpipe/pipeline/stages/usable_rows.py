@@ -19,7 +19,7 @@ from rbfpipe.pipeline.stages.word_classes import Classes, as_codes
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.finite import finite_rows
 from rbfpipe.sources import NO_TIME, Batch
-from rbfpipe.sources.model import Labels
+from rbfpipe.sources.model import Blanked, Labels
 from rbfpipe.space import Space
 
 # How many rows met each fate. The keys are "read", "filtered", "no_position", "only_values", "unprojectable"
@@ -52,6 +52,10 @@ def dropped_by(counts: RowCounts, *groups: str) -> dict[str, int]:
 def blanked_group(value: int) -> str:
     """The rules that made this value or its sigma missing, in rows that have a place."""
     return f"blanked {value}"
+
+
+def blanked_key(group: str, blanked: Blanked) -> str:
+    return f'{group}: {blanked.rule} of "{blanked.column}"'
 
 
 def elsewhere_key(value: int) -> str:
@@ -94,12 +98,15 @@ class RowFilter:
 
     def usable_rows(self, batch: Batch, file: str, counts: RowCounts) -> UsableRows | None:
         """None if no row has a place. Adds every row to the counts, and refuses any that is plainly wrong."""
-        for value, column in zip(self.values, batch.values, strict=True):
-            value.check(column, functools.partial(_describe_cell, batch, value.name), "method.transform")
+        self.check_values(batch)
         try:
             return self._usable_rows(batch, counts)
         except InputError as error:
             raise InputError(f"{file}: {error.message}", error.key) from None
+
+    def check_values(self, batch: Batch) -> None:
+        for value, column in zip(self.values, batch.values, strict=True):
+            value.check(column, functools.partial(_describe_cell, batch, value.name), "method.transform")
 
     def _usable_rows(self, batch: Batch, counts: RowCounts) -> UsableRows | None:
         values = [
@@ -161,9 +168,7 @@ class RowFilter:
         for group, columns, uncounted in groups:
             for blanked in batch.blanked:
                 if blanked.column in columns:
-                    counts[f'{group}: {blanked.rule} of "{blanked.column}"'] += _count(
-                        uncounted & blanked.rows
-                    )
+                    counts[blanked_key(group, blanked)] += _count(uncounted & blanked.rows)
                     uncounted = uncounted & ~blanked.rows
 
     def _by_share(self, batch: Batch, is_kept: Flags) -> tuple[Ints | slice, list[Share]]:

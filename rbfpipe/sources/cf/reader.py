@@ -179,7 +179,7 @@ def faces(file: SourceFile, config: InputConfig) -> Floats | None:
         return Selection(data, config, file.name, LIBRARY_LOCK).faces()
 
 
-def blocks(piece: Piece, config: InputConfig) -> Iterator[Block]:
+def blocks(piece: Piece, config: InputConfig, as_frames: bool = False) -> Iterator[Block]:
     with _open(piece.file, config) as data:
         lock = None if piece.file.is_store and not config.mesh else LIBRARY_LOCK
-        yield from Selection(data, config, piece.file.name, lock).blocks(piece.part)
+        yield from Selection(data, config, piece.file.name, lock).blocks(piece.part, as_frames)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -166,17 +167,39 @@ class Selection:
                 )
         return list(dict.fromkeys([*steps, *self.over_dims, *of_values, *space]))
 
-    def blocks(self, slab: Slab) -> Iterator[Block]:
+    def blocks(self, slab: Slab, as_frames: bool = False) -> Iterator[Block]:
+        """With `as_frames`, they are frames if the variables allow it."""
+        as_frames = as_frames and self._has_frames()
         spelling = spelling_of(self.config, {})
         elsewhere = self._elsewhere(slab)
         for part in cut(slab, batch_rows(self.config)):
             columns, blanked = {}, []
             for name in self.variables:
                 if name not in elsewhere:
-                    columns[name], own = self._column(name, part)
+                    columns[name], own = self._column(name, self._own_part(name, part) if as_frames else part)
                     blanked += own
             locate = functools.partial(self._place, part)
-            yield Block(columns, locate, spelling, self._left_out(part, columns), blanked, elsewhere)
+            frames = math.prod(map(len, part)) // len(columns[self.config.coords[0]]) if as_frames else 0
+            yield Block(columns, locate, spelling, self._left_out(part, columns), blanked, elsewhere, frames)
+
+    def _has_frames(self) -> bool:
+        """Whether the times and labels lie along the first dimensions, and the positions along the others."""
+        config = self.config
+        space = set(self._long_dims(config.coords))
+        of_frames = self._long_dims([*config.time_columns, *(config.over or ())])
+        are_numbers = all(
+            self.variables[name].dtype.kind in "fiu" for name in (*config.coords, *config.values)
+        )
+        is_split = space.isdisjoint(of_frames) and set(self.dims[len(self.dims) - len(space) :]) == space
+        return are_numbers and is_split and not self._path
+
+    def _own_part(self, name: str, slab: Slab) -> Slab:
+        """The first frame for a coordinate, and the first position for a time or a label."""
+        if name in self.config.values:
+            return slab
+        space, is_coordinate = self._long_dims(self.config.coords), name in self.config.coords
+        spans = zip(self.dims, slab, strict=True)
+        return tuple(span if (dim in space) == is_coordinate else span[:1] for dim, span in spans)
 
     def _elsewhere(self, slab: Slab) -> list[str]:
         """The variables that are not part of this slab's rows."""

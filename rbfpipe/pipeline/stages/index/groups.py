@@ -170,7 +170,9 @@ class Grouper:
         corners = []
         for run, support in parts:
             segments.append(
-                ScanSegment(run.file, run.file_rows, run.start, run.rows, run.lag, support.points, selection)
+                ScanSegment(
+                    run.file, run.file_rows, run.start, run.rows, run.lag, support.points, selection, run.mesh
+                )
             )
             corners.append(np.array([support.low, support.high]))
             self.scaling.apply(corners[-1][:, self.layout.block_dim :], run.lag)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.pipeline.clock import HOUR
-from rbfpipe.pipeline.stages.runs import FileLayout
+from rbfpipe.pipeline.stages.runs import FileLayout, OnMesh
 from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.store import Folder
@@ -60,6 +60,7 @@ class ScanSegment(NamedTuple):
     lag: int
     points: int  # the rows in which the selected values are present
     selection: Selection
+    mesh: OnMesh | None = None
 
     @property
     def width(self) -> int:
@@ -69,16 +70,9 @@ class ScanSegment(NamedTuple):
         selection, layout = self.selection, self.selection.layout
         has_variance = selection.variance is not None
         wanted = [*selection.data, *([] if selection.variance is None else [selection.variance])]
-        starts = [self.start * layout.row_width]
-        starts += [layout.column_start(column, self.file_rows) + self.start for column in wanted]
-        sizes = [self.rows * layout.row_width] + [self.rows] * len(wanted)
-        numbers = np.empty(sum(sizes))
-        folder.read_into(self.file, _NUMBER_BYTES * np.column_stack([starts, sizes]), numbers)
-
-        leading = numbers[: sizes[0]].reshape(self.rows, layout.row_width)
+        leading, file_columns = self._numbers(folder, wanted)
         blocks, positions = leading[:, : layout.block_dim], leading[:, layout.block_dim :]
         selection.scaling.apply(positions, self.lag)
-        file_columns = numbers[sizes[0] :].reshape(len(wanted), self.rows)
         data = file_columns[: len(selection.data)]
         variances = file_columns[-1] if has_variance else np.broadcast_to(1.0, self.rows)
         if selection.by_block:
@@ -88,6 +82,24 @@ class ScanSegment(NamedTuple):
         if selection.is_missing:
             return np.nan_to_num(table[~np.isfinite(data[0])], posinf=0, neginf=0)
         return table if self.points == self.rows else table[np.isfinite(data[0])]
+
+    def _numbers(self, folder: Folder, wanted: list[int]) -> tuple[Floats, Floats]:
+        """The run's rows in the first part of the file, and a row for each of the wanted columns."""
+        layout = self.selection.layout
+        if self.mesh:
+            positions = np.empty((self.rows, layout.row_width))
+            folder.read_into(self.file, [(0, positions.nbytes)], positions)
+            columns = np.empty((len(wanted), self.rows), self.mesh.dtype)
+            for column, out in zip(wanted, columns, strict=True):
+                start = positions.nbytes + out.itemsize * (column * self.file_rows + self.start)
+                folder.read_into(self.file, [(start, out.nbytes)], out)
+            return positions, columns
+        starts = [self.start * layout.row_width]
+        starts += [layout.column_start(column, self.file_rows) + self.start for column in wanted]
+        sizes = [self.rows * layout.row_width] + [self.rows] * len(wanted)
+        numbers = np.empty(sum(sizes))
+        folder.read_into(self.file, _NUMBER_BYTES * np.column_stack([starts, sizes]), numbers)
+        return numbers[: sizes[0]].reshape(self.rows, -1), numbers[sizes[0] :].reshape(-1, self.rows)
 
 
 class TableSegment(NamedTuple):
