@@ -118,7 +118,11 @@ class ValueMethod(Section):
         description="Fixes the slopes of these covariates, on the scale of any `transform`. With 1, a "
         "covariate is a first guess, such as a forecast, and the points correct it.",
     )
-    clip: Range | None = Field(default=None, description="Bounds on the output. Clipped targets are counted.")
+    clip: Literal["local"] | Range | None = Field(
+        default=None,
+        description="Bounds on the output, at which clipped targets are counted. Or `local`, which keeps "
+        "each patch within the range of its own points.",
+    )
 
 
 class MethodConfig(ValueMethod):
@@ -169,6 +173,8 @@ class MethodConfig(ValueMethod):
         if self.kernel == NEAREST:
             return {"kernel": NEAREST}
         given = {key: setting for key, setting in self if setting is not None and key not in _OUTSIDE_THE_FIT}
+        if self.clip == "local":  # unlike bounds, that acts inside the fit
+            given["clip"] = self.clip
         defaults: dict[str, Any] = {}
         if self.kernel and self.kernel != "auto":
             defaults = {"degree": max(least_degree(self.kernel, self.power), 0), "anisotropy": "none"}
@@ -202,6 +208,11 @@ def check_method(method: MethodConfig, dim: int, fit_dim: int | None = None, pre
         _check_anisotropy(case, dim, f"{key}anisotropy")
         if case.kind == CLASSES and case.transform not in (None, "none"):
             raise InputError("kernel nearest copies values as they are. Set it to none", f"{key}transform")
+        if case.kind == DEGREES and case.clip == "local":
+            raise InputError(
+                "angles have no lowest or highest. Remove it, or state it in per_value for the other values",
+                f"{key}clip",
+            )
 
 
 def check_can_be_shifted(method: MethodConfig, name: str, lines: bool, covariates: bool, prefix: str) -> None:

@@ -163,7 +163,7 @@ def column_settings(
     common = ValueSettings.of("", config, covariates=covariates)
     if is_complex and common.slopes:
         raise InputError("cannot be fixed for complex values. Fit the two parts separately", "slopes")
-    if is_complex and common.clip:
+    if is_complex and config.clip:
         raise InputError("cannot bound complex values. Remove it", "clip")
     if is_complex and common.transform:
         raise InputError("cannot take complex values. Remove it", "transform")

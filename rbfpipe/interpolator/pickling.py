@@ -93,6 +93,7 @@ def _save_group(group: ColumnGroup) -> dict[str, Any]:
                 "column": field.label.value,
                 "first": field.first,
                 "trend": field.trend and field.trend.to_plain(),
+                "range": (field.census.lowest, field.census.highest),
             }
             for field in point_set.fields
         ],
@@ -114,7 +115,8 @@ def _load_group(
     fitted = []
     for saved_field in saved["fields"]:
         name = str(saved_field["column"])
-        field = Field.as_read(Label(0, saved_field["column"]), settings, Census())
+        census = Census(0, *saved_field.get("range", ()))  # only `clip: local` needs that
+        field = Field.as_read(Label(0, saved_field["column"]), settings, census)
         field = replace(field, first=saved_field["first"])
         if saved_field["trend"]:
             field = field.after(Trend.from_plain(saved_field["trend"]))

@@ -91,6 +91,11 @@ def check_slope_is_fixed(case, data):
         assert entry["covariates"]["forecast"]["standard_error"] == 0
 
 
+def check_within_range(case, data):
+    for name, measured in case.table()[list(case.values)].items():
+        assert measured.min() <= data[name].min() and data[name].max() <= measured.max()
+
+
 def check_std(case, data):
     """Most errors lie within three `std`, and `std` is not far above the stated error."""
     for name, value in case.values.items():

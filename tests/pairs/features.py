@@ -294,6 +294,14 @@ def clip(case):
         case.set(key, {"max": value.ceiling})
 
 
+@feature("method.clip", in_interpolator=True)
+def local_clip(case):
+    """A plain fit dips below the plain at the foot of the hills."""
+    case.checks.append(checks.check_within_range)
+    case.set("method.clip", "local")
+    case.tolerance *= 1.5
+
+
 # What is wrong with the measurements.
 
 
@@ -424,6 +432,7 @@ REFUSED = {
     ("log", "classes"): "method.transform",
     ("sqrt", "classes"): "method.transform",
     ("angle", "classes"): "method.transform",
+    ("angle", "local_clip"): "method.clip",
 }
 
 # Features that combine in pairs, but not all at once.
@@ -441,5 +450,6 @@ MEANINGLESS = {
     ("classes", "pooling"): "Classes have no mean.",
     ("classes", "sigma"): "A class has no standard error.",
     ("classes", "outliers"): "The test for outliers passes over classes.",
+    ("clip", "local_clip"): "A value has one clip.",
     ("angle", "clip"): "Directions have no order, so none is above a bound.",
 }

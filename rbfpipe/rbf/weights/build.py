@@ -23,7 +23,7 @@ _PIECE_NUMBERS = 1 << 21  # targets at once, times the points of a patch. They t
 def is_linear(estimator: Estimator) -> bool:
     """Whether its results are a matrix times the values, so long as no patch must be regularised."""
     if isinstance(estimator, Rbf):
-        return estimator.method.local_anisotropy == 1
+        return estimator.method.is_linear
     return isinstance(estimator, Nearest)
 
 
