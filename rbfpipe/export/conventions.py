@@ -25,10 +25,8 @@ _TYPED = ("flag_values", "valid_min", "valid_max", "valid_range")
 
 def file_attrs(dataset: "xarray.Dataset") -> dict[str, Any]:
     """The global attributes."""
-    attrs = {
-        "title": f"Grid of {', '.join(map(str, dataset.data_vars))}",
-        "history": f"Exported by rbfpipe {__version__}",
-    } | dataset.attrs
+    attrs = {"title": f"Grid of {', '.join(map(str, dataset.data_vars))}"} | dataset.attrs
+    attrs["history"] = f"{attrs.get('history', '')}\nExported by rbfpipe {__version__}".lstrip()
     if "rbfpipe_config" in attrs:
         # Without this, GMT guesses the registration from the coordinates.
         is_cell = json.loads(attrs["rbfpipe_config"])["grid"].get("registration") == "cell"
@@ -39,7 +37,13 @@ def file_attrs(dataset: "xarray.Dataset") -> dict[str, Any]:
     return _for_netcdf(attrs)
 
 
+def is_bounds(dataset: "xarray.Dataset", name: str) -> bool:
+    return any(own.attrs.get("bounds") == name for own in dataset.coords.values())
+
+
 def variable_attrs(dataset: "xarray.Dataset", name: str) -> dict[str, Any]:
+    if is_bounds(dataset, name):  # they inherit those of their axis
+        return {}
     variable = dataset.variables[name]
     attrs = dict(variable.attrs)
     if name == GRID_MAPPING and "crs_wkt" in attrs:

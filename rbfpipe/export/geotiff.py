@@ -10,6 +10,7 @@ import numpy as np
 from rbfpipe.errors import InputError, RunError, import_extra
 from rbfpipe.export.blocks import Blocks
 from rbfpipe.export.overviews import Tiles, can_be_averaged, tiles_over, write_overviews
+from rbfpipe.sources.cf.timing import is_time, times_of
 
 if TYPE_CHECKING:
     import xarray
@@ -98,7 +99,7 @@ def _cannot_hold(what: str) -> InputError:
 
 def _raster_axes(dataset: "xarray.Dataset", names: Sequence[str]) -> tuple[Axis, Axis]:
     dims = dataset[names[0]].dims[-2:]
-    if len(dims) < 2 or (dims[0] in dataset.coords and dataset[dims[0]].dtype.kind == "M"):
+    if len(dims) < 2 or (dims[0] in dataset.coords and is_time(dataset.variables[dims[0]])):
         raise _cannot_hold(f'values along "{dims[-1]}" alone; it needs a grid with two axes')
     if any(dataset[name].dims[-2:] != dims for name in names):
         raise _cannot_hold("variables on different grids")
@@ -181,11 +182,17 @@ def _placed(part: slice, size: int, flip: bool) -> tuple[tuple[int, int], int]:
 
 def _descriptions(dataset: "xarray.Dataset", name: str) -> list[str]:
     """For each band of a variable, text such as ``temp time=2011-07-01 depth=50``."""
-    labels = [[f"{dim}={label}" for label in _labels(dataset[dim].values)] for dim in dataset[name].dims[:-2]]
+    labels = [
+        [f"{dim}={label}" for label in _labels(dataset[dim].variable)] for dim in dataset[name].dims[:-2]
+    ]
     return [" ".join(words) for words in itertools.product([name], *labels)]
 
 
-def _labels(values: np.ndarray) -> list[str]:
+def _labels(axis: "xarray.Variable") -> list[str]:
+    values = axis.values
+    if values.dtype.kind == "O" and is_time(axis):
+        calendar, times = times_of(axis)
+        return [calendar.show(time) for time in times]
     if values.dtype.kind in "OTU":
         return list(map(str, values))
     if values.dtype.kind != "M":

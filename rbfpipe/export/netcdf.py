@@ -1,21 +1,20 @@
 """Writing a dataset as netCDF-4."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rbfpipe.errors import InputError, RunError, import_extra
 from rbfpipe.export.blocks import Blocks, read_whole
-from rbfpipe.export.conventions import file_attrs, variable_attrs
+from rbfpipe.export.conventions import file_attrs, is_bounds, variable_attrs
+from rbfpipe.sources.cf.timing import is_time, times_of
 from rbfpipe.store.format.chunks import Region
-from rbfpipe.store.format.metadata import TIME_ATTRS
 from rbfpipe.store.format.stored import chunk_shape
 
 if TYPE_CHECKING:
     import xarray
 
-_NANOSECONDS = 10**9  # in a second
 # Chunks are written whole and once, so HDF5's cache, tens of megabytes per variable, would only take memory.
 _CHUNK_CACHE_BYTES = 1
 
@@ -23,11 +22,7 @@ _CHUNK_CACHE_BYTES = 1
 def write_netcdf(blocks: Blocks, path: str, final_path: str) -> None:
     """Write the variables and their coordinates to `path`. Messages name `final_path`."""
     netcdf = import_extra("netCDF4", "netcdf", "Export to netCDF")
-    subset = blocks.dataset[list(blocks.names)]
-    times = {
-        name: _encode_times(own.variable) for name, own in subset.coords.items() if own.dtype.kind == "M"
-    }
-    subset = subset.assign_coords(times)
+    subset = _with_coordinates(blocks.dataset, blocks.names)
     try:
         with netcdf.Dataset(path, "w") as file:
             _set_attrs(file, file_attrs(subset))
@@ -47,7 +42,7 @@ def write_netcdf(blocks: Blocks, path: str, final_path: str) -> None:
 
 def _create_variable(file: Any, dataset: "xarray.Dataset", name: str) -> Any:
     variable = dataset.variables[name]
-    is_axis = variable.dims == (name,)
+    is_complete = variable.dims == (name,) or is_bounds(dataset, name)  # CF allows these no fill value
     if variable.dtype.kind in "OTU":  # the labels of slices
         target = file.createVariable(name, str, variable.dims)
         _set_attrs(target, variable.attrs)
@@ -59,7 +54,7 @@ def _create_variable(file: Any, dataset: "xarray.Dataset", name: str) -> Any:
         compression="zlib" if variable.ndim else None,
         complevel=1,
         chunksizes=chunk_shape(variable) or None,
-        fill_value=np.nan if variable.dtype.kind == "f" and not is_axis else None,
+        fill_value=np.nan if variable.dtype.kind == "f" and not is_complete else None,
         chunk_cache=_CHUNK_CACHE_BYTES if variable.ndim else None,
     )
     target.set_auto_maskandscale(False)
@@ -77,21 +72,41 @@ def _write_values(target: Any, blocks: Iterable[tuple[Region, np.ndarray]]) -> N
         target.setncattr("actual_range", np.array([min(ends), max(ends)], target.dtype))
 
 
-def _encode_times(variable: "xarray.Variable") -> "xarray.Variable":
-    """In seconds, since GMT and CDO misread any finer unit."""
+def _with_coordinates(dataset: "xarray.Dataset", names: Sequence[str]) -> "xarray.Dataset":
+    """These variables, with their coordinates and the bounds of those. Times are numbers again."""
+    subset = dataset[list(names)]
+    for name, coordinate in list(subset.coords.items()):
+        stated = coordinate.attrs.get("bounds")
+        own = {key: dataset.variables[key] for key in (name, stated) if key in dataset.variables}
+        if is_time(coordinate.variable):
+            own = dict(zip(own, _encode_times(*own.values()), strict=True))
+        subset = subset.assign_coords(own)
+    return subset
+
+
+def _encode_times(axis: "xarray.Variable", *bounds: "xarray.Variable") -> list["xarray.Variable"]:
+    """In seconds, since GMT and CDO misread any finer unit. Bounds take the units of their axis."""
     import xarray
 
-    times = variable.values.astype("datetime64[ns]")
-    start = np.datetime64("1970-01-01")
-    seconds, fractions = np.divmod(times.astype(np.int64), _NANOSECONDS)
-    if fractions.any():
-        start = times.min().astype("datetime64[D]")  # a near start leaves a float's digits for the fractions
-        elapsed = (times - start).astype(np.int64)
-        seconds = elapsed / _NANOSECONDS
+    calendar, times = times_of(axis)
+    arrays = [times, *(times_of(variable)[1] for variable in bounds)]
+    has_fractions = any((array % calendar.second).any() for array in arrays)
+    # A near start leaves a float's digits for the fractions.
+    start = int(times.min()) // calendar.day * calendar.day if has_fractions else 0
+
+    def in_seconds(array: np.ndarray) -> np.ndarray:
+        if not has_fractions:
+            return array // calendar.second
+        elapsed = array - start
+        seconds = elapsed / calendar.second
         # xarray rounds down when it reads, which would lose a nanosecond wherever the float is too small.
-        seconds = np.where(seconds * _NANOSECONDS < elapsed, np.nextafter(seconds, np.inf), seconds)
-    attrs = variable.attrs | {"units": f"seconds since {start}", "calendar": TIME_ATTRS["calendar"]}
-    return xarray.Variable(variable.dims, seconds, attrs)
+        return np.where(seconds * calendar.second < elapsed, np.nextafter(seconds, np.inf), seconds)
+
+    attrs = axis.attrs | {"units": f"seconds since {calendar.show(start)}", "calendar": calendar.name}
+    return [
+        xarray.Variable(variable.dims, in_seconds(array), attrs if variable is axis else {})
+        for variable, array in zip((axis, *bounds), arrays, strict=True)
+    ]
 
 
 def _set_attrs(target: Any, attrs: Mapping[str, Any]) -> None:

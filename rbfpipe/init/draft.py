@@ -17,7 +17,6 @@ from rbfpipe.init.source.third_axis import guess_third_axis
 from rbfpipe.init.source.times import guess_time
 from rbfpipe.init.trial import Trial
 from rbfpipe.init.values import guess_kinds
-from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.inputs import FileInput
 from rbfpipe.pipeline.job import prepare
 from rbfpipe.pipeline.output import make_layout
@@ -75,7 +74,7 @@ def _rehearse(trial: Trial) -> None:
     warn = WarningLog().warn
     job, sample = prepare(config, FileInput(config, trial.files), warn), trial.sample()
     extent = Extent.of(job.space.to_grid(list(sample.coords.T)), job.space.sphere)
-    steps = np.unique(Clock.of(config.input).step_of(sample.time))
+    steps = np.unique(job.clock.step_of(job.source.calendar.adopt(sample.time, sample.calendar)))
     make_layout(job, job.targets_over(extent, warn), steps.tolist(), {})
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rbfpipe.config.schema import InputConfig
-from rbfpipe.sources import Batch, SourceFile, read, survey
+from rbfpipe.sources import Batch, SourceFile, common_calendar, read, survey
 from rbfpipe.sources.model import Labels
+from rbfpipe.space.calendars import Calendar
 
 REPEATS = 1.5  # visits to a position, on average, from which data count as a time series
 ROWS_PER_NAME = 5  # on average. With fewer, a column of words names single samples and not classes
@@ -32,6 +33,7 @@ class Sample:
     words: list[str]  # the values that are written as words. Each word has a number in `values`
     line_names: list[str]  # those in the column `input.line`, which is how any column of names is sampled
     line: NDArray[np.intp]  # each row's place among them
+    calendar: Calendar  # of `time`
 
     @property
     def lines(self) -> Counter[str]:
@@ -80,7 +82,11 @@ def take_sample(config: InputConfig, files: Sequence[SourceFile], classes: Seque
         table = np.concatenate([np.column_stack(c) for c in columns]) if columns else np.empty((0, width))
         return table[kept] if step > 1 else table
 
-    times = [[np.zeros(len(b.coords[0]), np.int64) if b.time is None else b.time] for b in batches]
+    calendar = common_calendar(found.timings)
+    times = [
+        [np.zeros(len(b.coords[0]), np.int64) if b.time is None else calendar.adopt(b.time, b.calendar)]
+        for b in batches
+    ]
     words = [name for name in classes if _number_words(batches, name, config.values.index(name))]
     names, lines = _common_names(batches, [batch.lines for batch in batches])
     return Sample(
@@ -92,6 +98,7 @@ def take_sample(config: InputConfig, files: Sequence[SourceFile], classes: Seque
         words,
         names,
         joined([[line] for line in lines], 1)[:, 0].astype(np.intp),
+        calendar,
     )
 
 

@@ -7,18 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbfpipe.config.schema import Config, InputConfig
+from rbfpipe.config.schema import Config
 from rbfpipe.errors import InputError, RunError
 from rbfpipe.model.saved import SavedModel
 from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.covariates import columns_at_targets
 from rbfpipe.pipeline.files import fingerprint, map_files, other_files
+from rbfpipe.pipeline.inputs import FileInput
 from rbfpipe.pipeline.ledger import Ledger
-from rbfpipe.pipeline.output import show_time, steps_over
+from rbfpipe.pipeline.output import steps_over
 from rbfpipe.pipeline.stages.scan import Scanned
 from rbfpipe.pipeline.warning_log import Warn
 from rbfpipe.sources import SourceFile
 from rbfpipe.space import Extent
+from rbfpipe.space.calendars import GREGORIAN, ORDINARY
 from rbfpipe.store import INCOMPLETE, Published
 
 # Settings that say where the data is and how to read it, or that leave the numbers alone.
@@ -70,8 +72,28 @@ def find_base(config: Config, published: Published | None) -> Base | None:
         ledger.compute_everything_again()
     ledger.recipe, ledger.maps, ledger.target_columns = now.recipe, now.maps, now.target_columns
     if INCOMPLETE in published.attrs:
-        _forget_lost_steps(ledger, Clock.of(config.input), published)
+        _forget_lost_steps(ledger, Clock.of(config.input, ledger.calendar or ORDINARY), published)
     return Base(published, ledger, SavedModel.from_json(saved))
+
+
+def open_input(config: Config, files: Sequence[SourceFile], base: Base | None) -> FileInput:
+    """The job's files. For an append, they are read in the calendar of the store, which must suit them."""
+    if base is None:
+        return FileInput(config, files)
+    stored = base.ledger.calendar
+    source = FileInput(config, files, stored or ORDINARY)
+    for timing in source.timings if stored else ():
+        if source.calendar.holds(timing.calendar):
+            continue
+        problem = f"are in {timing.calendar.describe()}, but the store's are in {source.calendar.describe()}"
+        if stored == ORDINARY and timing.calendar.name in GREGORIAN:
+            problem = "reach beyond the years 1678 to 2261, which are all that the store's axis can hold"
+        raise InputError(
+            f"cannot append to {base.store.folder}: the times of {timing.source} {problem}. Choose another "
+            "output.path, or use mode: replace",
+            "input.path",
+        )
+    return source
 
 
 def empty_ledger(config: Config, extent: Extent) -> Ledger:
@@ -101,12 +123,13 @@ def require_sources(
 ) -> None:
     """Refuse to give up the steps at these times, if a file that they were made from is gone."""
     ledger = Ledger.from_json(notes["sources"])
-    needed = ledger.files_with(Clock.of(config.input).within_window(ledger.stretches(), times))
+    clock = Clock.of(config.input, ledger.calendar or ORDINARY)
+    needed = ledger.files_with(clock.within_window(ledger.stretches(), times))
     if gone := sorted(needed - {file.name for file in files}):
         raise RunError(
             f"an append was stopped while it was published, and its staged copy was damaged since. The steps "
-            f"from {show_time(times[0])} on must be computed again, but {len(gone):,} of their files are "
-            f"gone, such as {gone[0]}. Put those back, or delete the store to start anew",
+            f"from {clock.calendar.show(times[0])} on must be computed again, but {len(gone):,} of their "
+            f"files are gone, such as {gone[0]}. Put those back, or delete the store to start anew",
             "output.path",
         )
 
@@ -134,7 +157,7 @@ def _fit_alike(section: str, key: str, old: Any, new: Any) -> bool:
 
 
 def scan_changes(
-    config: InputConfig,
+    clock: Clock,
     ledger: Ledger,
     stored_steps: set[int],
     files: Sequence[SourceFile],
@@ -146,13 +169,13 @@ def scan_changes(
     First the changed files are scanned, which shows the steps that they alter. Then the other files that have
     rows for those steps are. `scan_files` takes the names of some files, and a name for the stage.
     """
-    clock, changed = Clock.of(config), ledger.changed(files)
+    changed = ledger.changed(files)
     changed_names, listed_names = {file.name for file in changed}, {file.name for file in files}
     scanned = scan_files(changed_names, "scan")
     altered_stretches = ledger.record(changed, scanned)
 
     available_stretches = ledger.stretches(listed_names)
-    all_steps = steps_over(config, available_stretches, stored_steps)
+    all_steps = steps_over(clock, available_stretches, stored_steps)
     altered_or_new = clock.within_window(all_steps, altered_stretches) | (all_steps - stored_steps)
     steps = clock.within_window(
         altered_or_new, available_stretches
@@ -162,7 +185,7 @@ def scan_changes(
     needed_files = ledger.files_with(needed_stretches)
     if gone := sorted(needed_files - listed_names):
         others = f" and {len(gone) - 1:,} more files are" if len(gone) > 1 else " is"
-        first = show_time(min(clock.within_window(steps, ledger.stretches(gone[:1]))))
+        first = clock.calendar.show(min(clock.within_window(steps, ledger.stretches(gone[:1]))))
         warn(f"{gone[0]}{others} gone, so steps such as {first} are computed again without those points")
     for name in gone:
         ledger.forget(name, needed_stretches)

@@ -107,9 +107,8 @@ def check_shard(config: Config, size: int) -> None:
         )
 
 
-def check_windows(config: Config, run_times: Iterable[int], steps: Collection[int]) -> None:
+def check_windows(config: Config, clock: Clock, run_times: Iterable[int], steps: Collection[int]) -> None:
     """Refuse time windows whose lists would not fit in the driver. A run is one batch's in one stretch."""
-    clock = Clock.of(config.input)
     if not clock.window:
         return
     starts, stops = clock.spans_in_window(

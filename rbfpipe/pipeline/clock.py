@@ -61,7 +61,7 @@ class Clock(NamedTuple):
     calendar: Calendar = ORDINARY
 
     @classmethod
-    def of(cls, config: InputConfig, calendar: Calendar = ORDINARY) -> "Clock":
+    def of(cls, config: InputConfig, calendar: Calendar) -> "Clock":
         months = months_in(config.time_step or "")
         step = 0 if months else _ticks(config.time_step, calendar, "input.time_step")
         return cls(step, _ticks(config.time_window, calendar, "input.time_window"), months, calendar)

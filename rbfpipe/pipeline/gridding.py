@@ -15,7 +15,6 @@ from rbfpipe.model.saved import SavedModel
 from rbfpipe.model.settings import FitSettings, Scrutiny
 from rbfpipe.pipeline.append import Base, empty_ledger, scan_changes, stored_history
 from rbfpipe.pipeline.budget import check_windows
-from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.files import input_files
 from rbfpipe.pipeline.findings.datum_shifts import warn_of_missing_shifts
 from rbfpipe.pipeline.findings.gaps import rmse_in_holes
@@ -137,7 +136,7 @@ def _read_everything(job: Job, journal: Journal) -> _Reading:
     scanned, classes = scan(job.source, row_filter, journal, range(len(job.source.names)))
     require_points(config, job.source.names, row_counts(scanned))
     stretches = {run.time for piece in scanned for run in piece.runs}
-    steps = Clock.of(config).within_window(steps_over(config, stretches), stretches)
+    steps = job.clock.within_window(steps_over(job.clock, stretches), stretches)
     if not steps:
         raise InputError("no point is this near to a step. Widen it to input.time_step", "input.time_window")
     return _Reading(scanned, job.space, steps, extent_of(scanned), classes)
@@ -161,7 +160,7 @@ def _read_changes(
         return scanned
 
     stored_steps = set(np.asarray(base.store.layout().times).tolist())
-    scanned, steps = scan_changes(job.config.input, ledger, stored_steps, files, scan_files, warn)
+    scanned, steps = scan_changes(job.clock, ledger, stored_steps, files, scan_files, warn)
     return _Reading(scanned, space, steps, ledger.extent, ledger.classes)
 
 
@@ -171,6 +170,7 @@ def _new_ledger(job: Job, files: Sequence[SourceFile], reading: _Reading) -> Led
         return Ledger(reading.extent)
     ledger = empty_ledger(job.config, reading.extent)
     ledger.classes, ledger.in_radians = reading.classes, _in_radians(job)
+    ledger.calendar = job.source.calendar
     ledger.record(files, reading.scanned)
     return ledger
 
@@ -204,10 +204,11 @@ def _lay_out(job: Job, targets: Targets, reading: _Reading, base: Base | None) -
 def _points_to_fit(job: Job, journal: Journal, reading: _Reading) -> ScannedPoints:
     config = job.config
     runs = [run for piece in reading.scanned for run in piece.runs]
-    check_windows(config, (run.time for run in runs), reading.steps)
+    check_windows(config, job.clock, (run.time for run in runs), reading.steps)
     return ScannedPoints(
         journal,
-        runs_of_steps(Clock.of(config.input), runs, reading.steps),
+        runs_of_steps(job.clock, runs, reading.steps),
+        job.clock,
         config.input,
         job.values,
         reading.space,

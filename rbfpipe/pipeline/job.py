@@ -8,6 +8,7 @@ from rbfpipe.config.ignored import ignored_settings
 from rbfpipe.config.schema import Config, InputConfig
 from rbfpipe.errors import InputError, import_extra
 from rbfpipe.model.settings import ValueSettings
+from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.covariates import CovariateSources, find_covariates
 from rbfpipe.pipeline.inputs import Input
 from rbfpipe.pipeline.warning_log import Warn
@@ -48,6 +49,10 @@ class Job:
     map_systems: dict[str, str]  # the CRS of the barriers, the mask and each raster, by its config key
     # For each value that is given as words: those, in the order of their codes. Only the scan finds them.
     classes: dict[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def clock(self) -> Clock:
+        return Clock.of(self.config.input, self.source.calendar)
 
     def targets_over(self, extent: Extent, warn: Warn) -> Targets:
         """The targets, given the data's extent. Refuses those that miss the data altogether."""

@@ -11,6 +11,7 @@ import numpy as np
 from rbfpipe.pipeline.stages.scan import Scanned
 from rbfpipe.sources import SourceFile
 from rbfpipe.space import Extent
+from rbfpipe.space.calendars import Calendar
 
 _NO_STAMP = ""  # no file has it, so one that is recorded with it is read again
 _NO_DIGEST = -1  # no rows have it, so a stretch that is recorded with it counts as changed
@@ -36,6 +37,8 @@ class Ledger:
     classes: dict[str, list[str]] = field(default_factory=dict)
     # The angles that were fitted as radians. Old stores took every angle for degrees.
     in_radians: list[str] = field(default_factory=list)
+    # That of the times. Old stores have none: they gave the dates of any calendar to an ordinary axis.
+    calendar: Calendar | None = None
 
     def to_json(self) -> dict[str, Any]:
         extent = {key: np.asarray(item).tolist() for key, item in vars(self.extent).items()}
@@ -61,6 +64,7 @@ class Ledger:
             scan_scale=saved.get("scan_scale", saved.get("axis_scale")),
             classes=saved.get("classes", {}),
             in_radians=saved.get("in_radians", []),
+            calendar=Calendar(*saved["calendar"]) if saved.get("calendar") else None,
         )
 
     def changed(self, files: Sequence[SourceFile]) -> list[SourceFile]:

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from rbfpipe.config.schema import Config, InputConfig
+from rbfpipe.config.schema import Config
 from rbfpipe.config.secrets import redact_all
 from rbfpipe.errors import InputError
 from rbfpipe.pipeline.budget import TILE_NODES, check_memory, check_shard
 from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.job import Job
+from rbfpipe.pipeline.metadata import bounds_of, cell_methods
 from rbfpipe.pipeline.slices import SlicesByValue, Slicing, as_stored
 from rbfpipe.rbf.compiled.arrays import Ints
 from rbfpipe.space import Space, Targets
@@ -97,11 +98,9 @@ def tile_regions(shape: Sequence[int], tile: Sequence[int]) -> list[Region]:
     return list(itertools.product(*spans))
 
 
-def _time_axis(config: InputConfig, times: Iterable[int]) -> Ints | None:
+def _time_axis(clock: Clock, times: Iterable[int]) -> Ints:
     """Every distinct time; with `time_step`, every step from the first to the last."""
-    if config.time is None:
-        return None
-    axis, clock = np.array(sorted(set(times)), np.int64), Clock.of(config)
+    axis, show_time = np.array(sorted(set(times)), np.int64), clock.calendar.show
     count = clock.count_steps(int(axis[0]), int(axis[-1])) if clock.has_bins else len(axis)
     if count > MOST_STEPS:
         raise InputError(
@@ -112,20 +111,15 @@ def _time_axis(config: InputConfig, times: Iterable[int]) -> Ints | None:
     return clock.steps_after(axis[0], np.arange(count)) if clock.has_bins else axis
 
 
-def steps_over(config: InputConfig, stretches: Iterable[int], earlier: Iterable[int] = ()) -> set[int]:
+def steps_over(clock: Clock, stretches: Iterable[int], earlier: Iterable[int] = ()) -> set[int]:
     """All the steps of a store that holds these stretches and the `earlier` steps, even empty ones."""
-    bins = Clock.of(config).step_of(np.array(list(stretches), np.int64))
-    axis = _time_axis(config, [*bins.tolist(), *earlier])
-    return {0} if axis is None else set(axis.tolist())
+    bins = clock.step_of(np.array(list(stretches), np.int64))
+    return set(_time_axis(clock, [*bins.tolist(), *earlier]).tolist())
 
 
 def are_stamps(times: int, rows: int) -> bool:
     """Whether so many different times in so many rows are the time stamps of single rows, and not steps."""
     return times > max(_MOST_THIN_STEPS, rows / _FEW_ROWS)
-
-
-def show_time(time: int) -> str:
-    return str(np.datetime_as_string(np.datetime64(int(time), "ns"), unit="auto"))
 
 
 def _axis_units(space: Space) -> list[str | None]:
@@ -140,7 +134,8 @@ def _described(long_name: str, units: str | None) -> dict[str, Any]:
 
 def _column_attrs(job: Job, column: str) -> dict[str, Any]:
     """A column whose name the store cannot hold keeps it as its long name."""
-    return ({"long_name": column} if job.names[column] != column else {}) | job.source.attrs.get(column, {})
+    stated = {key: text for key, text in job.source.attrs.get(column, {}).items() if key != "cell_methods"}
+    return ({"long_name": column} if job.names[column] != column else {}) | redact_all(stated)
 
 
 def _flags(words: Sequence[str]) -> dict[str, Any]:
@@ -161,6 +156,8 @@ def _value_variables(job: Job, column: str) -> dict[str, dict[str, Any]]:
     name, layers = job.names[column], job.config.output.layers
     lengths = _axis_units(job.space)
     given: dict[str, Any] = _column_attrs(job, column) | _flags(job.classes.get(column, []))
+    methods = job.source.attrs.get(column, {}).get("cell_methods", "")
+    given["cell_methods"] = cell_methods(methods, job.config.input, job.names)
     given |= redact_all(job.config.output.attrs.get(column, {}))
     attrs = {key: text for key, text in given.items() if text is not None}
     label, units = attrs.get("long_name", name), attrs.get("units")
@@ -238,17 +235,20 @@ def make_layout(
         if dims
     }
     check_memory(job.config, math.prod(chunks))
+    axis = _time_axis(job.clock, times) if job.config.input.time else None
     return Layout(
         targets.dims,
         targets.shape,
         chunks,
         _coordinates(job, targets) | _slice_coordinates(job, slicing, base),
         _variables(job),
-        _time_axis(job.config.input, times),
+        axis,
         job.config.output.dtype,
         job.config.output.zarr_format,
         grid_mapping_attrs(job.space.crs_wkt) if job.space.crs_wkt else None,
         base.shards if base else _shard_shape(job.config, targets.shape, chunks),
         over,
         {name: axis.labels for name, axis in slicing.axes.items()},
+        job.source.calendar,
+        bounds_of(job, targets, axis, base),
     )

@@ -16,11 +16,9 @@ from rbfpipe.config.secrets import redact
 from rbfpipe.config.units import show_bytes
 from rbfpipe.model.fields import Slice
 from rbfpipe.pipeline import budget
-from rbfpipe.pipeline.append import Base, find_base
-from rbfpipe.pipeline.clock import Clock
+from rbfpipe.pipeline.append import Base, find_base, open_input
 from rbfpipe.pipeline.files import fingerprint, input_files, other_files, scratch_url
 from rbfpipe.pipeline.findings.suspect_list import read_suspect_list
-from rbfpipe.pipeline.inputs import FileInput
 from rbfpipe.pipeline.job import Job, prepare
 from rbfpipe.pipeline.journal import Progress
 from rbfpipe.pipeline.output import MOST_STEPS, make_layout, tile_shape
@@ -59,7 +57,7 @@ def plan_job(config: Config, overwrite: bool = False, progress: Progress | None 
     base = find_base(config, published)
     read_suspect_list(output)
     warnings = WarningLog()
-    job = prepare(config, FileInput(config, files), warnings.warn)
+    job = prepare(config, open_input(config, files, base), warnings.warn)
     must_read = job.targets is None or config.input.time or config.input.over
     seen = _read_points(job, progress) if must_read or job.source.rows <= QUICK_ROWS else None
     targets = _targets(job, seen, base, warnings.warn)
@@ -67,7 +65,7 @@ def plan_job(config: Config, overwrite: bool = False, progress: Progress | None 
     if seen and layout.times is not None:
         stored = base.store.layout().times if base else None
         new_steps = layout.times if stored is None else np.setdiff1d(layout.times, stored)
-        budget.check_windows(config, seen.run_times, new_steps.tolist())
+        budget.check_windows(config, job.clock, seen.run_times, new_steps.tolist())
 
     if base:
         action = "append" if base.ledger.changed(files) else "none"
@@ -93,7 +91,7 @@ def plan_job(config: Config, overwrite: bool = False, progress: Progress | None 
 def _read_points(job: Job, progress: Progress | None) -> _Seen:
     """Read the input a batch at a time, and keep the rows that the scan would."""
     config, files, sphere = job.config.input, job.source.names, job.space.sphere
-    row_filter, clock = RowFilter(config, job.values, job.space, job.covariates), Clock.of(config)
+    row_filter, clock = RowFilter(config, job.values, job.space, job.covariates), job.clock
     counts: RowCounts = Counter()
     extent = Extent.of([np.empty(0)] * job.space.dim, sphere)
     steps: set[int] = set()
@@ -182,7 +180,7 @@ def _scratch_bytes_per_point(job: Job, layout: Layout) -> int:
     numbers = file.dim + min(len(file.variances), 1) + sum(map(len, file.values)) + len(file.covariates)
     windows = 1  # that a typical point is in. It is shuffled and indexed once for each
     if layout.times is not None:
-        starts, stops = Clock.of(job.config.input).spans_in_window(layout.times, layout.times)
+        starts, stops = job.clock.spans_in_window(layout.times, layout.times)
         windows = int(np.median(stops - starts))
     return (SCRATCH_COPIES + 2 * (windows - 1)) * 8 * numbers
 
@@ -190,6 +188,7 @@ def _scratch_bytes_per_point(job: Job, layout: Layout) -> int:
 def _store_bytes(layout: Layout) -> int:
     fields = sum(math.prod(layout.leading(variable).values()) for variable in layout.variables)
     coordinates = sum(array.nbytes for _, array, _ in layout.coordinates.values())
+    coordinates += sum(array.nbytes for array in layout.bounds.values())
     return fields * math.prod(layout.shape) * np.dtype(layout.dtype).itemsize + coordinates
 
 

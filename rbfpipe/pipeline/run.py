@@ -15,9 +15,10 @@ from rbfpipe.errors import InputError, QualityError, RunError
 from rbfpipe.pipeline.attempts import on_cluster
 from rbfpipe.pipeline.budget import fit_resources
 from rbfpipe.pipeline.files import fingerprint, input_files, other_files, scratch_url
-from rbfpipe.pipeline.inputs import FileInput, Input
+from rbfpipe.pipeline.inputs import Input
 from rbfpipe.pipeline.job import prepare
 from rbfpipe.pipeline.journal import Journal, Progress
+from rbfpipe.pipeline.metadata import global_attrs
 from rbfpipe.pipeline.warning_log import WarningLog
 from rbfpipe.store import Published, Workspace, read_published
 from rbfpipe.waiting import waiting_for
@@ -72,7 +73,7 @@ def run_job(
                 return _up_to_date(published)
             warnings = WarningLog()
             with waiting_for("the input files to open"):
-                job = prepare(config, source or FileInput(config, files), warnings.warn)
+                job = prepare(config, source or append.open_input(config, files, base), warnings.warn)
             if workspace.resumed:
                 log.info("Resuming the work of an earlier run")
 
@@ -83,10 +84,13 @@ def run_job(
 
             with _discarding_if_refused(workspace):
                 outcome = on_cluster(config, workspace.scratch, client, progress, stages)
-            return _publish(config, workspace, outcome, started)
+            attrs = global_attrs(job, base.store.attrs if base else None)
+            return _publish(config, workspace, outcome, attrs, started)
 
 
-def _publish(config: Config, workspace: Workspace, outcome: "Outcome", started: float) -> dict[str, Any]:
+def _publish(
+    config: Config, workspace: Workspace, outcome: "Outcome", attrs: dict[str, Any], started: float
+) -> dict[str, Any]:
     summary, publishing_started = outcome.summary, time.perf_counter()
 
     def summary_with_times() -> dict[str, str]:
@@ -97,7 +101,7 @@ def _publish(config: Config, workspace: Workspace, outcome: "Outcome", started: 
         return {"rbfpipe_summary": json.dumps(summary)}
 
     with waiting_for(f"the storage, to publish {redact(config.output.path)}"):
-        attrs = {"rbfpipe_config": json.dumps(config.public()), **summary_with_times()}
+        attrs = attrs | {"rbfpipe_config": json.dumps(config.public()), **summary_with_times()}
         workspace.publish(outcome.chunks, attrs, outcome.notes)
         with suppress(RunError):  # the store is complete, and only the time that publishing took is at stake
             workspace.amend(summary_with_times())

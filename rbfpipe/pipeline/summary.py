@@ -114,7 +114,7 @@ class Summariser:
 
     @cached_property
     def names(self) -> FieldNames:
-        return FieldNames.of(self.job.config.input)
+        return FieldNames.of(self.job.config.input, self.job.source.calendar)
 
     @cached_property
     def _counts(self) -> RowCounts:

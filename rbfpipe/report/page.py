@@ -20,6 +20,7 @@ from rbfpipe.report.remarks import doubts, error_by_gap, field_of
 from rbfpipe.report.residuals import residual_figure
 from rbfpipe.report.view import View, around_points, axis_names, choose_view, is_thinned, with_stored_chunks
 from rbfpipe.report.wording import as_yaml, describe_method
+from rbfpipe.sources.cf.timing import is_time
 from rbfpipe.store import Folder, open_dataset, read_published
 from rbfpipe.store.format.stored import stored_chunks
 
@@ -123,7 +124,7 @@ def _read_by_chunk(view: View, store: Folder, dataset: xarray.Dataset, variables
 
 def _has_steps(dataset: xarray.Dataset) -> bool:
     """A plain coordinate may be named "time" too."""
-    return "time" in dataset.coords and dataset["time"].dtype.kind == "M"
+    return "time" in dataset.coords and is_time(dataset["time"].variable)
 
 
 def _values_to_map(dataset: xarray.Dataset, names: list[str], asked: Sequence[str]) -> list[str]:

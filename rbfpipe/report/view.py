@@ -13,6 +13,7 @@ from rbfpipe.errors import InputError, PassingError
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.report.thinning import thinned
 from rbfpipe.retries import passing_cause
+from rbfpipe.sources.cf.timing import times_of
 from rbfpipe.store.format.chunks import Region
 from rbfpipe.store.format.stored import block_regions, chunk_shape
 
@@ -102,6 +103,9 @@ def _caption(variable: xarray.DataArray, dim: str, index: int) -> str:
     position = variable[dim].to_numpy()[index]
     if isinstance(position, np.datetime64):
         return str(np.datetime_as_string(position, unit="auto")).replace("T", " ")
+    if hasattr(position, "calendar"):
+        calendar, times = times_of(variable[dim].variable)
+        return calendar.show(times[index]).replace("T", " ")
     return f"{dim} = {position}" if isinstance(position, str) else f"{dim} = {position:.10g}"
 
 

@@ -10,7 +10,7 @@ from rbfpipe.sources.files import file_behind, files_behind, list_files
 from rbfpipe.sources.grids import read_like
 from rbfpipe.sources.memory import batches_of, describe
 from rbfpipe.sources.model import NO_TIME, Batch, Catalog, NoColumn, Piece, SourceFile, Survey
-from rbfpipe.sources.reading import catalog, read, read_columns, survey
+from rbfpipe.sources.reading import catalog, common_calendar, read, read_columns, survey
 
 __all__ = [
     "NO_TIME",
@@ -22,6 +22,7 @@ __all__ = [
     "Survey",
     "batches_of",
     "catalog",
+    "common_calendar",
     "describe",
     "file_behind",
     "files_behind",

@@ -33,6 +33,7 @@ from rbfpipe.sources.model import (
     Labels,
     Spelling,
 )
+from rbfpipe.space.calendars import ORDINARY
 
 _NO_DATE = r"^\s*(-?[\d.,]+|\D+)\s*$"  # the only cells that can be codes
 _TIME_AS_AXIS = "Move the column to input.time. To fit across time as well, set input.time_window."
@@ -81,6 +82,7 @@ def make_batch(
         frames=block.frames,
         filtered_by=filtered_by,
         blanked=rows.blanked,
+        calendar=block.calendar,
     )
 
 
@@ -261,7 +263,17 @@ class _Rows:
             if not is_dated and [name] != self._config.time_columns:
                 return is_listed(column, condition, self._spelling(name))
         try:
-            listed = [parse_date(str(item), self._block.spelling.date_order) for item in condition]
+            listed = [self._listed_time(name, str(item)) for item in condition]
         except ValueError as error:
             raise InputError(str(error), key="input.where") from None
         return np.isin(self._time_part(name, None), listed)
+
+    def _listed_time(self, name: str, text: str) -> int:
+        calendar = self._block.calendar
+        if calendar == ORDINARY or [name] != self._config.time_columns:
+            return parse_date(text, self._block.spelling.date_order)
+        if (time := calendar.parse(text)) is None:
+            raise ValueError(
+                f'"{text}" is not a date in {calendar.describe()}. Write it like 0850-02-28T12:00.'
+            )
+        return time

@@ -22,7 +22,7 @@ MOST_CLASSES = 10_000  # that are given as words
 # How messages and the summary name the two rules that can make a cell missing.
 NODATA = "input.nodata"
 VALID_RANGE = "the valid range"
-KEPT_ATTRS = ("units", "long_name", "standard_name", "positive")
+KEPT_ATTRS = ("units", "long_name", "standard_name", "positive", "cell_methods")
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,14 @@ class SliceAxis(NamedTuple):
     cells: np.ndarray  # its coordinate: numbers, dates, durations, or text as objects
 
 
+class Timing(NamedTuple):
+    """What a file says of its times."""
+
+    source: str
+    calendar: Calendar = ORDINARY  # of its batches
+    spans: NDArray[np.int64] | None = None  # (steps, 3): each time, with the bounds that it stands for
+
+
 @dataclass
 class Survey:
     """What is known about the input before it is read. `attrs` is keyed by the config's column names."""
@@ -79,6 +87,8 @@ class Survey:
     heights: Heights = field(default_factory=Heights)
     short_names: dict[str, str] = field(default_factory=dict)  # of variables, without their groups
     slice_axes: dict[str, SliceAxis] = field(default_factory=dict)  # as the first file states them
+    timings: list[Timing] = field(default_factory=list)  # one for each file
+    global_attrs: dict[str, Any] = field(default_factory=dict)  # those that stay true of a grid
 
     @property
     def rows(self) -> int:
@@ -154,7 +164,8 @@ class Block:
     """Rows as a reader found them, keyed by the config's column names. `locate` says where a row is.
 
     `left_out` has the rows that a rule of the format removes, by the name of that rule. They count as
-    filtered.
+    filtered. If `calendar` is not the ordinary one, the column of `input.time` holds its ticks, typed as
+    datetimes.
     """
 
     columns: dict[str, Column]
@@ -165,6 +176,7 @@ class Block:
     # The columns that it lacks, because they have other dimensions of `input.over` than its rows.
     elsewhere: Collection[str] = ()
     frames: int = 0  # as in a `Batch`
+    calendar: Calendar = ORDINARY
 
 
 @dataclass

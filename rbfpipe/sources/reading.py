@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -21,8 +22,9 @@ from rbfpipe.retries import retried
 from rbfpipe.sources.access import reading
 from rbfpipe.sources.files import list_files
 from rbfpipe.sources.formats import detect
-from rbfpipe.sources.model import Batch, Catalog, Heights, Piece, SourceFile, Survey
+from rbfpipe.sources.model import Batch, Catalog, Heights, Piece, SourceFile, Survey, Timing
 from rbfpipe.sources.units import convert_units
+from rbfpipe.space.calendars import ORDINARY, Calendar
 from rbfpipe.space.crs import parse, same
 
 READERS = {
@@ -54,9 +56,11 @@ def survey(config: InputConfig, files: Sequence[SourceFile]) -> Survey:
     whole = Survey([piece for part in parts for piece in part.pieces], _common_crs(files, parts, config))
     _check_settings(config, {piece.format for piece in whole.pieces})
     _check_heights(files, parts)
+    whole.global_attrs = _common_attrs(parts)
     for file, part in zip(files, parts, strict=True):
         whole.warnings += part.warnings
         whole.short_names |= part.short_names
+        whole.timings += part.timings or [Timing(file.name)]
         whole.slice_axes = part.slice_axes | whole.slice_axes
         for name, attrs in part.attrs.items():
             known = whole.attrs.setdefault(name, attrs).get("units")
@@ -195,6 +199,31 @@ def _check_heights(files: Sequence[SourceFile], parts: list[Survey]) -> None:
                 "convert the files first, as pdal translate does with filters.reprojection.",
                 "input.path",
             )
+
+
+def _common_attrs(parts: list[Survey]) -> dict[str, Any]:
+    """The global attributes on which all files agree. Histories seldom do, so the first file's is taken."""
+    return {
+        name: item
+        for name, item in parts[0].global_attrs.items()
+        if name == "history" or all(part.global_attrs.get(name) == item for part in parts)
+    }
+
+
+def common_calendar(timings: Sequence[Timing]) -> Calendar:
+    """The calendar that holds the times of all files."""
+    widest = next((one for one in timings if one.calendar != ORDINARY), None)
+    if widest is None:
+        return ORDINARY
+    for other in timings:
+        if not widest.calendar.holds(other.calendar):
+            raise InputError(
+                f"the times of {widest.source} are in {widest.calendar.describe()}, but those of "
+                f"{other.source} are in {other.calendar.describe()}. Give each calendar a job of its own, or "
+                "convert the files first, with xarray's convert_calendar.",
+                "input.path",
+            )
+    return widest.calendar
 
 
 def _common_crs(files: Sequence[SourceFile], parts: list[Survey], config: InputConfig) -> str | None:

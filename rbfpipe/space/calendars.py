@@ -24,7 +24,7 @@ _JULIAN_LAG = 13  # days by which the Julian 1970 began after the Gregorian
 _REFORM_MONTH = 12 * 1582 + 9
 _LAST_JULIAN_DAY = 4
 _SKIPPED_DAYS = 10
-_ISO = re.compile(r"(-?\d{4,5})-(\d\d)-(\d\d)(?:[T ](\d\d)(?::(\d\d)(?::(\d\d))?)?)?")
+_ISO = re.compile(r"(-?\d{4,5})-(\d\d)-(\d\d)(?:[T ](\d\d)(?::(\d\d)(?::(\d\d))?)?Z?)?")
 
 
 class Dates(NamedTuple):

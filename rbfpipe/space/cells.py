@@ -21,6 +21,16 @@ def cell_bounds(grid: RegularGrid, nodes: Sequence[np.ndarray], sphere: bool) ->
     return bounds
 
 
+def axis_bounds(grid: RegularGrid, k: int, sphere: bool) -> np.ndarray:
+    """(nodes, 2): the same borders along one axis. Neighbours share a border to the last bit."""
+    axis = grid.arrays[k]
+    first, last = np.diff(axis)[[0, -1]] if len(axis) > 1 else (grid.steps[k],) * 2
+    borders = np.concatenate([axis[:1] - first / 2, (axis[:-1] + axis[1:]) / 2, axis[-1:] + last / 2])
+    if sphere and k == 1:
+        borders = np.clip(borders, -POLE, POLE)
+    return np.column_stack([borders[:-1], borders[1:]])
+
+
 def quadrature(
     bounds: np.ndarray, counts: Sequence[int], sphere: bool
 ) -> tuple[list[np.ndarray], np.ndarray]:

@@ -131,7 +131,7 @@ def offer_one_kind(job: Trial) -> None:
 def _visits(job: Trial, sample: Sample) -> NDArray[np.intp]:
     """For each row, a number that it shares with the rows at the same position and time step."""
     visits = np.zeros(len(sample.time), np.intp)
-    for column in (*sample.coords.T, Clock.of(job.config()).step_of(sample.time)):
+    for column in (*sample.coords.T, Clock.of(job.config(), sample.calendar).step_of(sample.time)):
         distinct, codes = np.unique(column, return_inverse=True)
         visits = np.unique(visits * len(distinct) + codes, return_inverse=True)[1]
     return visits

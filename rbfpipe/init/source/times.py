@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 from rbfpipe.config.units import parse_duration
 from rbfpipe.errors import InputError
 from rbfpipe.init.render import flow
-from rbfpipe.init.sample import REPEATS, positions
+from rbfpipe.init.sample import REPEATS, Sample, positions
 from rbfpipe.init.source import roles
 from rbfpipe.init.trial import Trial
 from rbfpipe.pipeline.output import MOST_STEPS, are_stamps
-from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.sources.model import BadCell
 
 STEPS = ("1s", "1min", "10min", "1h", "3h", "6h", "1D", "7D", "30D")
@@ -47,7 +46,7 @@ def guess_time(job: Trial) -> int:
         sample = job.sample()
         count = len(np.unique(sample.time))
         needs_step = len(job.catalog.dims[job["time"]]) > 1 or are_stamps(count, len(sample.time))
-        if needs_step and (step := time_steps(sample.coords, sample.time)[1]):
+        if needs_step and (step := time_steps(sample)[1]):
             job.draft.set("input.time_step", step, _REASONS["time_step"])
         return count
     taken = [*job.config().parts([*job["coords"], *job["values"]]), *(job["select"] or ())]
@@ -86,7 +85,7 @@ def _reading(job: Trial, time: str | list[str]) -> _Reading | None:
             untried += [settings | more for more in _remedies(job, error, settings)]
             continue
         if len(sample.time):
-            return _Reading(settings, *time_steps(sample.coords, sample.time), bool(np.ptp(sample.time)))
+            return _Reading(settings, *time_steps(sample), bool(np.ptp(sample.time)))
     return None
 
 
@@ -103,27 +102,28 @@ def _remedies(job: Trial, error: InputError, settings: dict[str, Any]) -> list[d
     return [{"units": units | {error.column: "spreadsheet"}}] if is_serial else []
 
 
-def time_steps(points: Floats, times: NDArray[np.int64]) -> tuple[int, str | None]:
+def time_steps(sample: Sample) -> tuple[int, str | None]:
     """The number of steps, 1 if positions are not revisited, and the `time_step` that ragged times need."""
-    place = positions(points)
+    place, times = positions(sample.coords), sample.time
+    lengths = {step: parse_duration(step) // sample.calendar.tick for step in STEPS}
     places, order = int(place.max()) + 1, np.lexsort((times, place))
     waits = np.diff(times[order])[(np.diff(place[order]) == 0) & (np.diff(times[order]) > 0)]
     for step in (None, *STEPS):
-        labels, index = np.unique(times // parse_duration(step or "1ns"), return_inverse=True)
+        labels, index = np.unique(times // (lengths[step] if step else 1), return_inverse=True)
         visits = len(np.unique(index * places + place))
         if visits < REPEATS * places:
             break
         if are_stamps(len(labels), len(times)) or (step and np.ptp(labels) >= MOST_STEPS):
             continue
         # A step holds a third of the positions or, where stations come and go, is as long as they wait.
-        length = parse_duration(step) if step else np.median(np.diff(labels))
+        length = lengths[step] if step else np.median(np.diff(labels))
         keeps_cadence = 3 * length > np.percentile(waits, 25) and visits >= FEWEST_IN_STEP * len(labels)
         if 3 * visits >= len(labels) * places or keeps_cadence:
-            return len(labels), step and _longest_alike(times, step)
+            return len(labels), step and _longest_alike(times, step, lengths)
     return 1, None
 
 
-def _longest_alike(times: NDArray[np.int64], step: str) -> str:
+def _longest_alike(times: NDArray[np.int64], step: str, lengths: dict[str, int]) -> str:
     """Of the steps that gather the times as this one does, that which leaves the fewest empty."""
-    counts = {other: len(np.unique(times // parse_duration(other))) for other in STEPS[STEPS.index(step) :]}
+    counts = {other: len(np.unique(times // lengths[other])) for other in STEPS[STEPS.index(step) :]}
     return [other for other, count in counts.items() if count == counts[step]][-1]

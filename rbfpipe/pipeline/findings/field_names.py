@@ -4,16 +4,17 @@ from typing import Any, NamedTuple
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.model.fields import Label
-from rbfpipe.pipeline.output import show_time
+from rbfpipe.space.calendars import Calendar
 
 
 class FieldNames(NamedTuple):
     has_time: bool
     over: list[str]
+    calendar: Calendar
 
     @classmethod
-    def of(cls, config: InputConfig) -> "FieldNames":
-        return cls(bool(config.time), config.over or [])
+    def of(cls, config: InputConfig, calendar: Calendar) -> "FieldNames":
+        return cls(bool(config.time), config.over or [], calendar)
 
     @property
     def are_several(self) -> bool:
@@ -21,7 +22,7 @@ class FieldNames(NamedTuple):
         return self.has_time or bool(self.over)
 
     def time(self, time: int) -> str:
-        return show_time(time)
+        return self.calendar.show(time)
 
     def entry(self, label: Label) -> dict[str, Any]:
         """The keys `time` and `slice` of an entry in the summary, as far as the field has them."""

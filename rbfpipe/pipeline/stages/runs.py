@@ -100,7 +100,7 @@ class Run(NamedTuple):
     supports: list[Support | None]  # by value; None for one that is in none of the rows
     digest: int  # of everything in the rows. An append compares it to find the steps that have changed
     ranges: list[tuple[float, float]]  # by value: the lowest and highest in the user's units, or NaN
-    lag: int = 0  # how much later than the step the stretch begins
+    lag: int = 0  # how many nanoseconds later than the step the stretch begins
     slice: Slice = ()
     missing: Sequence[Support | None] = ()  # by value: the rows that lack it. Only for `grid.keep_missing`
     mesh: OnMesh | None = None
@@ -139,7 +139,7 @@ def runs_of_steps(clock: Clock, runs: Iterable[Run], times: Iterable[int]) -> li
     stretches = np.array([run.time for run in ordered], np.int64)
     starts, stops = clock.spans_in_window(stretches, np.array(steps, np.int64))
     return [
-        run._replace(time=step, lag=run.time - step)
+        run._replace(time=step, lag=(run.time - step) * clock.calendar.tick)
         for step, start, stop in zip(steps, starts, stops, strict=True)
         for run in ordered[start:stop]
     ]

@@ -165,11 +165,12 @@ def _write_batch(scanner: _Scanner, batch: Batch, usable: UsableRows, file: str,
 
 def _positions(row_filter: RowFilter, batch: Batch, usable: UsableRows) -> Floats:
     """The rows' fit coordinates, after their block numbers if there is an `input.reduce`."""
-    space, reduce, clock = row_filter.space, row_filter.config.reduce, Clock.of(row_filter.config)
+    space, reduce = row_filter.space, row_filter.config.reduce
+    clock = Clock.of(row_filter.config, batch.calendar)
     positions = space.embed(usable.grid)
     times = batch.time[usable.chosen] if clock.window and batch.time is not None else None
     if times is not None:
-        positions[:, -1] = times - clock.stretch_of(times)
+        positions[:, -1] = (times - clock.stretch_of(times)) * clock.calendar.tick
     if not reduce:
         return positions
     blocks = [_block_numbers(usable.grid, reduce.spacing, space.sphere)]

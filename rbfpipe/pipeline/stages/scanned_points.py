@@ -45,6 +45,7 @@ class _Region(NamedTuple):
 class ScannedPoints:
     journal: Journal
     runs: Sequence[Run]  # of the steps to fit, as `runs_of_steps` gives them
+    clock: Clock
     config: InputConfig
     values: Sequence[ValueSettings]
     scanned_space: Space  # in which the scan has placed the points
@@ -155,7 +156,7 @@ class ScannedPoints:
 
     def builder(self, geometry: Geometry) -> Builder:
         """For an index in which only points at the very same position merge."""
-        return Builder(self.journal.points, geometry, Clock.of(self.config), self.wants_hull)
+        return Builder(self.journal.points, geometry, self.clock, self.wants_hull)
 
     @property
     def _layout(self) -> FileLayout:
@@ -166,9 +167,7 @@ class ScannedPoints:
         factors = (np.array(space.axis_scale) / self.scanned_space.axis_scale).tolist()
         if space.sphere:  # its first two axes take three coordinates, which are never scaled
             factors = [1.0, *factors]
-        return Grouper(
-            self._layout, self.values, Clock.of(self.config), Scaling(tuple(factors), space.time_scale)
-        )
+        return Grouper(self._layout, self.values, self.clock, Scaling(tuple(factors), space.time_scale))
 
     def _with_missing(
         self, point_sets: Sequence[PointSet], grouper: Grouper, geometry: Geometry

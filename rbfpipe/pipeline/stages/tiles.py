@@ -12,7 +12,7 @@ from rbfpipe.model.fitted import FittedValue
 from rbfpipe.model.points import PointSet
 from rbfpipe.pipeline.covariates import CovariateSources
 from rbfpipe.pipeline.journal import Journal
-from rbfpipe.pipeline.output import show_time, tile_regions, tile_shape
+from rbfpipe.pipeline.output import tile_regions, tile_shape
 from rbfpipe.pipeline.stages.tile import Tally, Tiler, TileTask, Wanted, grid_tile
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.space import RegularGrid, Space, Targets
@@ -49,7 +49,7 @@ def grid_tiles(
     )
     with journal.timed("tiles"):
         tasks = _tasks(journal, tiler, targets, covariates, layout)
-        describe = functools.partial(_describe, tiler)
+        describe = functools.partial(_describe, tiler, layout)
         results, files = journal.write("tiles", grid_tile, tasks, describe, tiler, writer.folder)
         if layout.shards:
             files = _pack_shards(journal, layout, writer.folder, files, store)
@@ -115,13 +115,13 @@ def _near_tiles(search: _TileSearch, set_number: int) -> Ints:
     return np.flatnonzero(index.distances(search.centres, search.reach, exact=False) < math.inf)
 
 
-def _describe(tiler: Tiler, task: TileTask) -> str:
+def _describe(tiler: Tiler, layout: Layout, task: TileTask) -> str:
     spans = [
         f"{name} {np.fmin.reduce(array, None):.10g} to {np.fmax.reduce(array, None):.10g}"
         for name, array in zip(task.targets.names, task.targets.arrays, strict=True)
     ]
     if tiler.step_numbers:
-        spans.append(show_time(tiler.point_sets[task.set_number].fields[0].label.time))
+        spans.append(layout.calendar.show(tiler.point_sets[task.set_number].fields[0].label.time))
     return f"the tile at {', '.join(spans)}"
 
 

@@ -1,18 +1,18 @@
-"""A time column of any type as nanoseconds since 1970 UTC."""
+"""A time column of any type as nanoseconds since 1970 UTC, or as the ticks of a model's calendar."""
 
 import re
 import warnings
-from datetime import datetime
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rbfpipe.errors import import_extra
 from rbfpipe.sources.cells.arrow import distinct, matching, take
 from rbfpipe.sources.cells.dates import OUT_OF_RANGE, is_date, parse_date, parse_dates
 from rbfpipe.sources.cells.numbers import is_missing, parse_numbers
 from rbfpipe.sources.model import NO_TIME, CellError, Column, Spelling
-from rbfpipe.space.calendars import FIRST_YEAR, LAST_YEAR
+from rbfpipe.space.calendars import FIRST_YEAR, LAST_YEAR, ORDINARY, Calendar, Dates
 
 Times = NDArray[np.int64]
 REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
@@ -25,7 +25,6 @@ NAMED_UNITS = {
 _UNIX_SECONDS = (1e8, 1.9e9)
 _UNIX_UNITS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
 _FIRST_STAMP = 1800_01_01_00  # YYYYMMDDHH; lower numbers of ten digits are Unix times
-_JULIAN_DAY_OF_ORDINAL_0 = 1_721_425
 _ABSOLUTE_DAYS = "day as %Y%m%d"  # as CDO and ICON write it: 20240331.5 is noon
 _JUDGED = 50  # different numbers
 _NUMERAL = r"^\s*\d+([.,]\d*)?\s*$"
@@ -46,7 +45,7 @@ def is_time_unit(units: str) -> bool:
 
 def as_times(column: Column, spelling: Spelling) -> Times:
     if isinstance(column, np.ndarray) and column.dtype.kind == "M":
-        return _from_datetimes(column)
+        return from_datetimes(column)
     if isinstance(column, np.ndarray) and column.dtype.kind == "m":
         raise CellError(0, "it holds durations, not dates. List the column of dates before it.")
     if spelling.time_units:
@@ -60,7 +59,9 @@ def as_times(column: Column, spelling: Spelling) -> Times:
     return parse_dates(column, spelling.date_order)
 
 
-def _from_datetimes(column: NDArray[np.datetime64]) -> Times:
+def from_datetimes(column: NDArray[np.datetime64], into: Calendar = ORDINARY) -> Times:
+    if into != ORDINARY:
+        return column.astype("M8[us]").view(np.int64)
     if column.dtype != "M8[ns]":
         outside = (column < np.datetime64(str(FIRST_YEAR))) | (column >= np.datetime64(str(LAST_YEAR + 1)))
         if outside.any():
@@ -101,13 +102,13 @@ def _from_bare_numbers(column: NDArray, spelling: Spelling) -> Times:
     return times[index]
 
 
-def from_offsets(column: NDArray, units: str, calendar: str = "standard") -> Times:
-    """CF times, such as days since 1900-01-01. A model calendar's dates keep their year, month and day."""
+def from_offsets(column: NDArray, units: str, calendar: str = "standard", into: Calendar = ORDINARY) -> Times:
+    """CF times, such as days since 1900-01-01. `into` is the ordinary calendar, or else their own."""
     import xarray as xr
 
     if units.startswith(_ABSOLUTE_DAYS):
-        days = _from_bare_numbers(np.floor(column), Spelling())
-        return days + np.round(np.nan_to_num(column % 1) * 86_400).astype(np.int64) * 10**9
+        days = _absolute_days(np.floor(column), into)
+        return days + np.round(np.nan_to_num(column % 1) * 86_400).astype(np.int64) * into.second
     units, zone = _without_zone(units)
     times = np.full(len(column), NO_TIME)
     rows = np.flatnonzero(np.isfinite(column))
@@ -118,7 +119,10 @@ def from_offsets(column: NDArray, units: str, calendar: str = "standard") -> Tim
     encoded = xr.Variable(
         "t", offsets.astype("f8" if is_float else "i8"), {"units": units, "calendar": calendar}
     )
-    coder = xr.coders.CFDatetimeCoder(use_cftime=None if calendar.lower() in REAL_CALENDARS else True)
+    needs_cftime = into != ORDINARY or calendar.lower() not in REAL_CALENDARS
+    if needs_cftime:
+        import_extra("cftime", "netcdf", f"Reading these times of the {calendar} calendar")
+    coder = xr.coders.CFDatetimeCoder(use_cftime=needs_cftime or None)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*(not supported by CF|Unable to decode time|reference date)")
@@ -130,14 +134,26 @@ def from_offsets(column: NDArray, units: str, calendar: str = "standard") -> Tim
             "The unit must be days or shorter, and missing times need a fill value.",
         ) from None
     try:
-        decoded = from_objects(dates) if dates.dtype.kind == "O" else _from_datetimes(dates)
+        decoded = from_objects(dates, into) if dates.dtype.kind == "O" else from_datetimes(dates)
     except CellError as error:
         raise CellError(int(rows[np.argmax(index == error.row)]), error.reason) from None
     if is_float and not units.lower().startswith(("micro", "nano", "us", "ns")):
         # A third of a day is not exact in binary, and 07:59:59.9999 would fall into the wrong time step.
-        tick = 10**9 if offsets.dtype == np.float32 else 10**6
-        decoded = (decoded + tick // 2) // tick * tick
-    times[rows] = decoded[index] - zone
+        unit = into.second if offsets.dtype == np.float32 else into.second // 1000
+        decoded = (decoded + unit // 2) // unit * unit
+    times[rows] = decoded[index] - zone // into.tick
+    return times
+
+
+def _absolute_days(days: NDArray, into: Calendar) -> Times:
+    """Numbers such as 20240331."""
+    if into == ORDINARY:
+        return _from_bare_numbers(days, Spelling())
+    digits = np.nan_to_num(days).astype(np.int64)
+    times = into.midnights(Dates(digits // 10_000, digits // 100 % 100, digits % 100))
+    if (is_wrong := (times == NO_TIME) & ~np.isnan(days)).any():
+        row = int(is_wrong.argmax())
+        raise CellError(row, f"{digits[row]} is no date in {into.describe()}. Correct it, or the calendar.")
     return times
 
 
@@ -160,23 +176,29 @@ def _without_zone(units: str) -> tuple[str, int]:
     return local, (-minutes if match["sign"] == "-" else minutes) * 60 * 10**9
 
 
-def from_objects(dates: NDArray[Any]) -> Times:
-    """cftime dates. Julian ones are converted, and those of a model calendar keep their names."""
-    real = np.empty(len(dates), "M8[us]")
+def from_objects(dates: NDArray[Any], into: Calendar = ORDINARY) -> Times:
+    """cftime dates. In the ordinary calendar, Julian ones are converted and a model's keep their names."""
+    name = getattr(dates[0], "calendar", "")
     for row, date in enumerate(dates):
-        try:
-            is_julian = date.calendar == "julian"
-            real[row] = np.datetime64((_gregorian(date) if is_julian else date).isoformat())
-        except (ValueError, OverflowError):
-            raise CellError(
-                row,
-                f"{date} of the {date.calendar} calendar is no real date. "
-                "Convert the file first, with xarray's convert_calendar.",
-            ) from None
-    return _from_datetimes(real)
+        if not name or getattr(date, "calendar", None) != name:
+            raise CellError(row, f"{date!r} is no date in the calendar of the first. Give all one calendar.")
+    parts = np.array([_parts(date) for date in dates], np.int64).T
+    own = Calendar.named(name) if name != "tai" else Calendar.named("standard")
+    times = into.adopt(own.midnights(Dates(*parts[:3])) + parts[3], own)
+    if (is_lacking := times == NO_TIME).any():
+        row = int(is_lacking.argmax())
+        if not FIRST_YEAR <= dates[row].year <= LAST_YEAR:
+            raise CellError(row, f"{dates[row]} is out of range: {OUT_OF_RANGE}")
+        raise CellError(
+            row,
+            f"{dates[row]} of the {name} calendar is no real date. "
+            "Convert the file first, with xarray's convert_calendar.",
+        )
+    return times
 
 
-def _gregorian(date: Any) -> datetime:
-    """cftime's ordinal is the Julian day number, which is the same in every real calendar."""
-    day = datetime.fromordinal(date.toordinal() - _JULIAN_DAY_OF_ORDINAL_0)
-    return day.replace(hour=date.hour, minute=date.minute, second=date.second, microsecond=date.microsecond)
+def _parts(date: Any) -> tuple[int, int, int, int]:
+    """The year, the month, the day, and the microseconds since midnight."""
+    year = date.year + (date.year < 0 and not date.has_year_zero)
+    seconds = 3600 * date.hour + 60 * date.minute + date.second
+    return year, date.month, date.day, seconds * 10**6 + date.microsecond

@@ -6,7 +6,7 @@ import re
 import threading
 import urllib.parse
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,8 +17,9 @@ from rbfpipe.errors import InputError, import_extra
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.sources.access import is_remote, is_web, local_path, reading, split_query
 from rbfpipe.sources.cf.catalog import catalog_of
+from rbfpipe.sources.cf.provenance import lasting_attrs
 from rbfpipe.sources.cf.selection import Selection
-from rbfpipe.sources.cf.variables import Variables, dimension_sizes, stored_variables
+from rbfpipe.sources.cf.variables import FileVariables, Variables, dimension_sizes, stored_variables
 from rbfpipe.sources.columns import cut, piece_rows
 from rbfpipe.sources.files import mesh_file
 from rbfpipe.sources.model import Block, Catalog, Piece, SourceFile, Survey
@@ -35,7 +36,7 @@ UNDECODED: dict[str, Any] = {
 
 @dataclass
 class _Handle:
-    variables: Variables
+    variables: FileVariables
     closer: ExitStack
     readers: int = 0
 
@@ -44,7 +45,7 @@ _handles: dict[str, _Handle] = {}
 
 
 @contextmanager
-def _open(file: SourceFile, config: InputConfig) -> Iterator[Variables]:
+def _open(file: SourceFile, config: InputConfig) -> Iterator[FileVariables]:
     with ExitStack() as stack:
         data = stack.enter_context(open_variables(file, config))
         if mesh := mesh_file(config):
@@ -53,7 +54,7 @@ def _open(file: SourceFile, config: InputConfig) -> Iterator[Variables]:
         yield data
 
 
-def _on_mesh(data: Variables, mesh: Variables, file: SourceFile, config: InputConfig) -> Variables:
+def _on_mesh(data: FileVariables, mesh: Variables, file: SourceFile, config: InputConfig) -> FileVariables:
     """The file's variables and the mesh's others. A dimension is known by its name, or else by its length."""
     sizes = dimension_sizes(data)
     joined = {}
@@ -69,11 +70,11 @@ def _on_mesh(data: Variables, mesh: Variables, file: SourceFile, config: InputCo
             alike = [other for other in sizes if sizes[other] == size and other not in variable.dims]
             dims.append(alike[0] if dim not in sizes and len(alike) == 1 and variable.ndim == 1 else dim)
         joined[name].dims = dims
-    return joined | dict(data)
+    return FileVariables(joined | data, data.attrs)
 
 
 @contextmanager
-def open_variables(file: SourceFile, config: InputConfig) -> Iterator[Variables]:
+def open_variables(file: SourceFile, config: InputConfig) -> Iterator[FileVariables]:
     if file.is_store:
         with _open_store(file, config) as data:
             yield stored_variables(data)
@@ -104,7 +105,7 @@ def _open_store(file: SourceFile, config: InputConfig) -> xr.Dataset:
 
 
 @contextmanager
-def _shared(path: str, file: SourceFile) -> Iterator[Variables]:
+def _shared(path: str, file: SourceFile) -> Iterator[FileVariables]:
     """One handle for all who read a file: with two, closing either can crash the netCDF library."""
     netcdf4 = import_extra("netCDF4", "netcdf", f"Reading {file.name}")
     with LIBRARY_LOCK:
@@ -125,12 +126,12 @@ def _shared(path: str, file: SourceFile) -> Iterator[Variables]:
                 _handles.pop(path).closer.close()
 
 
-def _variables(group: Any) -> dict[str, xr.Variable]:
+def _variables(group: Any) -> FileVariables:
     """The group's variables, and those of the groups inside it as ``group/name``."""
     data = xr.open_dataset(xr.backends.NetCDF4DataStore(group), **UNDECODED)
     found = stored_variables(data)
     for path, child in group.groups.items():
-        found |= {f"{path}/{name}": variable for name, variable in _variables(child).items()}
+        found.update({f"{path}/{name}": variable for name, variable in _variables(child).items()})
     return found
 
 
@@ -161,7 +162,8 @@ def catalog(file: SourceFile, config: InputConfig) -> Catalog:
 
 def inspect(file: SourceFile, config: InputConfig) -> Survey:
     with _open(file, config) as data:
-        selection = Selection(data, config, file.name, LIBRARY_LOCK)
+        selection = Selection(data, config, file.name, _lock(file, config))
+        timings, attrs = [selection.timing()], lasting_attrs(data.attrs)
         slice_axes = selection.slice_axes()
     slabs = selection.slabs
     if file.is_store or not is_remote(file.url):  # every piece of a remote file would download all of it
@@ -171,7 +173,15 @@ def inspect(file: SourceFile, config: InputConfig) -> Survey:
         slabs = [part for slab in slabs for part in cut(slab, piece_rows(config), sizes)]
     pieces = [Piece(file, math.prod(map(len, slab)), config.format, slab) for slab in slabs]
     short_names = {name: name.rpartition("/")[2] for name in selection.names}
-    return Survey(pieces, selection.crs, selection.attrs, short_names=short_names, slice_axes=slice_axes)
+    return Survey(
+        pieces,
+        selection.crs,
+        selection.attrs,
+        short_names=short_names,
+        slice_axes=slice_axes,
+        timings=timings,
+        global_attrs=attrs,
+    )
 
 
 def faces(file: SourceFile, config: InputConfig) -> Floats | None:
@@ -181,5 +191,9 @@ def faces(file: SourceFile, config: InputConfig) -> Floats | None:
 
 def blocks(piece: Piece, config: InputConfig, as_frames: bool = False) -> Iterator[Block]:
     with _open(piece.file, config) as data:
-        lock = None if piece.file.is_store and not config.mesh else LIBRARY_LOCK
-        yield from Selection(data, config, piece.file.name, lock).blocks(piece.part, as_frames)
+        selection = Selection(data, config, piece.file.name, _lock(piece.file, config))
+        yield from selection.blocks(piece.part, as_frames)
+
+
+def _lock(file: SourceFile, config: InputConfig) -> AbstractContextManager | None:
+    return None if file.is_store and not config.mesh else LIBRARY_LOCK

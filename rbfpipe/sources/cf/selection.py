@@ -17,7 +17,7 @@ from rbfpipe.rbf.compiled.arrays import Flags, Floats
 from rbfpipe.sources.cells import times
 from rbfpipe.sources.cells.slices import slice_labels
 from rbfpipe.sources.cells.spelling import spelling_of
-from rbfpipe.sources.cf import reference
+from rbfpipe.sources.cf import reference, timing
 from rbfpipe.sources.cf.faces import read_faces
 from rbfpipe.sources.cf.packing import unpack
 from rbfpipe.sources.cf.ragged import NO_OWNER, along_samples, innermost_path, owners_of
@@ -41,7 +41,9 @@ from rbfpipe.sources.model import (
     CellError,
     Column,
     SliceAxis,
+    Timing,
 )
+from rbfpipe.space.calendars import ORDINARY, Calendar
 
 PACKING = ("scale_factor", "add_offset")  # xarray moves these to the encoding when it unpacks
 _ABSENT = range(-1, 0)  # in a slab, along a dimension of `input.over` that its values lack
@@ -81,6 +83,59 @@ class Selection:
         ] or [tuple(range(self.sizes[dim]) for dim in self.dims)]
         self.attrs: Attrs = {name: kept for name, v in self.variables.items() if (kept := kept_attrs(v))}
         self.crs = self._locate(data)
+        self._selected: Variables = data
+
+    @functools.cached_property
+    def calendar(self) -> Calendar:
+        """That of the blocks' times. A time that is split over several variables is in the ordinary one."""
+        if len(self.config.time_columns) != 1 or not all(self.sizes.values()):
+            return ORDINARY
+        name = self.config.time_columns[0]
+        variable = self._selected[self.names[name]]
+        with self.lock:
+            ends = [variable[(end,) * variable.ndim].values for end in (slice(1), slice(-1, None))]
+        cells = self._unpacked_times(name, np.concatenate(ends, axis=None))
+        return timing.calendar_of(cells, self._attrs(name), self._is_axis(name))
+
+    def timing(self) -> Timing:
+        try:
+            return Timing(self.source, self.calendar, self._spans())
+        except CellError:  # faulty times are refused when they are read, and faulty bounds do no harm
+            return Timing(self.source, self.calendar)
+
+    def _is_axis(self, name: str) -> bool:
+        """Whether a variable is the same for all points."""
+        return set(self._long_dims([name])).isdisjoint(self._long_dims(self.config.parts(self.config.coords)))
+
+    def _spans(self) -> np.ndarray | None:
+        """The time axis with its bounds, if it has any."""
+        if len(self.config.time_columns) != 1 or not self._is_axis(name := self.config.time_columns[0]):
+            return None
+        variable, attrs = self._selected[self.names[name]], self._attrs(name)
+        stated = attrs.get("bounds", variable.encoding.get("bounds"))
+        own = reference.resolve(str(stated), self.names[name], self._selected) if stated else None
+        if not own or self._selected[own].shape != (*variable.shape, 2):
+            return None
+        with self.lock:
+            steps, bounds = np.ravel(variable.values), np.ravel(self._selected[own].values)
+        steps = self._unpacked_times(name, steps)
+        # CF lets bounds leave out the units and the calendar of their coordinate.
+        inherited = {key: attrs[key] for key in ("units", "calendar") if key in attrs}
+        bound_attrs = inherited | self._selected[own].attrs
+        if bounds.dtype.kind in "fiu":
+            bounds = unpack(bounds, bound_attrs, (), is_raw=True)
+        if not timing.holds_times(steps, attrs) or not timing.holds_times(bounds, bound_attrs):
+            return None
+        return timing.spans_around(
+            timing.decode(steps, attrs, self.calendar), timing.decode(bounds, bound_attrs, self.calendar)
+        )
+
+    def _unpacked_times(self, name: str, raw: np.ndarray) -> np.ndarray:
+        if raw.dtype.kind not in "fiu":
+            return raw
+        codes = self.config.missing_numbers(name)
+        values = self._unpack(name, raw, self._attrs(name), codes)
+        return np.where(np.isin(values, codes), np.nan, values) if codes else values
 
     def _locate(self, data: Variables) -> str | None:
         config, pair = self.config, [self.config.parts([name])[0] for name in self.config.coords[:2]]
@@ -180,7 +235,8 @@ class Selection:
                     blanked += own
             locate = functools.partial(self._place, part)
             frames = math.prod(map(len, part)) // len(columns[self.config.coords[0]]) if as_frames else 0
-            yield Block(columns, locate, spelling, self._left_out(part, columns), blanked, elsewhere, frames)
+            left_out = self._left_out(part, columns)
+            yield Block(columns, locate, spelling, left_out, blanked, elsewhere, frames, self.calendar)
 
     def _has_frames(self) -> bool:
         """Whether the times and labels lie along the first dimensions, and the positions along the others."""
@@ -294,18 +350,15 @@ class Selection:
 
     def _decode(self, name: str, raw: np.ndarray) -> Column:
         attrs, codes = self._attrs(name), self.config.missing_numbers(name)
-        if raw.dtype.kind == "O" and hasattr(raw[0], "calendar"):
-            return times.from_objects(raw).view("M8[ns]")
+        calendar = self.calendar if [name] == self.config.time_columns else ORDINARY
+        if raw.dtype.kind == "M" and calendar == ORDINARY:
+            return raw
+        if timing.holds_times(raw, attrs) and (raw.dtype.kind in "MO" or name not in measured(self.config)):
+            return timing.decode(self._unpacked_times(name, raw), attrs, calendar).view("M8[ns]")
         if raw.dtype.kind in "SUOT":
             fills = {_as_text(attrs[key]) for key in ("_FillValue", "missing_value") if key in attrs}
             return pa.array(["" if text in fills else text for text in map(_as_text, raw)], pa.string())
-        if raw.dtype.kind not in "fiu":
-            return raw
-        values = self._unpack(name, raw, attrs, codes)
-        if not times.is_time_unit(str(attrs.get("units"))) or name in measured(self.config):
-            return values
-        values = np.where(np.isin(values, codes), np.nan, values) if codes else values
-        return times.from_offsets(values, attrs["units"], attrs.get("calendar", "standard")).view("M8[ns]")
+        return self._unpack(name, raw, attrs, codes) if raw.dtype.kind in "fiu" else raw
 
 
 def _as_text(cell: Any) -> str:

@@ -12,18 +12,26 @@ Variables = Mapping[Any, xr.Variable]
 VALID_RANGE_ATTRS = ("valid_min", "valid_max", "valid_range")
 
 
+class FileVariables(dict[str, xr.Variable]):
+    """Variables, with the global attributes of their file."""
+
+    def __init__(self, variables: Variables, attrs: Mapping[Any, Any]) -> None:
+        super().__init__(variables)
+        self.attrs = attrs
+
+
 def dimension_sizes(variables: Variables) -> dict[Any, int]:
     """Return the length of each dimension of the variables. If they disagree, the last one's counts."""
     return {dim: size for variable in variables.values() for dim, size in variable.sizes.items()}
 
 
-def stored_variables(dataset: xr.Dataset) -> dict[str, xr.Variable]:
+def stored_variables(dataset: xr.Dataset) -> FileVariables:
     """The variables of a file that was opened without decoding.
 
     CF allows an axis no missing entries. So a valid range that would cut a horizontal one is left over from
     another convention of longitudes, and is ignored.
     """
-    found = _variables(dataset)
+    found = FileVariables(_variables(dataset), dataset.attrs)
     for name, variable in found.items():
         if variable.dims == (name,) and any(evidence(name, variable.attrs, own) for own in (EAST, NORTH)):
             found[name] = without_valid_range(variable)

@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from rbfpipe.errors import InputError
+from rbfpipe.space.calendars import ORDINARY, Calendar
 
 TIME = "time"
 GRID_MAPPING = "spatial_ref"
+BOUNDS_DIM = "bnds"
 
 # Blosc cannot compress a larger buffer.
 LARGEST_CHUNK_BYTES = 2**31 - 17
@@ -28,13 +30,16 @@ class Layout:
     """The shape of a store, checked when it is made.
 
     `dims`, `shape` and `chunks` describe the spatial axes in store order, east last. `coordinates` maps
-    a name to (dims, array, attributes). `times`, in ascending nanoseconds since 1970, adds a leading
+    a name to (dims, array, attributes). `times`, in ascending ticks of `calendar`, adds a leading
     dimension with one step per chunk. `variables` maps a name to its attributes. `grid_mapping` holds
     the CF attributes of the CRS, `crs_wkt` among them. With `shards`, a multiple of `chunks`, the variables'
     files each hold several chunks of one step.
 
     `over` gives a variable further dimensions between time and space, with one slice per chunk. Each of those
     has a coordinate, which may hold text, and `labels` by which its slices are addressed.
+
+    `bounds` has an array (length, 2) for some of the axes, time among them. They are left out if a value or a
+    coordinate has the name that they need.
     """
 
     dims: tuple[str, ...]
@@ -49,6 +54,8 @@ class Layout:
     shards: tuple[int, ...] | None = None
     over: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     labels: Mapping[str, list[str]] = field(default_factory=dict)
+    calendar: Calendar = ORDINARY
+    bounds: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dims", tuple(self.dims))
@@ -60,6 +67,8 @@ class Layout:
         if self.times is not None:
             times = np.asarray(self.times, dtype="datetime64[ns]").astype(np.int64)
             object.__setattr__(self, "times", times)
+        object.__setattr__(self, "calendar", Calendar(*self.calendar))
+        object.__setattr__(self, "bounds", self._usable_bounds())
         self._check_names()
         self._check_sizes()
 
@@ -67,6 +76,19 @@ class Layout:
         """The length of each of a variable's dimensions before the spatial ones."""
         time = {} if self.times is None else {TIME: len(self.times)}
         return time | {dim: len(self.labels[dim]) for dim in self.over.get(variable, ())}
+
+    def _usable_bounds(self) -> dict[str, np.ndarray]:
+        taken = {_folded(name) for name in (*self.dims, *self.coordinates, *self.variables)}
+        bounds = {
+            axis: array
+            for axis, array in self.bounds.items()
+            if taken.isdisjoint([BOUNDS_DIM, _folded(bounds_name(axis))])
+            and len(axis.split()) == 1  # CF separates names with spaces
+            and not _fault(bounds_name(axis))
+        }
+        if self.times is not None and TIME in bounds:  # a store may be cut back to its first steps
+            bounds[TIME] = bounds[TIME][: len(self.times)]
+        return bounds
 
     def _check_names(self) -> None:
         owners = {}
@@ -108,6 +130,10 @@ class Layout:
                 "and must take between 1 byte and 2 GiB. A few megabytes work best.",
                 key="output.chunks",
             )
+
+
+def bounds_name(axis: str) -> str:
+    return f"{axis}_{BOUNDS_DIM}"
 
 
 def _folded(name: str) -> str:

@@ -8,18 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rbfpipe.store.format.chunks import COMPRESSOR, LEVEL, Chunking
-from rbfpipe.store.format.layout import GRID_MAPPING, TIME, Layout
+from rbfpipe.store.format.layout import BOUNDS_DIM, GRID_MAPPING, TIME, Layout, bounds_name
 from rbfpipe.store.format.shards import sharding_codec
 
 METADATA_FILES = (".zarray", ".zattrs", ".zgroup", ".zmetadata", "zarr.json")
 
-# Fixed units hold any later step exactly, whatever the spacing of the first ones.
-TIME_ATTRS = {
-    "standard_name": "time",
-    "axis": "T",
-    "units": "nanoseconds since 1970-01-01",
-    "calendar": "proleptic_gregorian",
-}
+TIME_ATTRS = {"standard_name": "time", "axis": "T"}
 # A fixed size, so that the chunks of a longer time axis are still valid under the metadata of a shorter one.
 TIME_CHUNK = 4096
 # Readers fetch an axis whole, so it is one chunk unless it is enormous.
@@ -47,7 +41,7 @@ class Array(NamedTuple):
 
 
 def arrays_of(layout: Layout) -> dict[str, Array]:
-    """Every array of the store: variables, coordinates, time and the CRS."""
+    """Every array of the store: variables, coordinates, time, bounds and the CRS."""
     arrays = {name: _variable(layout, name) for name in layout.variables}
 
     def add(name: str, dims: Any, chunks: Any, attrs: Mapping[str, Any], content: np.ndarray) -> None:
@@ -61,7 +55,13 @@ def arrays_of(layout: Layout) -> dict[str, Array]:
             chunks = [layout.chunks[layout.dims.index(dim)] for dim in dims]
         add(name, dims, chunks, _axis_attrs(layout, name) | _descriptive(attrs), content)
     if layout.times is not None:
-        add(TIME, [TIME], [TIME_CHUNK], TIME_ATTRS, layout.times)
+        # Fixed units hold any later step exactly, whatever the spacing of the first ones.
+        meaning = {"units": layout.calendar.units, "calendar": layout.calendar.name}
+        add(TIME, [TIME], [TIME_CHUNK], TIME_ATTRS | meaning, layout.times)
+    for name, content in layout.bounds.items():
+        axis = arrays[name]
+        arrays[name] = axis._replace(attrs={**axis.attrs, "bounds": bounds_name(name)})
+        add(bounds_name(name), [name, BOUNDS_DIM], [*axis.chunking.chunks, 2], {}, content)
     if layout.grid_mapping is not None:
         add(GRID_MAPPING, [], [], layout.grid_mapping, np.zeros((), np.int32))
     return arrays
@@ -70,6 +70,9 @@ def arrays_of(layout: Layout) -> dict[str, Array]:
 def metadata_files(layout: Layout, attrs: Mapping[str, Any]) -> dict[str, bytes]:
     """The store's metadata files, in the order to write them. The last is the consolidated one."""
     arrays = arrays_of(layout)
+    attrs = {key: item for key, item in attrs.items() if key != "coordinates"}
+    if layout.bounds:  # xarray then takes them for coordinates, and not for more of the values
+        attrs["coordinates"] = " ".join(map(bounds_name, layout.bounds))
     if layout.zarr_format == 3:
         members = {name: _array_v3(array) for name, array in arrays.items()}
         documents = {f"{name}/zarr.json": member for name, member in members.items()}

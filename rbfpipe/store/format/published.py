@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from rbfpipe.errors import InputError
+from rbfpipe.errors import InputError, import_extra
+from rbfpipe.space.calendars import ORDINARY, Calendar
 from rbfpipe.store.files.bucket import Bucket
 from rbfpipe.store.files.failures import remote_failures
 from rbfpipe.store.files.folder import Folder
 from rbfpipe.store.files.paths import STATE, resolve, work_url
 from rbfpipe.store.format.chunks import Chunking
-from rbfpipe.store.format.layout import TIME, Layout
+from rbfpipe.store.format.layout import TIME, Layout, bounds_name
 from rbfpipe.store.format.metadata import arrays_of, metadata_files, to_json
 from rbfpipe.version import __version__
 
@@ -59,7 +60,8 @@ class Published:
             for name, (dims, attrs) in self.manifest["coordinates"].items()
         }
         times = None if TIME in coordinates else contents.get(TIME)
-        return Layout(**self.manifest["layout"], coordinates=coordinates, times=times)
+        bounds = {axis: contents[bounds_name(axis)] for axis in self.manifest.get("bounds", ())}
+        return Layout(**self.manifest["layout"], coordinates=coordinates, times=times, bounds=bounds)
 
     def ledger(self) -> dict[str, Any] | None:
         """The ledger that it was published with, if any."""
@@ -119,7 +121,9 @@ def describe(layout: Layout) -> dict[str, Any]:
     plain: tuple[str, ...] = ("dims", "shape", "chunks", "variables", "dtype", "zarr_format", "grid_mapping")
     plain += ("shards",) if layout.shards else ()
     plain += ("over", "labels") if layout.labels else ()
+    plain += ("calendar",) if layout.calendar != ORDINARY else ()
     return {
+        "bounds": list(layout.bounds),
         "layout": {name: getattr(layout, name) for name in plain},
         "coordinates": {name: (dims, attrs) for name, (dims, _, attrs) in layout.coordinates.items()},
         "arrays": {
@@ -143,6 +147,10 @@ def open_dataset(url: str, storage_options: Mapping[str, Any] | None = None) -> 
         )
         raise InputError(f"there is no Zarr store at {folder}. {remedy}")
     options: dict[str, Any] = {"chunks": None, "zarr_format": zarr_format, "decode_timedelta": False}
+    if _has_own_calendar(folder):  # unasked, xarray would warn that NumPy cannot hold the years
+        import_extra("cftime", "netcdf", f"Opening {folder}, whose times need cftime,")
+        coder = xarray.coders.CFDatetimeCoder(use_cftime=True)
+        options["decode_times"] = dict.fromkeys([TIME, bounds_name(TIME)], coder)
     if isinstance(folder.storage, Bucket):
         with remote_failures("open", folder.url, folder.storage.options):
             fresh = {**folder.storage.options, "use_listings_cache": False}
@@ -154,6 +162,12 @@ def open_dataset(url: str, storage_options: Mapping[str, Any] | None = None) -> 
             raise InputError(f"cannot open {folder} as a dataset: {error}. Write it again.") from error
     _check_format(folder, dataset.attrs)
     return dataset
+
+
+def _has_own_calendar(folder: Folder) -> bool:
+    described = folder.read_record(f"{TIME}/zarr.json")
+    attrs = described.get("attributes") if described else folder.read_record(f"{TIME}/.zattrs")
+    return isinstance(attrs, dict) and attrs.get("units") == Calendar.named("standard").units
 
 
 def _home(variables: Mapping[str, Any]) -> str:

@@ -69,6 +69,7 @@ def _difference(old: Layout, new: Layout) -> str | None:
         "grid": lambda layout: ", ".join(f"{d}: {n}" for d, n in zip(layout.dims, layout.shape, strict=True)),
         "set of coordinates": lambda layout: ", ".join(sorted(layout.coordinates)),
         "set of variables": lambda layout: ", ".join(sorted(layout.variables)),
+        "time axis": lambda layout: f"{layout.calendar.units}, {layout.calendar.name}",
         "dtype": lambda layout: layout.dtype,
         "zarr_format": lambda layout: layout.zarr_format,
         "chunk shape": lambda layout: " × ".join(map(str, layout.chunks)),

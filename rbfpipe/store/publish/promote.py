@@ -13,7 +13,7 @@ from typing import Any
 
 from rbfpipe.store.files.folder import Folder, LostFiles, Receipts
 from rbfpipe.store.format.chunks import chunk_index
-from rbfpipe.store.format.layout import TIME
+from rbfpipe.store.format.layout import TIME, bounds_name
 from rbfpipe.store.format.metadata import METADATA_FILES, metadata_files
 from rbfpipe.store.format.published import (
     INCOMPLETE,
@@ -113,6 +113,7 @@ def salvage(output: Folder, require_sources: Callable[[dict[str, Any], list[int]
     if note:
         require_sources(note["ledger"], note["later_times"])
         note["manifest"]["arrays"][TIME][0] = [note["untouched"]]
+        _forget_removed_bounds(note["manifest"], files)
         before = Published(output, note["attrs"], note["manifest"])
         attrs = before.attrs | ({INCOMPLETE: _HIDDEN_STEPS} if note["later_times"] else {})
         for name, data in reversed(closing_files(before.layout(), attrs, "", note["ledger"]).items()):
@@ -122,6 +123,15 @@ def salvage(output: Folder, require_sources: Callable[[dict[str, Any], list[int]
         _hide(output, files)
     output.remove_files(set(files) - kept - {PROMOTING})
     output.remove_files([PROMOTING])
+
+
+def _forget_removed_bounds(manifest: dict[str, Any], files: list[str]) -> None:
+    """An append whose new steps have no bounds removes those of the others."""
+    name = bounds_name(TIME)
+    chunks = (file for file in files if file.startswith(f"{name}/") and not _is_metadata(file))
+    if TIME in manifest.get("bounds", ()) and not any(chunks):
+        manifest["bounds"].remove(TIME)
+        del manifest["arrays"][name]
 
 
 def _hide(output: Folder, files: list[str]) -> None:

@@ -144,7 +144,7 @@ class Workspace:
     def stage(self, layout: Layout, keep: Sequence[int] | None = None) -> Writer:
         """A writer into the staged store, which on a resume holds the earlier run's chunks.
 
-        An append gives `keep`: the times, in nanoseconds, whose chunks carry over from the published store.
+        An append gives `keep`: the times whose chunks carry over from the published store.
         """
         moves = step_moves(self.published, layout, keep or ())
         digest = _layout_digest(layout, moves)
