@@ -33,6 +33,7 @@ class Fit:
     screening: Screening
     tuned: dict[int, Tuned]
     errors: dict[int, dict[Label, Errors]]  # by value
+    targets: TargetSample
 
 
 def fit(
@@ -76,7 +77,7 @@ def fit(
     for value, choice in tuned.items():
         own = settings.values[value]
         values[value] = FittedValue(choice.estimator, own.clip, saved.std_factors.get(own.name))
-    return Fit(geometry, point_sets, values, saved, levelled, screening, tuned, errors)
+    return Fit(geometry, point_sets, values, saved, levelled, screening, tuned, errors, targets)
 
 
 class _Prepared(NamedTuple):

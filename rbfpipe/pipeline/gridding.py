@@ -30,10 +30,14 @@ from rbfpipe.pipeline.report_samples import report_samples
 from rbfpipe.pipeline.stages.aliasing import Aliasing, measure_aliasing
 from rbfpipe.pipeline.stages.block_means import average_blocks
 from rbfpipe.pipeline.stages.compiling import compile_kernels
+from rbfpipe.pipeline.stages.masks import Masks
 from rbfpipe.pipeline.stages.pooling import pool_points
 from rbfpipe.pipeline.stages.runs import runs_of_steps
 from rbfpipe.pipeline.stages.scan import Scanned, extent_of, line_names, row_counts, scan, slices_of
 from rbfpipe.pipeline.stages.scanned_points import ScannedPoints
+from rbfpipe.pipeline.stages.series.find import find_series, follower_labels, kept_linear
+from rbfpipe.pipeline.stages.series.follow import with_followers, write_followers
+from rbfpipe.pipeline.stages.series.weigh import Weighed, weigh
 from rbfpipe.pipeline.stages.target_sample import sample_targets
 from rbfpipe.pipeline.stages.tile import Tally, Wanted
 from rbfpipe.pipeline.stages.tiles import grid_tiles
@@ -93,7 +97,11 @@ def grid(
 
     points = _points_to_fit(job, journal, reading)
     scrutiny = Scrutiny.CLOSE if {"std", "surface_std"} & set(config.output.layers) else Scrutiny.BRIEF
-    fitted, summariser = _fit(job, points, reading, targets, scrutiny, base.model if base else None, warn)
+    earlier = base.model if base else None
+    _prepare_to_fit(job, journal, reading, targets, warn)
+    fitted, weighed = _fit_with_weights(job, points, targets, layout, scrutiny, earlier)
+    whole = with_followers(points, weighed, fitted) if weighed else fitted
+    summariser = _summariser(job, reading, whole, warn)
     summary = summariser.of_fit(_aliasing(job, journal, fitted, targets))
     if config.output.outliers:  # before the error is judged, since the list may show why it is too large
         write_suspect_list(
@@ -102,11 +110,13 @@ def grid(
     enforce_max_rmse(config, summary)
 
     writer = workspace.stage(layout, kept_steps if base else None)
-    tallies, chunks = _write_tiles(job, points, fitted, targets, layout, writer)
+    tallies, chunks = _write_tiles(job, points, fitted, weighed, targets, layout, writer)
     summariser.add_tallies(summary, tallies, targets.size)
+    if weighed:
+        summary["by_weights"] = sum(len(one.series.followers) for one in weighed)
     if layout.times is not None:
         new_steps = sorted(set(layout.times.tolist()) - set(kept_steps))
-        warn_of_empty_steps(config.input.values, fitted.point_sets, new_steps, summariser.names, warn)
+        warn_of_empty_steps(config.input.values, whole.point_sets, new_steps, summariser.names, warn)
         summary["steps"] = {
             "total": len(layout.times),
             "computed": len(reading.steps),
@@ -123,7 +133,9 @@ def validate(job: Job, journal: Journal, warnings: WarningLog) -> dict[str, Any]
     job = replace(job, classes=reading.classes)
     targets = job.targets_over(reading.extent, warnings.warn)
     points = _points_to_fit(job, journal, reading)
-    fitted, summariser = _fit(job, points, reading, targets, Scrutiny.CLOSE, None, warnings.warn)
+    _prepare_to_fit(job, journal, reading, targets, warnings.warn)
+    fitted = _fit(job, points, targets, Scrutiny.CLOSE, None)
+    summariser = _summariser(job, reading, fitted, warnings.warn)
     summary = summariser.of_fit(_aliasing(job, journal, fitted, targets))
     return summary | {"grid": targets.describe(), "warnings": warnings.messages, "seconds": journal.seconds}
 
@@ -219,22 +231,39 @@ def _points_to_fit(job: Job, journal: Journal, reading: _Reading) -> ScannedPoin
     )
 
 
-def _fit(
-    job: Job,
-    points: ScannedPoints,
-    reading: _Reading,
-    targets: Targets,
-    scrutiny: Scrutiny,
-    earlier: SavedModel | None,
-    warn: Warn,
-) -> tuple[Fit, Summariser]:
-    config, journal = job.config, points.journal
-    names_of_lines = line_names(reading.scanned, config.input.line)
+def _prepare_to_fit(job: Job, journal: Journal, reading: _Reading, targets: Targets, warn: Warn) -> None:
+    config = job.config
+    line_names(reading.scanned, config.input.line)  # refuses too many
     warn_of_unlike_axes(config.method, job.space, reading.extent, warn)
     warn_of_degrees(config.input, job.source.attrs, job.space, reading.extent, warn)
     warn_of_missing_shifts(job.space, job.map_systems, reading.scanned, targets, warn)
     # Only now, so that bad input is refused without waiting for the compiler.
     compile_kernels(journal, outlier_test=config.input.outliers != "keep")
+
+
+def _fit_with_weights(
+    job: Job,
+    points: ScannedPoints,
+    targets: Targets,
+    layout: Layout,
+    scrutiny: Scrutiny,
+    earlier: SavedModel | None,
+) -> tuple[Fit, list[Weighed]]:
+    """The fit of all the fields; or if some form series, of all but their followers, with their weights."""
+    if series := find_series(job.config, job.values, points.runs):
+        leaders = replace(points.without(follower_labels(series)), suffix=" leaders")
+        fitted = _fit(
+            replace(job, values=kept_linear(job.values, series)), leaders, targets, scrutiny, earlier
+        )
+        if weighed := weigh(leaders, series, fitted, targets, layout, _masks(job)):
+            return fitted, weighed
+    return _fit(job, points, targets, scrutiny, earlier), []
+
+
+def _fit(
+    job: Job, points: ScannedPoints, targets: Targets, scrutiny: Scrutiny, earlier: SavedModel | None
+) -> Fit:
+    config = job.config
     settings = FitSettings(
         job.values,
         tunes_axis_scale=config.method.axis_scale == "auto",
@@ -242,17 +271,19 @@ def _fit(
         scrutiny=scrutiny,
         lists_suspects=bool(config.output.outliers),
     )
-    sample = functools.partial(
-        sample_targets,
-        targets=targets,
-        mask=job.mask,
-        faces=job.faces,
-        max_distance=config.grid.max_distance,
-        has_gradient="gradient" in config.output.layers,
-    )
-    fitted = fit(points, Geometry(job.space, job.outlines), settings, sample, journal, earlier)
+    has_gradient = "gradient" in config.output.layers
+    sample = functools.partial(sample_targets, targets=targets, masks=_masks(job), has_gradient=has_gradient)
+    return fit(points, Geometry(job.space, job.outlines), settings, sample, points.journal, earlier)
+
+
+def _masks(job: Job) -> Masks:
+    return Masks(job.mask, job.faces, job.config.grid.max_distance)
+
+
+def _summariser(job: Job, reading: _Reading, fitted: Fit, warn: Warn) -> Summariser:
     warn_of_idle_barriers(fitted.geometry, fitted.point_sets, warn)
-    return fitted, Summariser(job, reading.scanned, names_of_lines, reading.extent, fitted, warn)
+    names_of_lines = line_names(reading.scanned, job.config.input.line)
+    return Summariser(job, reading.scanned, names_of_lines, reading.extent, fitted, warn)
 
 
 def _aliasing(job: Job, journal: Journal, fitted: Fit, targets: Targets) -> dict[int, Aliasing]:
@@ -262,7 +293,13 @@ def _aliasing(job: Job, journal: Journal, fitted: Fit, targets: Targets) -> dict
 
 
 def _write_tiles(
-    job: Job, points: ScannedPoints, fitted: Fit, targets: Targets, layout: Layout, writer: Writer
+    job: Job,
+    points: ScannedPoints,
+    fitted: Fit,
+    weighed: Sequence[Weighed],
+    targets: Targets,
+    layout: Layout,
+    writer: Writer,
 ) -> tuple[dict[int, Tally], Receipts]:
     config, journal, point_sets = job.config, points.journal, fitted.point_sets
     cells = targets if config.grid.sampling == "mean" and isinstance(targets, RegularGrid) else None
@@ -272,5 +309,8 @@ def _write_tiles(
     point_sets = pool_points(journal, builder, point_sets, fitted.values)
     names = [job.names[name] for name in config.input.values]
     rmse = {value: rmse_in_holes(tuned.validation) for value, tuned in fitted.tuned.items()}
-    wanted = Wanted(names, config.output.layers, config.grid.max_distance, job.mask, job.faces, cells, rmse)
-    return grid_tiles(journal, point_sets, fitted.values, targets, job.covariates, wanted, layout, writer)
+    wanted = Wanted(names, config.output.layers, _masks(job), cells, rmse)
+    others = functools.partial(write_followers, points, weighed, fitted) if weighed else None
+    return grid_tiles(
+        journal, point_sets, fitted.values, targets, job.covariates, wanted, layout, writer, others
+    )

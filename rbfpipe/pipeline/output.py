@@ -79,10 +79,10 @@ def _shard_shape(config: Config, shape: Sequence[int], chunks: Sequence[int]) ->
     return tuple(count * chunk for count, chunk in zip(counts, chunks, strict=True))
 
 
-def tile_shape(shape: Sequence[int], chunks: Sequence[int]) -> list[int]:
+def tile_shape(shape: Sequence[int], chunks: Sequence[int], fewest_nodes: int = _FEWEST_NODES) -> list[int]:
     """One chunk. A small one is doubled along its shortest side until the tile is worth a task."""
     tile = list(chunks)
-    while math.prod(tile) < _FEWEST_NODES:
+    while math.prod(tile) < fewest_nodes:
         can_grow = [axis for axis in range(len(tile)) if tile[axis] < shape[axis]]
         if not can_grow:
             break

@@ -19,7 +19,7 @@ from rbfpipe.pipeline.stages.index.build import index_groups
 from rbfpipe.pipeline.stages.index.groups import Group, Grouper, group_of
 from rbfpipe.pipeline.stages.index.parts import Builder
 from rbfpipe.pipeline.stages.index.reduce import reduce_groups
-from rbfpipe.pipeline.stages.index.segments import Scaling, read_segments
+from rbfpipe.pipeline.stages.index.segments import Scaling, ScanSegment, read_segments
 from rbfpipe.pipeline.stages.index.shuffle import Bucket, into_buckets
 from rbfpipe.pipeline.stages.runs import FileLayout, Run
 from rbfpipe.rbf.cleaning.levelling import Levels
@@ -57,7 +57,7 @@ class ScannedPoints:
 
     @property
     def columns(self) -> Columns:
-        return Columns(self.scanned_space.fit_dim, len(self._layout.covariates), bool(self.config.line))
+        return Columns(self.scanned_space.fit_dim, len(self.layout.covariates), bool(self.config.line))
 
     def sizes(self) -> dict[Label, int]:
         sizes = Counter[Label]()
@@ -90,6 +90,10 @@ class ScannedPoints:
             suffix=suffix,
         )
 
+    def without(self, labels: Collection[Label]) -> "ScannedPoints":
+        """The points of all but these fields."""
+        return replace(self, runs=self.only(self.sizes().keys() - labels, "").runs)
+
     def without_groups(self) -> "ScannedPoints":
         return replace(self, with_groups=False)
 
@@ -113,16 +117,14 @@ class ScannedPoints:
         for run in self.runs:
             by_file[run.file].append(run)
         ending = f"-levelled{self.suffix}".replace(" ", "-")
-        shifter = _Shifter(self.journal.points, self._layout, levels, ending)
+        shifter = _Shifter(self.journal.points, self.layout, levels, ending)
         with self.journal.timed("level"):
             self.journal.map("shift", _shift, list(by_file.values()), lambda _: "levelling lines", shifter)
         return replace(self, runs=[run._replace(file=run.file + ending) for run in self.runs])
 
     def index(self, geometry: Geometry) -> list[PointSet]:
         config, suffix, grouper = self.config, self.suffix, self._grouper(geometry)
-        distance = (
-            None if config.merge_distance == "auto" else float(geometry.space.to_chord(config.merge_distance))
-        )
+        distance = self.merge_distance(geometry)
         builder = self.builder(geometry)._replace(duplicates=config.duplicates, merge_distance=distance)
         with self.journal.timed("index"):
             for_fitting = replace(grouper, by_block=bool(config.reduce), with_groups=self.with_groups)
@@ -154,12 +156,23 @@ class ScannedPoints:
             for point_set, one in zip(point_sets, remainders, strict=True)
         ]
 
+    def merge_distance(self, geometry: Geometry) -> float | None:
+        """In the coordinates of the fit. None is automatic."""
+        stated = self.config.merge_distance
+        return None if stated == "auto" else float(geometry.space.to_chord(stated))
+
+    def segment_of(self, geometry: Geometry, label: Label) -> ScanSegment:
+        """The points of a field that has a single run."""
+        ((segment,),) = self._places_of(self._grouper(geometry), label).strands
+        assert isinstance(segment, ScanSegment)
+        return segment
+
     def builder(self, geometry: Geometry) -> Builder:
         """For an index in which only points at the very same position merge."""
         return Builder(self.journal.points, geometry, self.clock, self.wants_hull)
 
     @property
-    def _layout(self) -> FileLayout:
+    def layout(self) -> FileLayout:
         return FileLayout.of(self.config, self.values, self.scanned_space)
 
     def _grouper(self, geometry: Geometry) -> Grouper:
@@ -167,7 +180,7 @@ class ScannedPoints:
         factors = (np.array(space.axis_scale) / self.scanned_space.axis_scale).tolist()
         if space.sphere:  # its first two axes take three coordinates, which are never scaled
             factors = [1.0, *factors]
-        return Grouper(self._layout, self.values, self.clock, Scaling(tuple(factors), space.time_scale))
+        return Grouper(self.layout, self.values, self.clock, Scaling(tuple(factors), space.time_scale))
 
     def _with_missing(
         self, point_sets: Sequence[PointSet], grouper: Grouper, geometry: Geometry
@@ -175,7 +188,9 @@ class ScannedPoints:
         labels = [point_set.fields[0].label for point_set in point_sets]
         groups = [grouper.of_missing(self._runs_by_step[one.time, one.slice], one.value) for one in labels]
         builder = self.builder(geometry)._replace(wants_hull=False)
-        indexed = iter(index_groups(self.journal, builder, list(filter(None, groups)), " missing"))
+        indexed = iter(
+            index_groups(self.journal, builder, list(filter(None, groups)), f"{self.suffix} missing")
+        )
         return [
             replace(point_set, missing=next(indexed)) if group else point_set
             for point_set, group in zip(point_sets, groups, strict=True)

@@ -1,19 +1,14 @@
 """A sample of the job's targets, for the fit to imitate with its holes."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rbfpipe.model.validation import TargetSample
+from rbfpipe.pipeline.stages.masks import Masks
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.rbf.tuning.holes import TARGET_SAMPLE
 from rbfpipe.space import RegularGrid, Space, Targets
-from rbfpipe.space.faces import Faces
-
-if TYPE_CHECKING:
-    from rbfpipe.space.shapes import Mask
-
 
 _MOSTLY_MASKED = 8  # times as many are sampled with a `max_distance`, which may mask all but a corridor
 
@@ -27,18 +22,16 @@ def sample_nodes(targets: Targets, most: int = TARGET_SAMPLE) -> list[Floats]:
 def sample_targets(
     space: Space,
     targets: Targets,
-    mask: "Mask | None",
-    faces: Faces | None,
-    max_distance: float | None,
+    masks: Masks,
     has_gradient: bool,
 ) -> TargetSample:
+    max_distance = masks.max_distance
     nodes = sample_nodes(targets, TARGET_SAMPLE * (_MOSTLY_MASKED if max_distance else 1))
     positions = space.embed(nodes)
     is_usable = np.isfinite(positions).all(axis=1)
-    if mask:
-        is_usable &= mask.contains(space, nodes)
-    if faces:
-        is_usable &= faces.contains(space, nodes)
+    for outline in masks.mask, masks.faces:
+        if outline:
+            is_usable &= outline.contains(space, nodes)
     if space.sphere and isinstance(targets, RegularGrid):
         # Nodes crowd toward the poles, which would have most say. So each is kept in proportion to its area.
         from_axis = np.hypot(positions[:, 0], positions[:, 1])

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,9 +16,9 @@ from rbfpipe.pipeline.budget import TILE_NODES, loaded_points
 from rbfpipe.pipeline.covariates import CovariateSources
 from rbfpipe.pipeline.output import Region
 from rbfpipe.pipeline.stages.cell_means import cell_means, cells_have_covariates
+from rbfpipe.pipeline.stages.masks import Masks, Unmasked, unmasked_targets
 from rbfpipe.pipeline.stages.overshoot import Overshoot, OvershootSearch
-from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
-from rbfpipe.rbf.evaluation import OrderedTargets, order_targets
+from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.finite import finite_rows
 from rbfpipe.rbf.kinds import weighted_sum
 from rbfpipe.rbf.points.density import typical_variance
@@ -26,11 +26,7 @@ from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.surface import Fallbacks, Layers
 from rbfpipe.space import RegularGrid, Targets
 from rbfpipe.space.cells import cell_bounds, quadrature
-from rbfpipe.space.faces import Faces
 from rbfpipe.store import Writer
-
-if TYPE_CHECKING:
-    from rbfpipe.space.shapes import Mask
 
 FAR_BEYOND = 0.25  # of a covariate's range at the points
 _ROUNDING = 1e-6  # likewise, since a raster may be in single precision
@@ -73,9 +69,7 @@ class Wanted(NamedTuple):
 
     names: Sequence[str]  # of each value in the store
     layers: Sequence[str]  # as `output.layers`
-    max_distance: float | None
-    mask: "Mask | None"
-    faces: Faces | None
+    masks: Masks
     cells: RegularGrid | None  # the whole grid, if each node gets the mean of its cell
     rmse: dict[int, float]  # each value's error in the holes, beside which an overshoot may be small
 
@@ -97,6 +91,10 @@ class Tiler(NamedTuple):
     def most_loaded(self, point_set: PointSet) -> int:
         return loaded_points(self.memory_per_thread, self.threads, point_set.width)
 
+    def write(self, variable: str, label: Label, region: Region, array: Floats) -> None:
+        step = self.step_numbers[label.time] if self.step_numbers else None
+        self.writer.write(variable, step, region, array, label.own_labels)
+
 
 class TileTask(NamedTuple):
     set_number: int
@@ -105,26 +103,14 @@ class TileTask(NamedTuple):
     covariates: CovariateSources | None  # likewise
 
 
-class _Unmasked(NamedTuple):
-    """The targets of a tile that are to get a value, in lattice order."""
-
-    numbers: Ints  # among all the tile's targets
-    targets: OrderedTargets
-    distances: Floats | None  # to the data, if they were needed
-
-    def where(self, is_kept: Flags) -> "_Unmasked":
-        kept = np.flatnonzero(is_kept)
-        distances = None if self.distances is None else self.distances[kept]
-        return _Unmasked(self.numbers[kept], self.targets.take(kept), distances)
-
-
 def grid_tile(tiler: Tiler, task: TileTask) -> dict[int, Tally]:
     """Returns what happened to each value."""
     point_set, wanted = tiler.point_sets[task.set_number], tiler.wanted
     index = tiler.open(point_set)
     layers, further_errors = _layers(wanted, point_set, index)
     tallies = {field.label.value: Tally() for field in point_set.fields}
-    unmasked = _unmasked(tiler, task, index)
+    most, wants_distances = tiler.most_loaded(point_set), "distance" in wanted.layers
+    unmasked = unmasked_targets(wanted.masks, point_set, index, task.targets, most, wants_distances)
     if unmasked is None:
         return tallies
     count = len(unmasked.numbers)
@@ -160,7 +146,7 @@ def grid_tile(tiler: Tiler, task: TileTask) -> dict[int, Tally]:
             label = fitted.field.label
             errors = {"std": prediction.std} | {name: own[place].std for name, own in further.items()}
             _write(tiler, task, unmasked, label, prediction, errors)
-            tally = _tally(prediction, fallbacks).plus(_tally_beyond(fitted.field.trend, at_nodes))
+            tally = tally_of(prediction, fallbacks).plus(_tally_beyond(fitted.field.trend, at_nodes))
             overshoot = overshoots.worst(fitted, prediction.value, wanted.rmse[label.value])
             tallies[label.value] = tallies[label.value].plus(tally._replace(overshoot=overshoot))
     return tallies
@@ -177,39 +163,9 @@ def _layers(wanted: Wanted, point_set: PointSet, index: Index) -> tuple[Layers, 
     return Layers(has_std, gradient="gradient" in wanted.layers), further
 
 
-def _unmasked(tiler: Tiler, task: TileTask, index: Index) -> _Unmasked | None:
-    """Apply every kind of mask. None if they leave no target."""
-    point_set, wanted = tiler.point_sets[task.set_number], tiler.wanted
-    space = point_set.space
-    positions = space.embed(task.targets.columns())
-    numbers = np.arange(len(positions))
-    if not isinstance(task.targets, RegularGrid):  # a listed target may have no position
-        numbers = numbers[finite_rows(positions)]
-    if wanted.mask:
-        numbers = numbers[wanted.mask.contains(space, task.targets.take(numbers))]
-    if wanted.faces:
-        numbers = numbers[wanted.faces.contains(space, task.targets.take(numbers))]
-    if point_set.hull:
-        numbers = numbers[point_set.hull.contains(positions[numbers])]
-    if not len(numbers):
-        return None
-    targets, order = order_targets(positions if len(numbers) == len(positions) else positions[numbers])
-    unmasked = _Unmasked(numbers.take(order), targets, distances=None)
-    if point_set.missing:
-        unmasked = unmasked.where(~point_set.is_missing_at(targets.positions, tiler.most_loaded(point_set)))
-
-    is_layer = "distance" in wanted.layers
-    if len(unmasked.numbers) and (wanted.max_distance or is_layer):
-        limit = float(space.to_chord(wanted.max_distance)) if wanted.max_distance else math.inf
-        measured = tiler.open(point_set.mask_points) if point_set.mask_points else index
-        chords = measured.distances(unmasked.targets.positions, limit, exact=is_layer)
-        unmasked = unmasked._replace(distances=space.from_chord(chords)).where(chords < math.inf)
-    return unmasked if len(unmasked.numbers) else None
-
-
 def _with_covariates(
-    tiler: Tiler, task: TileTask, unmasked: _Unmasked, layers: Layers
-) -> tuple[_Unmasked, Places]:
+    tiler: Tiler, task: TileTask, unmasked: Unmasked, layers: Layers
+) -> tuple[Unmasked, Places]:
     """The targets that have all the covariates, and those covariates. Cell means find their own later."""
     point_set, sources, cells = tiler.point_sets[task.set_number], task.covariates, tiler.wanted.cells
     none = Places.bare(len(unmasked.numbers))
@@ -227,7 +183,7 @@ def _with_covariates(
     return unmasked, sources.with_gradients(space, unmasked.targets.positions, values, step)
 
 
-def _covariates_at(tiler: Tiler, task: TileTask, unmasked: _Unmasked, places: Places, some: Ints) -> Floats:
+def _covariates_at(tiler: Tiler, task: TileTask, unmasked: Unmasked, places: Places, some: Ints) -> Floats:
     """Those of some of the unmasked targets. For a cell, their means over it, or NaN if a part lacks one."""
     space, grid = tiler.point_sets[task.set_number].space, tiler.wanted.cells
     if not grid or not task.covariates:
@@ -240,7 +196,7 @@ def _covariates_at(tiler: Tiler, task: TileTask, unmasked: _Unmasked, places: Pl
 def _write(
     tiler: Tiler,
     task: TileTask,
-    unmasked: _Unmasked,
+    unmasked: Unmasked,
     label: Label,
     prediction: Prediction,
     errors: dict[str, Floats | None],
@@ -257,11 +213,10 @@ def _write(
         variables |= {
             f"{name}_d{axis}": slope for axis, slope in zip(space.axis_names, slopes.T, strict=True)
         }
-    step = tiler.step_numbers[label.time] if tiler.step_numbers else None
     for variable, layer in variables.items():
         array = np.full(task.targets.size, np.nan)
         array[unmasked.numbers] = layer
-        tiler.writer.write(variable, step, task.region, array.reshape(task.targets.shape), label.own_labels)
+        tiler.write(variable, label, task.region, array.reshape(task.targets.shape))
 
 
 def _tally_beyond(trend: Trend | None, covariates: Floats) -> Tally:
@@ -271,7 +226,7 @@ def _tally_beyond(trend: Trend | None, covariates: Floats) -> Tally:
     return Tally(beyond=int((shares > _ROUNDING).sum()), far_beyond=int((shares > FAR_BEYOND).sum()))
 
 
-def _tally(prediction: Prediction, fallbacks: Fallbacks) -> Tally:
+def tally_of(prediction: Prediction, fallbacks: Fallbacks) -> Tally:
     value = prediction.value
     unreached = int(np.count_nonzero(np.isnan(value)))
     return Tally(

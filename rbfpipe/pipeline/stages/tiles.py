@@ -3,7 +3,7 @@
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,8 +32,12 @@ def grid_tiles(
     wanted: Wanted,
     layout: Layout,
     writer: Writer,
+    write_others: Callable[[Tiler], tuple[list[dict[int, Tally]], Receipts]] | None = None,
 ) -> tuple[dict[int, Tally], Receipts]:
-    """Write every field. Returns what happened to each value, and the files of the staged store."""
+    """Write every field. Returns what happened to each value, and the files of the staged store.
+
+    `write_others` writes any fields that are in none of the point sets.
+    """
     store = writer.folder
     if layout.shards:  # a shard spans many tiles, so their chunks wait in scratch
         writer = Writer(journal.points.child("chunks"), layout)
@@ -51,6 +55,9 @@ def grid_tiles(
         tasks = _tasks(journal, tiler, targets, covariates, layout)
         describe = functools.partial(_describe, tiler, layout)
         results, files = journal.write("tiles", grid_tile, tasks, describe, tiler, writer.folder)
+        if write_others:
+            other_results, other_files = write_others(tiler)
+            results, files = results + other_results, files | other_files
         if layout.shards:
             files = _pack_shards(journal, layout, writer.folder, files, store)
         journal.read_back(store, files)
@@ -65,7 +72,7 @@ def _tasks(
     journal: Journal, tiler: Tiler, targets: Targets, covariates: CovariateSources | None, layout: Layout
 ) -> list[TileTask]:
     """Tiles that `grid.max_distance` leaves empty get no task."""
-    tile, max_distance = tile_shape(layout.shape, layout.chunks), tiler.wanted.max_distance
+    tile, max_distance = tile_shape(layout.shape, layout.chunks), tiler.wanted.masks.max_distance
     regions, set_numbers = tile_regions(layout.shape, tile), range(len(tiler.point_sets))
     tiles_by_set = [np.arange(len(regions))] * len(set_numbers)
     if max_distance and isinstance(targets, RegularGrid) and len(regions) > _FEW_TILES and tiler.point_sets:

@@ -11,6 +11,7 @@ from rbfpipe.rbf.estimator import Estimator, Rbf
 from rbfpipe.rbf.evaluation import OrderedTargets, order_targets
 from rbfpipe.rbf.method import Method
 from rbfpipe.rbf.nearest import Nearest
+from rbfpipe.rbf.points.tree import Tree, empty_tree
 from rbfpipe.rbf.surface import Fallbacks, Layers
 from rbfpipe.rbf.weights.blocks import Stack, pack
 from rbfpipe.rbf.weights.cardinal import MemberWeights, member_weights
@@ -47,7 +48,7 @@ def weights_at(mesh: Mesh, estimator: Estimator, targets: Floats) -> Weights | N
     for start in range(0, len(targets), size):
         piece = ordered.take(slice(start, start + size))
         if isinstance(estimator, Rbf):
-            found = _rbf_weights(mesh, estimator.method, piece)
+            found = _rbf_weights(mesh, estimator.method, piece.tree(), no_holes(targets.shape[1]))
         else:
             found = _copying_weights(mesh, estimator, piece)
         if found is None:
@@ -60,12 +61,19 @@ def weights_at(mesh: Mesh, estimator: Estimator, targets: Floats) -> Weights | N
     return _assembled(mesh, stacks, places, fallbacks)
 
 
-def _rbf_weights(mesh: Mesh, method: Method, targets: OrderedTargets) -> MemberWeights | None:
+def weights_in_holes(mesh: Mesh, method: Method, targets: Floats, balls: Floats) -> csr_array | None:
+    """The (targets, raw points) matrix that predicts each target without the points in its own ball."""
+    mesh = mesh.pooled(method.pooling)
+    found = _rbf_weights(mesh, method, empty_tree(targets, 0, targets.shape[1]), balls)
+    return found and found.matrix @ mesh.means_of(found.members)
+
+
+def _rbf_weights(mesh: Mesh, method: Method, tree: Tree, holes: Floats) -> MemberWeights | None:
+    """`tree` is that of the targets."""
     index, dim = mesh.index, mesh.index.lattice.dim
     rule = cover_rule(method.cover, index, mesh.sphere_radius)
-    tree = targets.tree()
-    patches = find_patches(index, rule, tree, no_holes(dim), bounded=False)
-    patches = finish_patches(index, method.cover, rule, patches, tree.rows, no_holes(dim), bounded=False)
+    patches = find_patches(index, rule, tree, holes, bounded=False)
+    patches = finish_patches(index, method.cover, rule, patches, tree.rows, holes, bounded=False)
     return member_weights(index.tree, patches, tree.rows, method.fit_rule(dim, mesh.sphere_radius, 0.0))
 
 

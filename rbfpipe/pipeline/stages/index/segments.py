@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.pipeline.clock import HOUR
-from rbfpipe.pipeline.stages.runs import FileLayout, OnMesh
+from rbfpipe.pipeline.stages.runs import FileLayout, OnMesh, Run
 from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.store import Folder
@@ -89,11 +89,7 @@ class ScanSegment(NamedTuple):
         if self.mesh:
             positions = np.empty((self.rows, layout.row_width))
             folder.read_into(self.file, [(0, positions.nbytes)], positions)
-            columns = np.empty((len(wanted), self.rows), self.mesh.dtype)
-            for column, out in zip(wanted, columns, strict=True):
-                start = positions.nbytes + out.itemsize * (column * self.file_rows + self.start)
-                folder.read_into(self.file, [(start, out.nbytes)], out)
-            return positions, columns
+            return positions, np.stack([read_frame(folder, self, layout, column) for column in wanted])
         starts = [self.start * layout.row_width]
         starts += [layout.column_start(column, self.file_rows) + self.start for column in wanted]
         sizes = [self.rows * layout.row_width] + [self.rows] * len(wanted)
@@ -141,6 +137,17 @@ def save_points(folder: Folder, file: str, table: Floats, dim: int) -> TableSegm
     _copy_columns(columns.data(table), stored[:, dim:])
     folder.write(file, stored, durable=False)
     return TableSegment(file, 0, count, width, omitted=columns.variance_column)
+
+
+def read_frame(folder: Folder, run: Run | ScanSegment, layout: FileLayout, column: int) -> Floats:
+    """One column of a run that is a frame, in the precision of its file."""
+    assert run.mesh is not None
+    values = np.empty(run.rows, run.mesh.dtype)
+    start = _NUMBER_BYTES * run.rows * layout.row_width + values.itemsize * (
+        column * run.file_rows + run.start
+    )
+    folder.read_into(run.file, [(start, values.nbytes)], values)
+    return values
 
 
 def read_segments(folder: Folder, segments: Sequence[Segment]) -> Floats:
