@@ -155,6 +155,12 @@ def _check_input(source: InputConfig, dim: int) -> None:
             raise InputError(f'"{name}" is also in input.select. Remove one of the two', "input.over")
     if source.time_step and not source.time:
         raise InputError("needs input.time, the column to bin", "input.time_step")
+    if source.duplicates == "last" and (source.reduce or source.line):
+        raise InputError(
+            f"cannot be last, since input.{'reduce' if source.reduce else 'line'} would use the replaced "
+            "points too. Remove one of the two",
+            "input.duplicates",
+        )
     if source.decimal == source.delimiter == ".":
         raise InputError("cannot be the decimal mark too", "input.delimiter")
     if source.reduce and isinstance(source.reduce.spacing, list):

@@ -26,6 +26,11 @@ def mixed_in(digests: Digests, columns: Iterable[Floats]) -> Digests:
     return digests
 
 
+def chained(earlier: int, later: int) -> int:
+    """The digest of one thing after another. Unlike their sum, it changes if they change places."""
+    return (earlier * int(_MIX) + later) % 2**64
+
+
 def name_numbers(names: Iterable[str]) -> Floats:
     """A number for each name of a line or a group, and 0 for an empty one.
 

@@ -254,6 +254,12 @@ def _merge_groups(
     return merged
 
 
+def highest_ranked(leaders: Ints, ranks: Floats) -> Ints:
+    """For each leader in turn, the row with the highest rank among those that it leads."""
+    order = np.lexsort((ranks, leaders))
+    return order[np.append(np.diff(leaders[order]) != 0, True)]
+
+
 def merge_rows(
     rows: Floats, leaders: Ints, dim: int, median: bool, class_numbers: Sequence[int] = ()
 ) -> Floats:

@@ -8,6 +8,7 @@ group is read in *strands*. Each strand lists all the group's points, with the c
 Once each strand is sorted, they can be put side by side.
 """
 
+import functools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -15,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbfpipe.model.digests import chained
 from rbfpipe.model.fields import Census, Field, side_by_side
 from rbfpipe.model.settings import ValueSettings
 from rbfpipe.pipeline.clock import Clock
@@ -93,6 +95,7 @@ class Grouper:
     clock: Clock
     scaling: Scaling
     by_block: bool = False  # see `Selection`
+    ranked: bool = False  # likewise. Steps then share a group only if their points are in the same order
     with_lines: bool = False
     with_groups: bool = False  # of `input.group`, if the job has any
 
@@ -149,11 +152,14 @@ class Grouper:
     def _strand(self, runs: Sequence[Run], values: list[int]) -> tuple[_Identity, Group]:
         layout = self.layout
         data = tuple(column for value in values for column in layout.values[value])
-        selection = Selection(layout, data, layout.variances.get(values[0]), self.scaling, self.by_block)
+        selection = Selection(
+            layout, data, layout.variances.get(values[0]), self.scaling, self.by_block, self.ranked
+        )
         parts = [(run, support) for run in runs if (support := run.supports[values[0]])]
         segments, low, high = self._segments(parts, selection)
         # The same stretch at another lag is other points. An odd factor loses no bit of the digest.
-        digest = sum(support.digest * (2 * hash((run.lag,)) + 1) for run, support in parts)
+        digests = [support.digest * (2 * hash((run.lag,)) + 1) for run, support in parts]
+        digest = functools.reduce(chained, digests) if self.ranked else sum(digests)
         # Fields share a set only if they are also missing at the same places, where those matter.
         digest -= sum(lacking.digest for run in runs if run.missing and (lacking := run.missing[values[0]]))
         identity = _Identity(sum(segment.points for segment in segments), digest % 2**64, (*low, *high))
@@ -167,13 +173,22 @@ class Grouper:
     ) -> tuple[list[Segment], Floats, Floats]:
         """With the bounds of their block numbers and positions."""
         segments: list[Segment] = []
-        corners = []
+        corners, before = [], 0
         for run, support in parts:
             segments.append(
                 ScanSegment(
-                    run.file, run.file_rows, run.start, run.rows, run.lag, support.points, selection, run.mesh
+                    run.file,
+                    run.file_rows,
+                    run.start,
+                    run.rows,
+                    run.lag,
+                    support.points,
+                    selection,
+                    run.mesh,
+                    before,
                 )
             )
+            before += support.points
             corners.append(np.array([support.low, support.high]))
             self.scaling.apply(corners[-1][:, self.layout.block_dim :], run.lag)
         return segments, np.min(corners, axis=(0, 1)), np.max(corners, axis=(0, 1))

@@ -21,7 +21,7 @@ from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.points.index import Blocks, blocks_of
 from rbfpipe.rbf.points.lattice import in_lattice_order, lattice_order
-from rbfpipe.rbf.points.merge import find_leaders, find_merges, merge_rows
+from rbfpipe.rbf.points.merge import find_leaders, find_merges, highest_ranked, merge_rows
 from rbfpipe.rbf.points.tree import build_tree
 from rbfpipe.space.hull import hull_corners
 from rbfpipe.store import Folder
@@ -36,6 +36,11 @@ class Builder(NamedTuple):
     wants_hull: bool
     duplicates: str = "mean"  # as `input.duplicates`
     merge_distance: float | None = 0.0  # None is automatic
+
+    @property
+    def has_ranks(self) -> bool:
+        """Whether the tables that it reads are `Selection.ranked`. The parts that it writes never are."""
+        return self.duplicates == "last"
 
 
 class PartTask(NamedTuple):
@@ -68,12 +73,13 @@ class Part(NamedTuple):
 
 def build_part(builder: Builder, task: PartTask) -> Part:
     bucket, lattice = task.bucket, task.bucket.lattice
-    raw, keys = _sorted_table(builder.folder, bucket)
+    raw, keys = _sorted_table(builder, bucket)
     merges = find_merges(raw, keys, lattice, builder.merge_distance, bucket.first_key, bucket.stop_key)
     leaders = _not_across_barriers(builder, raw, merges.leaders)
     rows = _merged(builder, task, raw, leaders)
     merged_points = len(raw) - len(rows)
-    merged_squares = _merged_squares(task, raw, leaders, rows)
+    # A point that a later one replaces is meant to differ from it.
+    merged_squares = _merged_squares(task, raw, None if builder.has_ranks else leaders, rows)
 
     raw_is_on_border, is_on_border = _on_border(merges.on_border, leaders)
     merged_border = task.settled_border
@@ -81,6 +87,8 @@ def build_part(builder: Builder, task: PartTask) -> Part:
         merged_border = rows[is_on_border][_lie_in(bucket, rows[is_on_border])]
     if leaders is not None or task.settled_border is not None:
         rows, keys = in_lattice_order(lattice, np.concatenate([rows[~is_on_border], merged_border]))
+    if builder.has_ranks:
+        rows = np.ascontiguousarray(np.delete(rows, task.columns.first_data_column, axis=1))
     return Part(
         _write(builder, task, rows, keys) if len(rows) else None,
         raw[raw_is_on_border],
@@ -113,25 +121,25 @@ def settle_borders(builder: Builder, tasks: Sequence[PartTask], parts: Sequence[
     return to_mend
 
 
-def _sorted_table(folder: Folder, bucket: Bucket) -> tuple[Floats, Ints]:
+def _sorted_table(builder: Builder, bucket: Bucket) -> tuple[Floats, Ints]:
     """The bucket's points in lattice order, with the columns of all its strands; and their keys."""
-    columns = Columns(bucket.lattice.dim)
-    points_of = columns.positions_and_variances
+    folder, columns = builder.folder, Columns(bucket.lattice.dim)
+    shared = columns.first_data_column + int(builder.has_ranks)  # so many columns are the same in all strands
     first = read_segments(folder, bucket.strands[0])
     keys = bucket.lattice.keys(first)
     order = lattice_order(keys, first)
     table, more_data = first.take(order, axis=0), []
     for strand in bucket.strands[1:]:
         other = read_segments(folder, strand)
-        if np.array_equal(points_of(other), points_of(first)):  # as on a fixed mesh, which spares a sort
+        if np.array_equal(other[:, :shared], first[:, :shared]):  # as on a fixed mesh, which spares a sort
             other = other.take(order, axis=0)
         else:
             other, _ = in_lattice_order(bucket.lattice, other)
-            if not np.array_equal(points_of(other), points_of(table)):
+            if not np.array_equal(other[:, :shared], table[:, :shared]):
                 raise RunError(
                     "fields with different points were taken for one group. Grid them in separate runs"
                 )
-        more_data.append(columns.data(other))
+        more_data.append(other[:, shared:])
     return np.hstack([table, *more_data]) if more_data else table, keys.take(order)
 
 
@@ -147,13 +155,15 @@ def _not_across_barriers(builder: Builder, rows: Floats, leaders: Ints | None) -
 def _merged(builder: Builder, task: PartTask, rows: Floats, leaders: Ints | None) -> Floats:
     if leaders is None:
         return rows
+    if builder.has_ranks:
+        return rows[highest_ranked(leaders, task.columns.data(rows)[:, 0])]
     if builder.duplicates == "error":
         row = int(np.argmax(leaders != np.arange(len(rows))))
         one, other = task.fields[0].in_user_units(rows[[leaders[row], row]], task.columns)
         position = builder.geometry.space.show(task.columns.positions(rows[row]))
         raise InputError(
             f"two points share the position {position}, "
-            f'with values {one:g} and {other:g}. Remove one, or choose "mean" or "median"',
+            f'with values {one:g} and {other:g}. Remove one, or choose "mean", "median" or "last"',
             "input.duplicates",
         )
     takes_median = builder.duplicates == "median"

@@ -39,6 +39,9 @@ class Selection(NamedTuple):
     # For `input.reduce`. The block numbers then stand in the place of the position, so that sorting brings
     # the points of a block together. The real position is carried along as the first of the data.
     by_block: bool = False
+    # For `duplicates: last`. The data then begin with each point's *rank*: its place among its field's
+    # points, in the order of the input. Merging uses that up.
+    ranked: bool = False
     is_missing: bool = False  # takes the rows that would be left out instead, with 0 for their data
 
     @property
@@ -47,7 +50,7 @@ class Selection(NamedTuple):
 
     @property
     def data_width(self) -> int:
-        return len(self.data) + (self.layout.dim if self.by_block else 0)
+        return len(self.data) + (self.layout.dim if self.by_block else 0) + int(self.ranked)
 
 
 class ScanSegment(NamedTuple):
@@ -61,6 +64,7 @@ class ScanSegment(NamedTuple):
     points: int  # the rows in which the selected values are present
     selection: Selection
     mesh: OnMesh | None = None
+    first_rank: int = 0
 
     @property
     def width(self) -> int:
@@ -75,7 +79,10 @@ class ScanSegment(NamedTuple):
         selection.scaling.apply(positions, self.lag)
         data = file_columns[: len(selection.data)]
         variances = file_columns[-1] if has_variance else np.broadcast_to(1.0, self.rows)
-        if selection.by_block:
+        if selection.ranked:
+            ranks = self.first_rank + np.cumsum(np.isfinite(data[0])) - 1
+            table = Columns(selection.dim).table(positions, variances, ranks, *data)
+        elif selection.by_block:
             table = Columns(selection.dim).table(blocks, variances, positions, *data)
         else:
             table = Columns(selection.dim).table(positions, variances, *data)
