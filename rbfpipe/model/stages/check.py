@@ -10,7 +10,7 @@ import numpy as np
 from rbfpipe.model.fields import Label
 from rbfpipe.model.fitted import FittedField, SharedFit
 from rbfpipe.model.points import PointSet, fields_by_value
-from rbfpipe.model.settings import FitSettings
+from rbfpipe.model.settings import FitSettings, ValueSettings
 from rbfpipe.model.stages.tune import Tuned
 from rbfpipe.model.validation import FEW_HOLES, TargetSample, Validation, sample_holes, validate
 from rbfpipe.model.workers import Workers
@@ -93,6 +93,10 @@ class _Task(NamedTuple):
         return f"checking {np.datetime_as_string(time, unit='auto')}"
 
 
+def holes_of_a_step(value: ValueSettings) -> int:
+    return FEW_HOLES if value.has_error_limit else _HOLES
+
+
 def check_steps(
     point_sets: Sequence[PointSet],
     settings: FitSettings,
@@ -113,7 +117,7 @@ def check_steps(
             errors[value] = {steps[0].field.label: in_tuning[value]}
             continue
         errors[value] = {}
-        holes = FEW_HOLES if own.has_error_limit else _HOLES
+        holes = holes_of_a_step(own)
         for set_number, field in steps:
             together[set_number, estimator, holes].append(FittedField(field, estimator, own.clip))
     tasks = [_Task(set_number, fields, holes) for (set_number, _, holes), fields in together.items()]

@@ -22,7 +22,10 @@ from rbfpipe.sources.cf.selection import Selection
 from rbfpipe.sources.cf.variables import FileVariables, Variables, dimension_sizes, stored_variables
 from rbfpipe.sources.columns import cut, piece_rows
 from rbfpipe.sources.files import mesh_file
+from rbfpipe.sources.frames import may_have_frames
 from rbfpipe.sources.model import Block, Catalog, Piece, SourceFile, Survey
+
+_FRAMES_FACTOR = 4  # on the rows of a piece, since a row of a frame is only its values
 
 LIBRARY_LOCK = threading.RLock()  # the netCDF and HDF5 libraries crash when two threads are inside them
 UNDECODED: dict[str, Any] = {
@@ -170,7 +173,10 @@ def inspect(file: SourceFile, config: InputConfig) -> Survey:
         leading = selection.variables[(config.values or config.parts(config.coords))[0]]
         chunks = leading.encoding.get("preferred_chunks", {})
         sizes = [chunks.get(dim, 1) for dim in selection.dims]
-        slabs = [part for slab in slabs for part in cut(slab, piece_rows(config), sizes)]
+        rows = piece_rows(config) * (
+            _FRAMES_FACTOR if may_have_frames(config) and selection.has_frames() else 1
+        )
+        slabs = [part for slab in slabs for part in cut(slab, rows, sizes)]
     pieces = [Piece(file, math.prod(map(len, slab)), config.format, slab) for slab in slabs]
     short_names = {name: name.rpartition("/")[2] for name in selection.names}
     return Survey(

@@ -224,7 +224,7 @@ class Selection:
 
     def blocks(self, slab: Slab, as_frames: bool = False) -> Iterator[Block]:
         """With `as_frames`, they are frames if the variables allow it."""
-        as_frames = as_frames and self._has_frames()
+        as_frames = as_frames and self.has_frames()
         spelling = spelling_of(self.config, {})
         elsewhere = self._elsewhere(slab)
         for part in cut(slab, batch_rows(self.config)):
@@ -238,7 +238,7 @@ class Selection:
             left_out = self._left_out(part, columns)
             yield Block(columns, locate, spelling, left_out, blanked, elsewhere, frames, self.calendar)
 
-    def _has_frames(self) -> bool:
+    def has_frames(self) -> bool:
         """Whether the times and labels lie along the first dimensions, and the positions along the others."""
         config = self.config
         space = set(self._long_dims(config.coords))

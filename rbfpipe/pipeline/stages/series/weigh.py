@@ -11,7 +11,8 @@ from rbfpipe.model.fields import Field
 from rbfpipe.model.fit import Fit
 from rbfpipe.model.geometry import Geometry
 from rbfpipe.model.points import PointSet
-from rbfpipe.model.validation import FEW_HOLES, TargetSample, sample_holes
+from rbfpipe.model.stages.check import holes_of_a_step
+from rbfpipe.model.validation import TargetSample, sample_holes
 from rbfpipe.pipeline.output import Region, tile_regions, tile_shape
 from rbfpipe.pipeline.stages.index.segments import ScanSegment
 from rbfpipe.pipeline.stages.masks import Masks, unmasked_targets
@@ -86,6 +87,7 @@ class _Weigher(NamedTuple):
     merge_distance: float | None
     masks: Masks
     sample: TargetSample
+    holes: int
 
 
 class _Task(NamedTuple):
@@ -120,8 +122,11 @@ def weigh(
         for source in range(len(sources))
         for number, window in enumerate(windows)
     ]
+    hole_count = max(holes_of_a_step(points.values[one.value]) for one in series)
     journal, distance = points.journal, points.merge_distance(fitted.geometry)
-    weigher = _Weigher([*sources.values()], journal.points, fitted.geometry, distance, masks, fitted.targets)
+    weigher = _Weigher(
+        [*sources.values()], journal.points, fitted.geometry, distance, masks, fitted.targets, hole_count
+    )
     with journal.timed("weights"):
         results = journal.map("weights", _weigh, tasks, lambda _: "computing weights", weigher)
     saved = [parts for parts in results if parts is not None]
@@ -185,7 +190,7 @@ def _for_frames(weights: Weights, present: Ints, source: _Source) -> Weights:
 
 def _in_holes(weigher: _Weigher, source: _Source) -> csr_array | None:
     mesh, present = _mesh(weigher, source)
-    holes = sample_holes(source.point_set, [[source.field]], weigher.sample, FEW_HOLES, seed=0).holes
+    holes = sample_holes(source.point_set, [[source.field]], weigher.sample, weigher.holes, seed=0).holes
     balls: Floats = holes.balls
     if pooling := source.estimator.cover.pooling:
         _, balls = hide_own_pools(holes, mesh.index, pooling, mesh.sphere_radius)
