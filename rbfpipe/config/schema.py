@@ -113,8 +113,10 @@ class InputConfig(Section):
     where: dict[Text, Kept | Range] = Field(
         default={}, description="Keeps only the rows whose columns hold a listed value or lie in a range."
     )
-    duplicates: Literal["mean", "median", "error"] = Field(
-        default="mean", description="What becomes of points within `merge_distance` of each other."
+    duplicates: Literal["mean", "median", "last", "error"] = Field(
+        default="mean",
+        description="What becomes of points within `merge_distance` of each other. `last` goes by the files "
+        "in their listed order, and then by the rows.",
     )
     merge_distance: NonNegative | Auto = Field(
         default="auto",

@@ -57,7 +57,7 @@ def stored_history(ledger: Ledger, model: SavedModel) -> dict[str, Any]:
     return {"sources": ledger.to_json() | model.to_json()}
 
 
-def find_base(config: Config, published: Published | None) -> Base | None:
+def find_base(config: Config, published: Published | None, files: Sequence[SourceFile]) -> Base | None:
     """None unless the job appends to a store that exists. Refuses settings that would not match it."""
     if config.output.mode != "append" or published is None:
         return None
@@ -71,6 +71,8 @@ def find_base(config: Config, published: Published | None) -> Base | None:
     if ledger.maps != now.maps or columns_changed:  # the same rows may now give another grid
         ledger.compute_everything_again()
     ledger.recipe, ledger.maps, ledger.target_columns = now.recipe, now.maps, now.target_columns
+    if ledger.order is not None:
+        ledger.reorder([file.name for file in files])
     if INCOMPLETE in published.attrs:
         _forget_lost_steps(ledger, Clock.of(config.input, ledger.calendar or ORDINARY), published)
     return Base(published, ledger, SavedModel.from_json(saved))
@@ -189,4 +191,8 @@ def scan_changes(
         warn(f"{gone[0]}{others} gone, so steps such as {first} are computed again without those points")
     for name in gone:
         ledger.forget(name, needed_stretches)
-    return scanned + scan_files(needed_files - changed_names, "rescan"), steps
+    scanned = scanned + scan_files(needed_files - changed_names, "rescan")
+    if ledger.order is not None:
+        places = {name: place for place, name in enumerate(ledger.order)}
+        scanned.sort(key=lambda piece: places[piece.file])
+    return scanned, steps

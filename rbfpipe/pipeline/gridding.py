@@ -183,6 +183,8 @@ def _new_ledger(job: Job, files: Sequence[SourceFile], reading: _Reading) -> Led
     ledger = empty_ledger(job.config, reading.extent)
     ledger.classes, ledger.in_radians = reading.classes, _in_radians(job)
     ledger.calendar = job.source.calendar
+    if job.config.input.duplicates == "last":
+        ledger.order = [file.name for file in files]
     ledger.record(files, reading.scanned)
     return ledger
 

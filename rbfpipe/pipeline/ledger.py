@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rbfpipe.model.digests import chained
 from rbfpipe.pipeline.stages.scan import Scanned
 from rbfpipe.sources import SourceFile
 from rbfpipe.space import Extent
@@ -39,6 +40,7 @@ class Ledger:
     in_radians: list[str] = field(default_factory=list)
     # That of the times. Old stores have none: they gave the dates of any calendar to an ordinary axis.
     calendar: Calendar | None = None
+    order: list[str] | None = None  # the names of the files as they were listed, if later points win
 
     def to_json(self) -> dict[str, Any]:
         extent = {key: np.asarray(item).tolist() for key, item in vars(self.extent).items()}
@@ -65,6 +67,7 @@ class Ledger:
             classes=saved.get("classes", {}),
             in_radians=saved.get("in_radians", []),
             calendar=Calendar(*saved["calendar"]) if saved.get("calendar") else None,
+            order=saved.get("order"),
         )
 
     def changed(self, files: Sequence[SourceFile]) -> list[SourceFile]:
@@ -78,7 +81,11 @@ class Ledger:
         digests: dict[str, dict[int, int]] = {file.name: defaultdict(int) for file in files}
         for piece in scanned:
             for run in piece.runs:
-                digests[piece.file][run.time] = (digests[piece.file][run.time] + run.digest) % 2**64
+                own = digests[piece.file]
+                if self.order is None:
+                    own[run.time] = (own[run.time] + run.digest) % 2**64
+                else:
+                    own[run.time] = chained(own[run.time], run.digest)
         altered = set()
         for file in files:
             before = self.files[file.name].digests if file.name in self.files else {}
@@ -86,6 +93,21 @@ class Ledger:
             altered |= {time for time in before.keys() | now.keys() if before.get(time) != now.get(time)}
             self.files[file.name] = FileRecord(file.stamp, now)
         return altered
+
+    def reorder(self, names: list[str]) -> None:
+        """Note the files' order. A stretch whose files have changed places counts as changed."""
+        known = self.files.keys() & names
+
+        def by_stretch(order: list[str]) -> dict[int, list[str]]:
+            found = defaultdict(list)
+            for name in filter(known.__contains__, order):
+                for time in self.files[name].digests:
+                    found[time].append(name)
+            return found
+
+        before = by_stretch(self.order or [])
+        self.compute_again({time for time, own in by_stretch(names).items() if own != before[time]})
+        self.order = names
 
     def stretches(self, names: Iterable[str] | None = None) -> set[int]:
         """The stretches of time in which these files have rows; by default, all the files."""
@@ -105,6 +127,13 @@ class Ledger:
     def read_everything_again(self) -> None:
         """Steps whose rows then turn out to be the same are kept."""
         self.files = {name: record._replace(stamp=_NO_STAMP) for name, record in self.files.items()}
+
+    def compute_again(self, stretches: set[int]) -> None:
+        """Have the rows in these stretches read again, and count as changed."""
+        for name in self.files_with(stretches):
+            digests = self.files[name].digests
+            changed = dict.fromkeys(stretches & digests.keys(), _NO_DIGEST)
+            self.files[name] = FileRecord(_NO_STAMP, digests | changed)
 
     def compute_everything_again(self) -> None:
         """Only the steps whose files are gone are kept."""

@@ -54,7 +54,7 @@ def plan_job(config: Config, overwrite: bool = False, progress: Progress | None 
     published = inspect_output(
         output.path, output.storage_options, scratch_url(config), overwrite, [file.url for file in all_files]
     )
-    base = find_base(config, published)
+    base = find_base(config, published, files)
     read_suspect_list(output)
     warnings = WarningLog()
     job = prepare(config, open_input(config, files, base), warnings.warn)

@@ -67,7 +67,7 @@ def run_job(
             require_sources,
         ) as workspace:
             published = workspace.published  # as it is under the lock, and after any repair
-            base = append.find_base(config, published)
+            base = append.find_base(config, published, files)
             has_nothing_to_append = base is not None and not base.ledger.changed(files)
             if published and (published.fingerprint == identity or has_nothing_to_append):
                 return _up_to_date(published)

@@ -36,14 +36,21 @@ Found = TypeVar("Found")
 
 
 def list_files(config: InputConfig, exclude: Sequence[str] = ()) -> list[SourceFile]:
-    """The input's files, sorted and without repeats. Folders and globs skip whatever is under `exclude`."""
+    """The input's files, sorted and without repeats. Folders and globs skip whatever is under `exclude`.
+
+    With `duplicates: last` they are in the order of `path`, each where it is last named.
+    """
+    is_ordered = config.duplicates == "last"
     found: dict[str, SourceFile] = {}
     for path in config.path:
-        for file in _listed(path, config, tuple(_identity(prefix) + "/" for prefix in exclude)):
+        listed = _listed(path, config, tuple(_identity(prefix) + "/" for prefix in exclude))
+        for file in sorted(listed, key=lambda file: file.url):
+            if is_ordered:
+                found.pop(_identity(file.url), None)
             found.setdefault(_identity(file.url), file)
     if config.mesh and len(found) > 1:  # it often lies among the data
         found.pop(_identity(config.mesh), None)
-    return sorted(found.values(), key=lambda file: file.url)
+    return list(found.values()) if is_ordered else sorted(found.values(), key=lambda file: file.url)
 
 
 @retried

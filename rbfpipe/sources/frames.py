@@ -19,7 +19,8 @@ from rbfpipe.sources.model import Batch
 def may_have_frames(config: InputConfig) -> bool:
     """Whether the rows need nothing but their positions, their times and labels, and their values."""
     needs_more = (config.where, config.sigma, config.covariates, config.line, config.group, config.degrees)
-    return bool(config.time or config.over) and not any([*needs_more, config.reduce, config.time_window])
+    has_rules = config.reduce or config.time_window or config.duplicates == "last"
+    return bool(config.time or config.over) and not any(needs_more) and not has_rules
 
 
 def as_rows(batch: Batch, config: InputConfig, frames: slice = slice(None)) -> Batch:

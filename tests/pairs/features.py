@@ -358,6 +358,15 @@ def duplicates(case):
     case.set("input.duplicates", "median")
 
 
+@feature("input.duplicates")
+def corrections(case):
+    """Each point is given three times, and only the last is right."""
+    copy = case.repeat_rows(3)
+    case.rows.loc[copy < 2, "dirt"] += 1
+    case.set("input.duplicates", "last")
+    case.tolerance *= 1.1
+
+
 @feature("input.reduce")
 def reduce(case):
     """Each point becomes three that lie in one block, and one of the three is far too low."""
@@ -421,6 +430,8 @@ def shards(case):
 # The pairs that the docs rule out, with the key that the refusal must name.
 REFUSED = {
     ("time_window", "line"): "input.line",
+    ("line", "corrections"): "input.duplicates",
+    ("corrections", "reduce"): "input.duplicates",
     ("line", "angle"): "input.line",
     ("line", "classes"): "input.line",
     ("covariates", "angle"): "input.covariates",
@@ -450,6 +461,7 @@ MEANINGLESS = {
     ("classes", "pooling"): "Classes have no mean.",
     ("classes", "sigma"): "A class has no standard error.",
     ("classes", "outliers"): "The test for outliers passes over classes.",
+    ("duplicates", "corrections"): "Points merge by one rule.",
     ("clip", "local_clip"): "A value has one clip.",
     ("angle", "clip"): "Directions have no order, so none is above a bound.",
 }

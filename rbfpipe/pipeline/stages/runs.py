@@ -145,16 +145,21 @@ def runs_of_steps(clock: Clock, runs: Iterable[Run], times: Iterable[int]) -> li
     ]
 
 
-def describe_run(file: str, every: ScannedRows, share: Share, has_several: bool, keeps_missing: bool) -> Run:
+def describe_run(
+    file: str, every: ScannedRows, share: Share, has_several: bool, keeps_missing: bool, is_ordered: bool
+) -> Run:
     """The run of this share of a file's rows. Digests are sums over rows, so their order does not matter.
 
-    `has_several` says whether the job has time steps or slices.
+    `has_several` says whether the job has time steps or slices. With `is_ordered`, a row's place in the
+    run is part of its digest.
     """
     rows = every.part(share.rows)
     # With a single field there is nothing to compare it with, which spares the digests.
     digests = np.zeros(len(rows.positions), np.uint64)
     if has_several or len(rows.values) > 1:
         digests = mixed_in(row_digests(rows.positions), map(np.nan_to_num, [*rows.covariates, *rows.groups]))
+    if is_ordered:
+        digests = mixed_in(digests, [np.arange(len(digests), dtype=float)])
     supports, missing = supports_of(rows, digests, keeps_missing)
     return Run(
         file,

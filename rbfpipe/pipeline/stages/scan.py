@@ -158,8 +158,10 @@ def _write_batch(scanner: _Scanner, batch: Batch, usable: UsableRows, file: str,
     )
     rows = ScannedRows(positions, usable.values, usable.variances, usable.covariates, lines, groups)
     has_several = bool(row_filter.config.time or row_filter.config.over)
+    is_ordered = row_filter.config.duplicates == "last"
     scanned.runs += [
-        describe_run(file, rows, share, has_several, row_filter.keeps_missing) for share in usable.shares
+        describe_run(file, rows, share, has_several, row_filter.keeps_missing, is_ordered)
+        for share in usable.shares
     ]
 
 

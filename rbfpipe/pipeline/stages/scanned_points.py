@@ -127,7 +127,9 @@ class ScannedPoints:
         distance = self.merge_distance(geometry)
         builder = self.builder(geometry)._replace(duplicates=config.duplicates, merge_distance=distance)
         with self.journal.timed("index"):
-            for_fitting = replace(grouper, by_block=bool(config.reduce), with_groups=self.with_groups)
+            for_fitting = replace(
+                grouper, by_block=bool(config.reduce), ranked=builder.has_ranks, with_groups=self.with_groups
+            )
             groups = for_fitting.across_steps(self.runs)
             if config.reduce:
                 groups = reduce_groups(self.journal, geometry, groups, config.reduce.statistic, suffix)
