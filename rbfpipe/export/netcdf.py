@@ -76,8 +76,13 @@ def _with_coordinates(dataset: "xarray.Dataset", names: Sequence[str]) -> "xarra
     """These variables, with their coordinates and the bounds of those. Times are numbers again."""
     subset = dataset[list(names)]
     for name, coordinate in list(subset.coords.items()):
-        stated = coordinate.attrs.get("bounds")
-        own = {key: dataset.variables[key] for key in (name, stated) if key in dataset.variables}
+        own = {name: coordinate.variable.copy(deep=False)}
+        bounds = own[name].attrs.pop("bounds", None)
+        # CDO takes the bounds of a projection's axes for degrees, and then cannot remap the grid.
+        is_projected = str(coordinate.attrs.get("standard_name")).startswith("projection_")
+        if bounds in dataset.variables and not is_projected:
+            own[name].attrs["bounds"] = bounds
+            own[bounds] = dataset.variables[bounds]
         if is_time(coordinate.variable):
             own = dict(zip(own, _encode_times(*own.values()), strict=True))
         subset = subset.assign_coords(own)

@@ -188,6 +188,35 @@ def test_times_with_fractions_of_a_second(tmp_path):
     assert info[5:7] == ["0.25", "109800.25"]  # in seconds since the first midnight
 
 
+@pytest.mark.parametrize("calendar", ["noleap", "360_day", "standard"])
+def test_a_models_calendar_bounds_and_attributes(tmp_path, calendar):
+    east, north = np.random.default_rng(0).random((2, 50))
+    attrs = {"units": "K", "long_name": "temperature", "cell_methods": "area: mean time: mean"}
+    time = "time", [15, 45], {"units": "days since 0850-01-01", "calendar": calendar}
+    source = xr.Dataset(
+        {"v": (("time", "n"), [east + north, east - north], attrs), "lon": ("n", east), "lat": ("n", north)},
+        {"time": time},
+        {"source": "a modèle", "member": 3, "weights": [0.5, 2], "history": "made"},
+    )
+    source.to_netcdf(tmp_path / "in.nc")
+    read = {"path": str(tmp_path / "in.nc"), "coords": ["lon", "lat"], "values": ["v"], "crs": 4326}
+    dataset = rbfpipe.run(
+        {
+            "input": read | {"time": "time", "time_step": "1MS"},
+            "grid": {"shape": [5, 4]},
+            "method": {"kernel": "linear"},
+            "output": {"path": str(tmp_path / "a.zarr")},
+        }
+    ).load()
+    export(tmp_path / "a.zarr", path := tmp_path / "a.nc")
+    assert_gmt_finds(path, dataset.v)
+    assert_gdal_finds(path, dataset.v, "EPSG:4326")
+    assert_cdo_finds(path, dataset.v, *nodes(dataset.v))
+    assert cdo(path, "showdate").split() == ["0850-01-01", "0850-02-01"]
+    assert "Bounds = true" in cdo(path, "sinfo") and "xbounds" in cdo(path, "griddes")
+    assert cf_complaints(path) == []
+
+
 def test_a_profile(tmp_path):
     dataset, path = exported(tmp_path, {"shape": [5]}, coords=["depth"], crs=None, units={"depth": "m"})
     assert_allclose(gmt("convert", path, "?depth/v").T, [dataset.depth, dataset.v], rtol=1e-6)
