@@ -272,6 +272,8 @@ class _Rows:
         calendar = self._block.calendar
         if calendar == ORDINARY or [name] != self._config.time_columns:
             return parse_date(text, self._block.spelling.date_order)
+        if is_date(text) or needs_order(text):  # so it may be in any spelling
+            text = ORDINARY.show(parse_date(text, self._block.spelling.date_order))
         if (time := calendar.parse(text)) is None:
             raise ValueError(
                 f'"{text}" is not a date in {calendar.describe()}. Write it like 0850-02-28T12:00.'

@@ -64,6 +64,8 @@ def survey(config: InputConfig, files: Sequence[SourceFile]) -> Survey:
         whole.slice_axes = part.slice_axes | whole.slice_axes
         for name, attrs in part.attrs.items():
             known = whole.attrs.setdefault(name, attrs).get("units")
+            if attrs.get("cell_methods") != whole.attrs[name].get("cell_methods"):
+                whole.attrs[name].pop("cell_methods", None)  # it would be false of some steps
             if known and attrs.get("units", known) != known:
                 whole.warnings.append(
                     f'"{name}" is in {attrs["units"]} in {file.name}, but in {known} in an earlier file. '

@@ -10,7 +10,7 @@ from rbfpipe.config.secrets import HIDDEN, redact
 
 _CF_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
-_SECRET = r"\w*(?:password|passwd|secret|token|credential|api_?key|access_?key|private_?key)s?|pwd|key|auth"
+_SECRET = r"\w*(?:pass(?:word|wd|phrase)|secret|token|credential|(?:api|access|private)_?key)s?|pwd|key|auth"
 # An attribute is left out if any word of its name is one of these.
 _LEFT_OUT = re.compile(
     "|".join(
