@@ -1,4 +1,4 @@
-"""Files that a job takes as grids and not as points: `grid.like`, and the covariates' rasters.
+"""Files that a job takes as grids and not as points: `grid.like`, the covariates' rasters and a mask.
 
 They go to the readers of the input, `raster` and `cf.grid`, each of which has `read_nodes` and `find_band`.
 A file that states no CRS is taken to be in `assumed_crs`, so its axes are brought to the unit of that.
@@ -60,6 +60,14 @@ def _read_like(file: SourceFile, config: InputConfig, assumed_crs: str | None) -
                 raise InputError("has no node with a position")
         arrays = {name: _ascending(name, own) if own.ndim == 1 else own for name, own in like.arrays.items()}
     return replace(like, arrays=arrays)
+
+
+@retried
+def is_grid(file: SourceFile, source: InputConfig, key: str) -> bool:
+    """Whether the file is in one of the formats that hold grids."""
+    config = access_only(file.url, source)
+    with naming(file, config, key):
+        return detect(file, config) in _READERS
 
 
 @retried

@@ -1,6 +1,7 @@
-"""Rasters that are interpolated at given places, a window at a time."""
+"""Rasters that are read at given places, a window at a time."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -32,7 +33,14 @@ class Raster:
     turn: float | None  # the full circle, if its rows run along longitudes
 
     def sample(self, east: Floats, north: Floats) -> Floats:
-        """At positions in the raster's CRS. NaN outside it, and in its empty cells."""
+        """Interpolated at positions in the raster's CRS. NaN outside it, and in its empty cells."""
+        return self._at(east, north, _cubic)
+
+    def nearest(self, east: Floats, north: Floats) -> Floats:
+        """Likewise, but the value of the cell in which each position lies."""
+        return self._at(east, north, _nearest)
+
+    def _at(self, east: Floats, north: Floats, between: Callable[[Floats, Floats, Floats], Floats]) -> Floats:
         band = self.band
         if band.to_axes is not None:
             east, north = (a * east + b * north + c for a, b, c in band.to_axes)
@@ -50,8 +58,8 @@ class Raster:
                     read, down.cells[row.min() : row.max() + 1], across.cells[column.min() : column.max() + 1]
                 )
                 centres, within = across.centres[column], column - column.min()
-                lines = [_cubic(window[one, within], centres, east[own]) for one in row - row.min()]
-                found[own] = _cubic(np.array(lines), down.centres[row], north[own])
+                lines = [between(window[one, within], centres, east[own]) for one in row - row.min()]
+                found[own] = between(np.array(lines), down.centres[row], north[own])
         return found
 
 
@@ -122,3 +130,8 @@ def _cubic(cells: Floats, centres: Floats, places: Floats) -> Floats:
     bend = steps[1] ** 2 * share * (1 - share) * (before + share * (after - before))
     curve = cells[1] + share * (cells[2] - cells[1]) - bend
     return np.where(np.isfinite(curve), curve, np.where(share > 0.5, cells[2], cells[1]))
+
+
+def _nearest(cells: Floats, centres: Floats, places: Floats) -> Floats:
+    """The nearer of the middle two of four cells."""
+    return np.where(places > (centres[1] + centres[2]) / 2, cells[2], cells[1])
