@@ -42,7 +42,9 @@ def _time_bounds(job: Job, times: Ints | None, base: Layout | None) -> dict[str,
     if times is None or (clock.has_bins and clock.window):  # such a step is an instant
         return {}
     if clock.has_bins:
-        return {TIME: np.column_stack([times, clock.steps_after(times, 1)])}
+        ends = clock.steps_after(times, 1)
+        has_overflowed = ends[-1] < times[-1]
+        return {} if has_overflowed else {TIME: np.column_stack([times, ends])}
     known: dict[int, set[tuple[int, int]]] = {}
     for time, start, end in job.source.spans.tolist():
         known.setdefault(time, set()).add((start, end))
