@@ -82,3 +82,11 @@ def test_it_has_no_weights_and_takes_no_angles_or_complex_values():
     for values, more in (np.ones(9), {"transform": "angle"}), (np.full(9, 1j), {}):
         with pytest.raises(InputError, match=r"^clip: "):
             Interpolator(scatter(9), values, **CUBIC, **more)
+
+
+@pytest.mark.slow
+def test_rounding_takes_no_cell_mean_beyond_the_data(tmp_path):
+    points = scatter(1500)
+    job = Job(tmp_path, table(points, terraces(*points.T)), grid={"sampling": "mean"}, method=CUBIC)
+    values = flat(job.run())
+    assert (values.min(), values.max()) == (0.1, 0.7)

@@ -188,8 +188,9 @@ def _cell_mean(fitted: FittedField, estimate: Estimate, places: Places, weights:
         return layer
 
     value, std, gradient, is_clipped = fitted.predict(estimate, places)
+    mean, bounds = fitted.field.kind.mean(by_cell(value), weights), fitted.field.bounds
     return Prediction(
-        fitted.field.kind.mean(by_cell(value), weights),
+        bounds.bounded(mean) if bounds else mean,  # the weights add up to 1 only to rounding
         None if std is None else weighted_sum(by_cell(std), weights),
         None if gradient is None else weighted_sum(by_cell(gradient), weights),
         None if is_clipped is None else by_cell(is_clipped.astype(float)).max(axis=1) > 0,
