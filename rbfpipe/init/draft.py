@@ -11,7 +11,7 @@ from rbfpipe.errors import InputError
 from rbfpipe.init.grid.axes import size_grid
 from rbfpipe.init.render import Draft
 from rbfpipe.init.sample import Sample
-from rbfpipe.init.source import columns, dimensions, filters, missing, place, roles
+from rbfpipe.init.source import columns, coverage, dimensions, filters, missing, place, roles
 from rbfpipe.init.source.sigma import propose_sigma
 from rbfpipe.init.source.third_axis import guess_third_axis
 from rbfpipe.init.source.times import guess_time
@@ -26,7 +26,7 @@ from rbfpipe.space import Extent
 LINE_POINTS = 10  # on average, for a column to name lines
 INPUT_ORDER = (
     "path sheet layer mesh select columns decimal coords degrees values crs units time date_order time_step "
-    "nodata below_detection where"
+    "over nodata below_detection where"
 )
 
 
@@ -46,6 +46,7 @@ def draft_job(path: str, coords: list[str], values: list[str], crs: str | None) 
     if not coords:
         guess_third_axis(job, is_value_guessed=not values)
     missing.guess_codes(job)
+    coverage.guess_floor(job)
     is_geographic = place.guess_crs(job, job.sample())
     place.guess_strays(job, is_geographic)
     has_land = filters.guess_land(job)
@@ -55,17 +56,31 @@ def draft_job(path: str, coords: list[str], values: list[str], crs: str | None) 
     missing.state_missing(job)
     is_raster = len(job.files) == 1 and job["coords"] == job.catalog.position
     cells = job.catalog.cells if is_raster else None
-    size_grid(job.draft, job.sample(), is_geographic, steps, cells, has_land)
+    covered = coverage.guess_coverage(job)
+    fields = steps * len(job.sample().slice_names)
+    size_grid(job.draft, job.sample(), is_geographic, fields, cells, has_land, covered)
     measures = guess_kinds(job.draft, job.sample(), job.catalog.attrs)
     job.draft.set("output.path", _output_name(job.files[0].name if len(job.files) == 1 else path))
     if measures:
-        job.draft.set("output.layers", ["std"], "a standard error for each node, which the report maps")
+        _add_std(job, covered)
         propose_sigma(job, measures)
         _propose_line(job)
     order = [f"input.{key}" for key in INPUT_ORDER.split() if job[key] is not None]
     job.draft.settings = dict.fromkeys(order) | job.draft.settings
     _rehearse(job)
     return job.draft
+
+
+def _add_std(job: Trial, covered: coverage.Coverage) -> None:
+    """With no layer, the many fields of a mesh are gridded by weights, which is several times faster."""
+    if (
+        job.catalog.dims
+        and (job["over"] or job["time"])
+        and (job["over"] or covered is not coverage.Coverage.POINTS)
+    ):
+        job.draft.propose("output.layers", ["std"], "a standard error for each node; slow for many fields")
+    else:
+        job.draft.set("output.layers", ["std"], "a standard error for each node, which the report maps")
 
 
 def _rehearse(trial: Trial) -> None:
@@ -81,12 +96,12 @@ def _rehearse(trial: Trial) -> None:
 def _first_sample(job: Trial) -> Sample:
     """A config has to run, so doubts are settled by a guess, with a comment that says so.
 
-    A time that holds no dates is read at its first step, and 1,234 is taken for a decimal.
+    A time that holds no dates is taken for slices, and 1,234 is taken for a decimal.
     """
     try:
         return job.sample()
     except InputError as error:
-        if error.key == "input.time" and dimensions.select_first_time(job):
+        if error.key == "input.time" and dimensions.take_time_for_slices(job):
             return _first_sample(job)
         if error.key != "input.decimal":
             raise

@@ -33,6 +33,8 @@ class Sample:
     words: list[str]  # the values that are written as words. Each word has a number in `values`
     line_names: list[str]  # those in the column `input.line`, which is how any column of names is sampled
     line: NDArray[np.intp]  # each row's place among them
+    slice_names: list[tuple[str, ...]]  # the labels of each slice of `input.over`
+    slice: NDArray[np.intp]  # each row's place among them
     calendar: Calendar  # of `time`
 
     @property
@@ -48,12 +50,19 @@ class Sample:
             values=self.values[rows],
             time=self.time[rows],
             line=self.line[rows],
+            slice=self.slice[rows],
         )
 
+    def fields(self) -> NDArray[np.intp]:
+        """For each row, a number that it shares with the rows of its time and slice."""
+        steps = np.unique(self.time, return_inverse=True)[1]
+        return np.unique(steps * len(self.slice_names) + self.slice, return_inverse=True)[1]
+
     def typical_step(self) -> NDArray[np.bool_]:
-        """The rows at the time that has the median number of them."""
-        times, counts = np.unique(self.time, return_counts=True)
-        return self.time == times[np.argsort(counts, kind="stable")[len(times) // 2]]
+        """The rows of the time and slice that has the median number of them."""
+        fields = self.fields()
+        counts = np.bincount(fields)
+        return fields == np.argsort(counts, kind="stable")[len(counts) // 2]
 
 
 def take_sample(config: InputConfig, files: Sequence[SourceFile], classes: Sequence[str]) -> Sample:
@@ -89,6 +98,7 @@ def take_sample(config: InputConfig, files: Sequence[SourceFile], classes: Seque
     ]
     words = [name for name in classes if _number_words(batches, name, config.values.index(name))]
     names, lines = _common_names(batches, [batch.lines for batch in batches])
+    slice_names, slices = _slices(batches)
     return Sample(
         joined([batch.coords for batch in batches], len(config.coords)),
         joined([batch.values for batch in batches], len(config.values)),
@@ -98,6 +108,8 @@ def take_sample(config: InputConfig, files: Sequence[SourceFile], classes: Seque
         words,
         names,
         joined([[line] for line in lines], 1)[:, 0].astype(np.intp),
+        slice_names,
+        joined([[own] for own in slices], 1)[:, 0].astype(np.intp),
         calendar,
     )
 
@@ -120,6 +132,21 @@ def _common_names(
     rows = []
     for batch, own in zip(batches, labels, strict=True):
         names, codes = own or ([""], np.zeros(len(batch.coords[0]), np.intp))
+        rows.append(np.array([places.setdefault(name, len(places)) for name in names], np.intp)[codes])
+    return list(places), rows
+
+
+def _slices(batches: list[Batch]) -> tuple[list[tuple[str, ...]], list[NDArray[np.intp]]]:
+    """Return the labels of each slice in the batches, and each batch's rows as places among them."""
+    places: dict[tuple[str, ...], int] = {}
+    rows = []
+    for batch in batches:
+        columns = [own or Labels([""], np.zeros(len(batch.coords[0]), np.intp)) for own in batch.over]
+        keys = np.zeros(len(batch.coords[0]), np.int64)
+        for column in columns:
+            keys = keys * len(column.names) + column.codes
+        _, firsts, codes = np.unique(keys, return_index=True, return_inverse=True)
+        names = [tuple(column.names[column.codes[first]] for column in columns) for first in firsts]
         rows.append(np.array([places.setdefault(name, len(places)) for name in names], np.intp)[codes])
     return list(places), rows
 

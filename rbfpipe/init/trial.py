@@ -47,7 +47,7 @@ class Trial:
     def unused_columns(self) -> list[str]:
         """Return the columns that the draft does not read, and that would add no dimension to its rows."""
         config, dims = self.config(), self.catalog.dims
-        used = [*config.parts(config.coords), *config.values, *config.time_columns]
+        used = [*config.parts(config.coords), *config.values, *config.time_columns, *(config.over or ())]
         known = {dim for name in used for dim in dims.get(name, ())}
         names = [*self.catalog.numeric, *self.catalog.other]
         return [name for name in names if name not in used and known.issuperset(dims.get(name, ()))]

@@ -6,12 +6,19 @@ from rbfpipe.init.grid import sizing
 from rbfpipe.init.render import Draft
 from rbfpipe.init.sample import REPEATS, Sample, positions
 from rbfpipe.init.source import roles
+from rbfpipe.init.source.coverage import Coverage
 from rbfpipe.sources.model import Cells
 from rbfpipe.space.extent import UNLIKE_AXES
 
 
 def size_grid(
-    draft: Draft, sample: Sample, is_geographic: bool, steps: int, cells: Cells | None, has_land: bool
+    draft: Draft,
+    sample: Sample,
+    is_geographic: bool,
+    fields: int,
+    cells: Cells | None,
+    has_land: bool,
+    coverage: Coverage,
 ) -> None:
     """`has_land`: a mask left out some rows, so the wide gaps are not to be filled."""
     if cells:
@@ -24,6 +31,7 @@ def size_grid(
             "would leave wide holes empty",
         )
         return
+    every_place = sample.coords[sample.typical_step(), :2]
     filled = np.isfinite(sample.values).sum(axis=1) > 0
     if filled.any():
         sample = sample.only(filled)
@@ -39,7 +47,7 @@ def size_grid(
         draft.set("grid.bounds", around, "a box around the position")
         return
     count = positions(points).max() + 1
-    is_fixed = count * REPEATS < len(points) and steps > 1  # more rows would bring no new positions
+    is_fixed = count * REPEATS < len(points) and fields > 1  # more rows would bring no new positions
     count = count if is_fixed else count / sample.share
     has_crs, names = draft.settings.get("input.crs") or sample.crs, draft.settings["input.coords"]
     if (
@@ -52,9 +60,14 @@ def size_grid(
         return
     step = sizing.spacing(sizes[:2], count)
     shape = " x ".join(f"{size / step + 1:.0f}" for size in sizes[:2])
-    reach = sizing.mask_distance(
-        points[sample.typical_step(), :2], step, is_geographic, bridges_gaps=not has_land
-    )
+    if coverage is Coverage.FACES:
+        draft.set("grid.spacing", step, f"in {unit}; about {shape} nodes")
+        return
+    if coverage is Coverage.PIXELS:
+        reach = sizing.pixel_reach(every_place, is_geographic)
+    else:
+        places = every_place if coverage is Coverage.CELLS else points[sample.typical_step(), :2]
+        reach = sizing.mask_distance(places, step, is_geographic, bridges_gaps=not has_land)
     if len(sizes) <= 2:
         draft.set("grid.spacing", step, f"in {unit}; about {shape} nodes")
     else:

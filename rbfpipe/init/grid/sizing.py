@@ -13,6 +13,8 @@ LEVELS = 20
 THINNEST = 20  # a survey along one line is sized as if it were this many times longer than wide
 MASK_NEIGHBOURS = 16  # so many points lie within the mask distance of most points: chance gaps get filled
 MASK_LEVELS = 2  # in a volume the mask reaches at least this far, to bridge the samples of one cast
+PIXEL_NEIGHBOURS = 8  # the farthest of them lies about a diagonal away
+PIXEL_REACH = 0.6  # diagonals
 MASK_QUERIES = 5000
 MOST_TRIANGULATED = 40_000
 PEERS = 2  # a gap is part of a survey's pattern if so many others are half as wide; a lone lake is not
@@ -54,6 +56,16 @@ def mask_distance(points: Floats, step: float, is_geographic: bool, bridges_gaps
     distances = KDTree(places).query(places[:: 1 + len(places) // MASK_QUERIES], k=[rank])[0]
     gap = _widest_usual_gap(points, is_geographic) if bridges_gaps and points.shape[1] == 2 else 0.0
     return max(float(f"{max(3 * step, np.percentile(distances, 90)):.1g}"), float(f"{1.1 * gap:.2g}"))
+
+
+def pixel_reach(points: Floats, is_geographic: bool) -> float:
+    """A distance that reaches the corners of nearly the largest pixel. In the grid's units, or metres."""
+    from scipy.spatial import KDTree
+
+    places = np.unique(_on_earth(points) if is_geographic else points, axis=0)
+    rank = min(PIXEL_NEIGHBOURS + 1, len(places))
+    diagonals = KDTree(places).query(places[:: 1 + len(places) // MASK_QUERIES], k=[rank])[0]
+    return float(f"{PIXEL_REACH * np.percentile(diagonals, 99.5):.2g}")
 
 
 def _thinned(points: Floats, step: float) -> Floats:

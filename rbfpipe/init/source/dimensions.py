@@ -1,6 +1,7 @@
 """For netCDF and Zarr: a value's own coordinates, its further dimensions, and a mesh in another file."""
 
 import glob
+import math
 import os
 import re
 from contextlib import suppress
@@ -32,7 +33,7 @@ def own_pair(catalog: Catalog, values: list[str]) -> list[str] | None:
 
 
 def explain(job: Trial, is_open: bool) -> None:
-    """A dimension that the coordinates lack is the time, a further axis, or read at one index."""
+    """A dimension that the coordinates lack is the time, one of slices, or a further axis."""
     catalog, draft, coords, values = job.catalog, job.draft, job["coords"], job["values"]
     known = {dim for name in coords for dim in catalog.dims[name]}
     own = list(dict.fromkeys(dim for name in values for dim in catalog.dims[name]))
@@ -49,6 +50,14 @@ def explain(job: Trial, is_open: bool) -> None:
         if times and dim not in catalog.ragged and (not axes or catalog.dims[times[0]] == (dim,)):
             draft.set("input.time", times[0], "each time gets its own grid")
             known.update(catalog.dims[times[0]])
+        elif dim not in catalog.ragged and not _is_along_casts(catalog, dim, coords, axes):
+            labels = [name for name in along if catalog.dims[name] == (dim,)]
+            _add_slices(
+                job,
+                dim
+                if dim in labels or not labels
+                else [*(name for name in axes if name in labels), *labels][0],
+            )
         elif axes and is_open:
             coords = [*coords, axes[0]]
             draft.set("input.coords", coords, "guessed; east, north, then further axes")
@@ -57,13 +66,26 @@ def explain(job: Trial, is_open: bool) -> None:
             _select_first(job, dim)
 
 
-def select_first_time(job: Trial) -> bool:
-    """For a time that holds no dates, such as months 1 and 7: read its first step, if it has steps."""
+def _is_along_casts(catalog: Catalog, dim: str, coords: list[str], axes: list[str]) -> bool:
+    """Whether each position has heights of its own along the dimension, or there are more levels than positions."""
+    if not axes:
+        return False
+    positions = math.prod(
+        catalog.sizes[own] for own in {own for name in coords for own in catalog.dims[name]}
+    )
+    return catalog.dims[axes[0]] != (dim,) or catalog.sizes[dim] > positions
+
+
+def _add_slices(job: Trial, name: str) -> None:
+    job.draft.set("input.over", [*(job["over"] or ()), name], "each slice gets its own grid")
+
+
+def take_time_for_slices(job: Trial) -> bool:
+    """For a time that holds no dates, such as months 1 and 7: take its steps for slices, if it has any."""
     dims = job.catalog.dims.get(job["time"], ())
     if len(dims) != 1 or any(dims[0] in job.catalog.dims[name] for name in job["coords"]):
         return False
-    del job.draft.settings["input.time"]
-    _select_first(job, dims[0])
+    _add_slices(job, job.draft.settings.pop("input.time"))
     return True
 
 

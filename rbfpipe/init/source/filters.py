@@ -124,6 +124,7 @@ def offer_one_kind(job: Trial) -> None:
             if 1 < len(kinds) <= len(visits) / ROWS_PER_NAME and told_apart >= REPEATS * (visits.max() + 1):
                 shown = ", ".join(kinds[:SHOWN_NAMES]) + (", ..." if len(kinds) > SHOWN_NAMES else "")
                 purpose = f"tells apart rows at one position, which would be mixed ({shown})"
+                purpose += f". For a grid of each, set over: {flow([*(job['over'] or ()), name])}"
                 _offer(job, name, [_as_listed(kinds[0])], purpose)
                 return
 
@@ -131,7 +132,11 @@ def offer_one_kind(job: Trial) -> None:
 def _visits(job: Trial, sample: Sample) -> NDArray[np.intp]:
     """For each row, a number that it shares with the rows at the same position and time step."""
     visits = np.zeros(len(sample.time), np.intp)
-    for column in (*sample.coords.T, Clock.of(job.config(), sample.calendar).step_of(sample.time)):
+    for column in (
+        *sample.coords.T,
+        sample.slice,
+        Clock.of(job.config(), sample.calendar).step_of(sample.time),
+    ):
         distinct, codes = np.unique(column, return_inverse=True)
         visits = np.unique(visits * len(distinct) + codes, return_inverse=True)[1]
     return visits
@@ -151,4 +156,4 @@ def _apply(job: Trial, name: str, condition: object, reason: str) -> None:
 
 def _offer(job: Trial, name: str, condition: object, purpose: str) -> None:
     where = flow((job["where"] or {}) | {name: condition})
-    job.draft.notes.append(f"CHECK: {name} {purpose}. To use it, set where: {where}")
+    job.draft.notes.append(f"CHECK: {name} {purpose}. To filter by it, set where: {where}")

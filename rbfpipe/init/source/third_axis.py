@@ -36,7 +36,12 @@ class _Layout(Enum):
 
 def guess_third_axis(job: Trial, is_value_guessed: bool) -> None:
     """A column of depths or heights is an axis if the points fill a volume and something else is measured."""
-    if len(job["coords"]) != 2 or job.catalog.format in ("las", "raster") or not job.catalog.named:
+    if (
+        len(job["coords"]) != 2
+        or job["over"]
+        or job.catalog.format in ("las", "raster")
+        or not job.catalog.named
+    ):
         return
     likely = roles.likely_values(job.catalog, job.config().parts(job["coords"]))
     likely = [name for name in likely if not roles.is_unlikely_value(name)]

@@ -49,7 +49,11 @@ def guess_time(job: Trial) -> int:
         if needs_step and (step := time_steps(sample)[1]):
             job.draft.set("input.time_step", step, _REASONS["time_step"])
         return count
-    taken = [*job.config().parts([*job["coords"], *job["values"]]), *(job["select"] or ())]
+    taken = [
+        *job.config().parts([*job["coords"], *job["values"]]),
+        *(job["select"] or ()),
+        *(job["over"] or ()),
+    ]
     singles = [name for name in roles.likely_times(job.catalog) if name not in taken][:_TRIED]
     split = [names for names in roles.split_times(job.catalog) if set(names).isdisjoint(taken)]
     candidates: list[str | list[str]] = [*singles, *split]
