@@ -216,12 +216,13 @@ class GridConfig(Section):
     )
     mask: Location | None = Field(
         default=None,
-        description="Targets outside the polygons of this GeoJSON, GeoPackage or shapefile are NaN.",
+        description="Targets outside the polygons of this GeoJSON, GeoPackage or shapefile are NaN. "
+        "So are those where this GeoTIFF, netCDF file or Zarr store is 0 or missing.",
     )
     covariates: dict[Text, Location] | None = Field(
         default=None,
-        description="For each of `input.covariates`, a GeoTIFF, netCDF file or Zarr store in any CRS. A "
-        "column of that name in `grid.points` comes first.",
+        description="For each of `input.covariates`, a GeoTIFF, netCDF file or Zarr store in any CRS. "
+        "The last two may vary in time. A column of that name in `grid.points` comes first.",
     )
     sampling: Literal["point", "mean"] = Field(
         default="point",

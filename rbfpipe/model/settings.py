@@ -15,6 +15,7 @@ from rbfpipe.model.steps.clip import Clip
 from rbfpipe.model.steps.transform import ANGLE_IN_RADIANS, TRANSFORMS, Transform
 from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.rbf.kinds import DEGREES, RADIANS, Kind
+from rbfpipe.space.calendars import ORDINARY, Calendar
 
 
 @dataclass(frozen=True)
@@ -105,3 +106,4 @@ class FitSettings:
     outliers: str  # "warn", "drop" or "keep"
     scrutiny: Scrutiny
     lists_suspects: bool = False  # whether every point is tested and every suspect kept, even with "warn"
+    calendar: Calendar = ORDINARY  # of the fields' times

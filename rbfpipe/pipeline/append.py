@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,7 +64,7 @@ def find_base(config: Config, published: Published | None, files: Sequence[Sourc
     _check_settings(config, published)
     saved = (published.ledger() or {})["sources"]
     ledger = Ledger.from_json(saved)
-    now = empty_ledger(config, ledger.extent)
+    now = empty_ledger(config, ledger.extent, ledger.step_maps)
     if ledger.recipe != now.recipe:  # the same files may now give other rows
         ledger.read_everything_again()
     columns_changed = ledger.target_columns is not None and ledger.target_columns != now.target_columns
@@ -98,13 +98,16 @@ def open_input(config: Config, files: Sequence[SourceFile], base: Base | None) -
     return source
 
 
-def empty_ledger(config: Config, extent: Extent) -> Ledger:
-    """A ledger with no input files yet. It notes everything else that shapes the job's time steps."""
+def empty_ledger(config: Config, extent: Extent, varying: Collection[str] = ()) -> Ledger:
+    """A ledger with no input files yet. It notes everything else that shapes the job's time steps.
+
+    The rasters of the `varying` covariates are left to `step_maps`.
+    """
     columns = columns_at_targets(config).values()
     return Ledger(
         extent,
         recipe=fingerprint(config, other_files(config)),
-        maps=[file.stamp for file in map_files(config)],
+        maps=[file.stamp for file in map_files(config, but=varying)],
         target_columns=[hashlib.sha256(column.tobytes()).hexdigest() for column in columns],
     )
 

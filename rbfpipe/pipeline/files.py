@@ -1,6 +1,7 @@
 """The files that a job reads, and the fingerprint that tells whether anything about the job has changed."""
 
 import hashlib
+from collections.abc import Collection
 from typing import Any
 
 from rbfpipe import sources
@@ -23,10 +24,11 @@ def input_files(config: Config) -> list[SourceFile]:
     return sources.list_files(config.input, written)
 
 
-def map_files(config: Config) -> list[SourceFile]:
-    """The barriers, the mask and the covariates' rasters. They shape every time step alike."""
+def map_files(config: Config, but: Collection[str] = ()) -> list[SourceFile]:
+    """The barriers, the mask and the covariates' rasters, `but` for those of some covariates."""
     paths = {"method.barriers": config.method.barriers, "grid.mask": config.grid.mask}
-    paths |= {f"grid.covariates.{name}": path for name, path in (config.grid.covariates or {}).items()}
+    rasters = config.grid.covariates or {}
+    paths |= {f"grid.covariates.{name}": path for name, path in rasters.items() if name not in but}
     return _files(config, paths)
 
 

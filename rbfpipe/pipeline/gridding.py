@@ -43,6 +43,7 @@ from rbfpipe.pipeline.stages.tile import Tally, Wanted
 from rbfpipe.pipeline.stages.tiles import grid_tiles
 from rbfpipe.pipeline.stages.usable_rows import RowFilter, require_points
 from rbfpipe.pipeline.stages.word_classes import Classes
+from rbfpipe.pipeline.step_maps import note_step_maps
 from rbfpipe.pipeline.summary import Summariser
 from rbfpipe.pipeline.warning_log import Warn, WarningLog
 from rbfpipe.rbf.kinds import RADIANS
@@ -172,7 +173,9 @@ def _read_changes(
         return scanned
 
     stored_steps = set(np.asarray(base.store.layout().times).tolist())
+    note_step_maps(job, ledger, stored_steps)
     scanned, steps = scan_changes(job.clock, ledger, stored_steps, files, scan_files, warn)
+    note_step_maps(job, ledger, steps)
     return _Reading(scanned, space, steps, ledger.extent, ledger.classes)
 
 
@@ -186,6 +189,7 @@ def _new_ledger(job: Job, files: Sequence[SourceFile], reading: _Reading) -> Led
     if job.config.input.duplicates == "last":
         ledger.order = [file.name for file in files]
     ledger.record(files, reading.scanned)
+    note_step_maps(job, ledger, reading.steps)
     return ledger
 
 
@@ -272,6 +276,7 @@ def _fit(
         outliers=config.input.outliers,
         scrutiny=scrutiny,
         lists_suspects=bool(config.output.outliers),
+        calendar=job.source.calendar,
     )
     has_gradient = "gradient" in config.output.layers
     sample = functools.partial(sample_targets, targets=targets, masks=_masks(job), has_gradient=has_gradient)

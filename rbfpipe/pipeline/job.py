@@ -11,6 +11,7 @@ from rbfpipe.model.settings import ValueSettings
 from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.covariates import CovariateSources, find_covariates
 from rbfpipe.pipeline.inputs import Input
+from rbfpipe.pipeline.raster_mask import RasterMask, find_raster_mask
 from rbfpipe.pipeline.warning_log import Warn
 from rbfpipe.sources.model import Attrs
 from rbfpipe.sources.units import is_radians, label
@@ -43,7 +44,7 @@ class Job:
     values: tuple[ValueSettings, ...]
     targets: Targets | None  # None if they depend on the data's extent
     covariates: CovariateSources | None
-    mask: "Mask | None"
+    mask: "Mask | RasterMask | None"
     faces: Faces | None  # of the input's mesh, if targets off them are masked
     outlines: "Outlines | None"  # of the barriers, in grid coordinates
     map_systems: dict[str, str]  # the CRS of the barriers, the mask and each raster, by its config key
@@ -72,16 +73,18 @@ def prepare(config: Config, source: Input, warn: Warn) -> Job:
     for message in [*source.warnings, *ignored_settings(config)]:
         warn(message)
     targets = None if needs_extent(config) else _stated_targets(config, space, like, warn)
-    covariates = find_covariates(config, space, warn) if config.input.covariates else None
+    clock = Clock.of(config.input, source.calendar)
+    covariates = find_covariates(config, space, clock, warn) if config.input.covariates else None
     barriers = _shapes(config.input, config.method.barriers, "method.barriers", space, warn)
     outlines = barriers.outlines(space) if barriers else None
-    polygons = _shapes(config.input, grid.mask, "grid.mask", space, warn)
-    mask = _mask(polygons, warn) if polygons else None
+    cells = find_raster_mask(config, space, warn)
+    polygons = None if cells else _shapes(config.input, grid.mask, "grid.mask", space, warn)
+    mask = _mask(polygons, warn) if polygons else cells
     meshes = source.faces() if grid.keep_missing else []
     faces = Faces(meshes, space.input_turn) if meshes else None
     systems = {shapes.key: shapes.crs for shapes in (barriers, polygons) if shapes and shapes.crs}
-    rasters = covariates.rasters if covariates else {}
-    systems |= {f"grid.covariates.{name}": raster.crs for name, raster in rasters.items() if raster.crs}
+    rasters = [*([cells.raster] if cells else []), *(covariates.rasters.values() if covariates else [])]
+    systems |= {raster.key: raster.crs for raster in rasters if raster.crs}
     values = tuple(_value_settings(config, name, source.attrs) for name in config.input.values)
     return Job(config, source, space, names, values, targets, covariates, mask, faces, outlines, systems)
 

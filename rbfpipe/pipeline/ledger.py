@@ -23,6 +23,11 @@ class FileRecord(NamedTuple):
     digests: dict[int, int]  # of the file's rows in each stretch of time, by the time of the stretch
 
 
+class MapRecord(NamedTuple):
+    stamp: str  # of a raster that varies in time
+    digests: dict[int, str]  # of each step's map, by the time of the step
+
+
 @dataclass
 class Ledger:
     extent: Extent  # of the first run's data, which placed the grid
@@ -41,6 +46,7 @@ class Ledger:
     # That of the times. Old stores have none: they gave the dates of any calendar to an ordinary axis.
     calendar: Calendar | None = None
     order: list[str] | None = None  # the names of the files as they were listed, if later points win
+    step_maps: dict[str, MapRecord] = field(default_factory=dict)  # by covariate. These are not in `maps`
 
     def to_json(self) -> dict[str, Any]:
         extent = {key: np.asarray(item).tolist() for key, item in vars(self.extent).items()}
@@ -68,6 +74,10 @@ class Ledger:
             in_radians=saved.get("in_radians", []),
             calendar=Calendar(*saved["calendar"]) if saved.get("calendar") else None,
             order=saved.get("order"),
+            step_maps={
+                name: MapRecord(stamp, {int(time): digest for time, digest in digests.items()})
+                for name, (stamp, digests) in saved.get("step_maps", {}).items()
+            },
         )
 
     def changed(self, files: Sequence[SourceFile]) -> list[SourceFile]:

@@ -71,11 +71,13 @@ def is_grid(file: SourceFile, source: InputConfig, key: str) -> bool:
 
 
 @retried
-def find_band(file: SourceFile, config: InputConfig, name: str, assumed_crs: str | None, key: str) -> Band:
-    """The file's band or variable of this name, or else its only one."""
+def find_band(
+    file: SourceFile, config: InputConfig, name: str, assumed_crs: str | None, key: str, may_vary: bool
+) -> Band:
+    """The file's band or variable of this name, or else its only one. With `may_vary`, it may have times."""
     with naming(file, config, key):
         reader = _reader(file, config, "Give one of those")
-        band: Band = reader.find_band(file, config, name, assumed_crs)
+        band: Band = reader.find_band(file, config, name, assumed_crs, may_vary)
         if not all(len(axis) > 1 and _is_in_order(axis) for axis in band.axes):
             raise InputError("needs two or more cells along each axis, with coordinates in order")
     return band

@@ -71,7 +71,10 @@ def read_nodes(file: SourceFile, config: InputConfig, assumed_crs: str | None) -
         return Like(sheets, _crs(raster), ("row", "column"))
 
 
-def find_band(file: SourceFile, config: InputConfig, name: str, assumed_crs: str | None) -> Band:
+def find_band(
+    file: SourceFile, config: InputConfig, name: str, assumed_crs: str | None, may_vary: bool
+) -> Band:
+    """Bands have no times, so `may_vary` changes nothing."""
     with open_raster(file, config, in_windows=True) as raster:
         named = {own: band for own, band in _bands_by_name(raster).items() if fold(own) == fold(name)}
         bands = {own: band for own, band in named.items() if band > 0} or _data_bands(raster)

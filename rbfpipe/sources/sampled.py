@@ -1,20 +1,22 @@
 """Rasters that are read at given places, a window at a time."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import xxhash
 from numpy.typing import NDArray
 
 from rbfpipe.config.schema import InputConfig
-from rbfpipe.rbf.compiled.arrays import Floats
+from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.sources.band import Band, ReadWindow
 from rbfpipe.sources.grids import access_only, find_band, naming
 from rbfpipe.sources.model import SourceFile
 from rbfpipe.space import crs
 
+NO_MAP = -1
 _WINDOW = 1024  # cells along each side of the most that is read at once
 _CLOSES = 1.01  # a raster goes round the Earth if the gap at its seam is at most this many cells
 _HALF_A_CELL = 0.500001  # so that rounding leaves no place on the raster's very edge outside
@@ -32,22 +34,54 @@ class Raster:
     crs: str | None  # as WKT
     turn: float | None  # the full circle, if its rows run along longitudes
 
-    def sample(self, east: Floats, north: Floats) -> Floats:
-        """Interpolated at positions in the raster's CRS. NaN outside it, and in its empty cells."""
-        return self._at(east, north, _cubic)
+    def sample(self, east: Floats, north: Floats, maps: Ints | int = 0) -> Floats:
+        """Interpolated at positions in the raster's CRS. NaN outside it, and in its empty cells.
+
+        If it has several maps, `maps` is the number of each position's. One with `NO_MAP` is NaN.
+        """
+        return self._at(east, north, maps, _cubic)
 
     def nearest(self, east: Floats, north: Floats) -> Floats:
         """Likewise, but the value of the cell in which each position lies."""
-        return self._at(east, north, _nearest)
+        return self._at(east, north, 0, _nearest)
 
-    def _at(self, east: Floats, north: Floats, between: Callable[[Floats, Floats, Floats], Floats]) -> Floats:
-        band = self.band
+    def digests(self, maps: Iterable[int]) -> dict[int, str]:
+        """For each of these maps, a digest of its cells and of where they lie."""
+        across, down = self.band.axes
+        place, size = repr((across.tolist(), down.tolist(), self.crs)), max(_WINDOW**2 // len(across), 1)
+        found = {}
+        with naming(self.file, self.config, self.key), self.band.open() as read:
+            for number in maps:
+                digest, read_map = xxhash.xxh3_64(place.encode()), self._of_map(read, number)
+                for start in range(0, len(down), size):
+                    digest.update(
+                        read_map((range(len(down))[start : start + size], range(len(across)))).tobytes()
+                    )
+                found[number] = digest.hexdigest()
+        return found
+
+    def _of_map(self, read: ReadWindow, number: int) -> ReadWindow:
+        return (lambda window: read((range(number, number + 1), *window))) if self.band.times else read
+
+    def _at(
+        self,
+        east: Floats,
+        north: Floats,
+        maps: Ints | int,
+        between: Callable[[Floats, Floats, Floats], Floats],
+    ) -> Floats:
+        band, maps = self.band, np.broadcast_to(maps, len(east))
         if band.to_axes is not None:
             east, north = (a * east + b * north + c for a, b, c in band.to_axes)
         across, down = _Axis.of(band.axes[0], self.turn), _Axis.of(band.axes[1], None)
         (columns, east), (rows, north) = across.locate(east), down.locate(north)
-        inside, found = np.flatnonzero(np.isfinite(east + north)), np.full(len(east), np.nan)
-        windows = (rows // _WINDOW * len(across.cells) + columns // _WINDOW)[inside]
+        inside, found = (
+            np.flatnonzero(np.isfinite(east + north) & (maps != NO_MAP)),
+            np.full(len(east), np.nan),
+        )
+        windows = ((maps * len(down.cells) + rows // _WINDOW) * len(across.cells) + columns // _WINDOW)[
+            inside
+        ]
         order = np.argsort(windows, kind="stable")
         with naming(self.file, self.config, self.key), band.open() as read:
             for own in (
@@ -55,7 +89,9 @@ class Raster:
             ):
                 row, column = rows[own] + _FOUR, columns[own] + _FOUR
                 window = _window(
-                    read, down.cells[row.min() : row.max() + 1], across.cells[column.min() : column.max() + 1]
+                    self._of_map(read, int(maps[own[0]])),
+                    down.cells[row.min() : row.max() + 1],
+                    across.cells[column.min() : column.max() + 1],
                 )
                 centres, within = across.centres[column], column - column.min()
                 lines = [between(window[one, within], centres, east[own]) for one in row - row.min()]
@@ -63,10 +99,15 @@ class Raster:
         return found
 
 
-def find_raster(file: SourceFile, name: str, source: InputConfig, input_crs: str | None, key: str) -> Raster:
-    """The file's band or variable of this name, or else its only one. With no CRS, it is in the input's."""
+def find_raster(
+    file: SourceFile, name: str, source: InputConfig, input_crs: str | None, key: str, may_vary: bool = False
+) -> Raster:
+    """The file's band or variable of this name, or else its only one. With no CRS, it is in the input's.
+
+    With `may_vary`, it may have a map for each of some times.
+    """
     config = access_only(file.url, source)
-    band = find_band(file, config, name, input_crs, key)
+    band = find_band(file, config, name, input_crs, key, may_vary)
     text = band.crs or input_crs
     system = crs.parse(text, key) if text else None
     turn = crs.turn(system) if system and band.to_axes is None else None

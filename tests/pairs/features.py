@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pyproj
 import rasterio
+import xarray as xr
 
 from tests.pairs import checks
 from tests.pairs.case import NOISE, START, Frame, Scale, Value
@@ -94,6 +95,32 @@ def time_window(case):
     case.rows["hours"] += case.rng.integers(0, 24, len(case.rows))
     case.set("input.time_step", "1D")
     case.set("input.time_window", "1D")
+
+
+def daily_forecast(places):
+    """Its detail moves from day to day."""
+    return 1 + np.sin(places.north / 2.3 + places.hours // 24 + 2 * np.sin(places.east / 17))
+
+
+@feature("grid.covariates.daily")
+def daily_raster(case):
+    """The field follows a covariate that has a map for each day, and no column."""
+    time_steps(case)
+    case.terms.append(daily_forecast)
+    centres, days = np.arange(-5, 105.5, 0.5), np.arange(case.days)
+    day, north, east = np.meshgrid(days, centres, centres, indexing="ij")
+    places = pd.DataFrame({"east": east.ravel(), "north": north.ravel(), "hours": 24 * day.ravel()})
+    x, y = case.frame.in_grid(centres, centres)
+    maps = xr.Dataset(
+        {"daily": (("time", "y", "x"), daily_forecast(places).to_numpy().reshape(day.shape))},
+        {"time": START + pd.to_timedelta(days, unit="D"), "y": y, "x": x},
+    )
+    if case.frame.crs:
+        maps["crs"] = (), 0, pyproj.CRS(case.frame.crs).to_cf()
+        maps["daily"].attrs["grid_mapping"] = "crs"
+    maps.to_netcdf(case.folder / "daily.nc")
+    case.set("input.covariates", [*case.settings.get("input.covariates", []), "daily"])
+    case.set("grid.covariates.daily", str(case.folder / "daily.nc"))
 
 
 @feature("input.line", in_interpolator=True)
@@ -181,8 +208,13 @@ def first_guess(case):
 
 def add_covariate(case, name, function):
     case.columns[name] = function
+    case.set("input.covariates", [*case.settings.get("input.covariates", []), name])
+    if "input.covariates" in case.settings:
+        case.set(f"grid.covariates.{name}", write_raster(case, name, function))
 
-    # Targets lie on the centres of pixels, where the raster is exact.
+
+def write_raster(case, name, function):
+    """Returns its path. Targets lie on the centres of pixels, where the raster is exact."""
     pixel = 0.5
     centres = np.arange(-5, 105 + pixel, pixel)
     east, north = np.meshgrid(centres, centres[::-1])
@@ -193,10 +225,7 @@ def add_covariate(case, name, function):
     size = {"width": len(centres), "height": len(centres), "count": 1}
     with rasterio.open(path, "w", dtype="float64", crs=case.frame.crs, transform=transform, **size) as file:
         file.write(pixels.reshape(east.shape), 1)
-
-    case.set("input.covariates", [*case.settings.get("input.covariates", []), name])
-    if "input.covariates" in case.settings:
-        case.set(f"grid.covariates.{name}", str(path))
+    return str(path)
 
 
 @feature("method.barriers", in_interpolator=True)
@@ -407,6 +436,17 @@ def mask(case):
     case.set("grid.mask", case.write_geojson("mask.geojson", "Polygon", corners))
 
 
+@feature("grid.mask")
+def raster_mask(case):
+    """A raster leaves out the south-west of the grid."""
+
+    def is_outside(places):
+        return (places.east < 25) & (places.north < 40)
+
+    case.masks.append(is_outside)
+    case.set("grid.mask", write_raster(case, "mask", lambda places: 1.0 - is_outside(places)))
+
+
 @feature("output.layers", in_interpolator=True)
 def layers(case):
     """The store also holds each value's standard errors and slopes."""
@@ -438,6 +478,8 @@ REFUSED = {
     ("covariates", "classes"): "input.covariates",
     ("first_guess", "angle"): "input.covariates",
     ("first_guess", "classes"): "input.covariates",
+    ("daily_raster", "angle"): "input.covariates",
+    ("daily_raster", "classes"): "input.covariates",
     ("cell_means", "classes"): "grid.sampling",
     ("cell_means", "listed_points"): "grid.sampling",
     ("log", "classes"): "method.transform",
@@ -462,6 +504,7 @@ MEANINGLESS = {
     ("classes", "sigma"): "A class has no standard error.",
     ("classes", "outliers"): "The test for outliers passes over classes.",
     ("duplicates", "corrections"): "Points merge by one rule.",
+    ("mask", "raster_mask"): "A grid has one mask.",
     ("clip", "local_clip"): "A value has one clip.",
     ("angle", "clip"): "Directions have no order, so none is above a bound.",
 }

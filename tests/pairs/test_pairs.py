@@ -8,6 +8,7 @@ import os
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import rbfpipe
 from tests.pairs import checks
@@ -57,6 +58,15 @@ def tuned_settings(data):
     return settings
 
 
+def renew_raster(path):
+    """It then counts as new, and gives the same grid."""
+    if path.endswith(".nc"):  # the maps of one that varies in time are compared, so a far corner must change
+        maps = xr.load_dataset(path)
+        maps["daily"][:, 0, 0] += 1
+        maps.to_netcdf(path)
+    os.utime(path, (0, 0))
+
+
 def test_the_groups_hold_every_pair():
     assert {pair for group in GROUPS for pair in itertools.combinations(group, 2)} == set(PAIRS)
 
@@ -104,7 +114,7 @@ def test_an_append_equals_a_full_run(names, tmp_path):
     appended = run(case, changes={"output.mode": "append"})
     if covariates := case.settings.get("input.covariates"):
         # The first run's pooled slopes cannot be stated. A new raster makes an append compute every step.
-        os.utime(case.folder / f"{covariates[0]}.tif", (0, 0))
+        renew_raster(case.settings[f"grid.covariates.{covariates[0]}"])
         full = run(case, changes={"output.mode": "append"})
         assert checks.summary_of(full)["steps"]["kept"] == 0
     else:

@@ -18,6 +18,7 @@ from rbfpipe.rbf.estimator import Estimator
 from rbfpipe.rbf.kinds import Kind
 from rbfpipe.rbf.tuning.choose import SEARCH_WORK
 from rbfpipe.rbf.tuning.cross_validation import CrossValidation
+from rbfpipe.space.calendars import Calendar
 
 _HOLES = 64  # for each step. They are enough to show one that is twice as bad as the rest
 _SEEDS = 1_000_003  # a prime, so that times at regular intervals leave different remainders
@@ -88,9 +89,8 @@ class _Task(NamedTuple):
     fields: list[FittedField]
     holes: int
 
-    def describe(self) -> str:
-        time = np.datetime64(self.fields[0].field.label.time, "ns")
-        return f"checking {np.datetime_as_string(time, unit='auto')}"
+    def describe(self, calendar: Calendar) -> str:
+        return f"checking {calendar.show(self.fields[0].field.label.time)}"
 
 
 def holes_of_a_step(value: ValueSettings) -> int:
@@ -123,7 +123,9 @@ def check_steps(
     tasks = [_Task(set_number, fields, holes) for (set_number, _, holes), fields in together.items()]
     if tasks:
         with workers.timed("check"):
-            results = workers.map("check", _check, tasks, _Task.describe, (point_sets, targets))
+            results = workers.map(
+                "check", _check, tasks, lambda task: task.describe(settings.calendar), (point_sets, targets)
+            )
         for task, found in zip(tasks, results, strict=True):
             for fitted, own_errors in zip(task.fields, found, strict=True):
                 label = fitted.field.label

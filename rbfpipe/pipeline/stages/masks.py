@@ -14,13 +14,14 @@ from rbfpipe.space import RegularGrid, Targets
 from rbfpipe.space.faces import Faces
 
 if TYPE_CHECKING:
+    from rbfpipe.pipeline.raster_mask import RasterMask
     from rbfpipe.space.shapes import Mask
 
 
 class Masks(NamedTuple):
     """Those that all fields share. A point set brings its own hull and missing positions."""
 
-    mask: "Mask | None"
+    mask: "Mask | RasterMask | None"
     faces: Faces | None
     max_distance: float | None
 

@@ -220,5 +220,6 @@ def _compare_covariates(row_filter: RowFilter, batch: Batch, usable: UsableRows,
     few = slice(None, None, 1 + len(usable.grid[0]) // _COMPARED_POINTS)
     for name, column in zip(covariates.names, usable.covariates, strict=True):
         if name in batch.covariates and name in covariates.rasters and name not in scanned.column_and_raster:
-            raster = covariates.sample(name, row_filter.space, [axis[few] for axis in usable.grid])
+            maps = usable.maps[name][few] if name in usable.maps else None
+            raster = covariates.sample(name, row_filter.space, [axis[few] for axis in usable.grid], maps)
             scanned.column_and_raster[name] = np.column_stack([column[few], raster])

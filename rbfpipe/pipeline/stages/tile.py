@@ -2,12 +2,12 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from rbfpipe.model.fields import Label
+from rbfpipe.model.fields import Field, Label
 from rbfpipe.model.fitted import FittedValue, Prediction, SharedFit, shared_fits
 from rbfpipe.model.points import PointSet
 from rbfpipe.model.steps import Places
@@ -20,6 +20,7 @@ from rbfpipe.pipeline.stages.masks import Masks, Unmasked, unmasked_targets
 from rbfpipe.pipeline.stages.overshoot import Overshoot, OvershootSearch
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.finite import finite_rows
+from rbfpipe.rbf.grouping import places_by_key
 from rbfpipe.rbf.kinds import weighted_sum
 from rbfpipe.rbf.points.density import typical_variance
 from rbfpipe.rbf.points.index import Index
@@ -107,15 +108,39 @@ def grid_tile(tiler: Tiler, task: TileTask) -> dict[int, Tally]:
     """Returns what happened to each value."""
     point_set, wanted = tiler.point_sets[task.set_number], tiler.wanted
     index = tiler.open(point_set)
-    layers, further_errors = _layers(wanted, point_set, index)
     tallies = {field.label.value: Tally() for field in point_set.fields}
     most, wants_distances = tiler.most_loaded(point_set), "distance" in wanted.layers
     unmasked = unmasked_targets(wanted.masks, point_set, index, task.targets, most, wants_distances)
     if unmasked is None:
         return tallies
+    for covariates, fields in _by_maps(task.covariates, point_set.fields):
+        own = _grid_fields(tiler, task._replace(covariates=covariates), index, unmasked, fields)
+        tallies |= {value: tallies[value].plus(tally) for value, tally in own.items()}
+    return tallies
+
+
+def _by_maps(
+    covariates: CovariateSources | None, fields: list[Field]
+) -> Iterator[tuple[CovariateSources | None, list[Field]]]:
+    """Steps can have the same points and the same covariates there, and yet other maps at the targets."""
+    if not covariates or not covariates.map_times:
+        yield covariates, fields
+        return
+    at_times = [covariates.at_time(field.label.time) for field in fields]
+    for places in places_by_key(frozenset(one.maps.items()) for one in at_times).values():
+        yield at_times[places[0]], [fields[place] for place in places]
+
+
+def _grid_fields(
+    tiler: Tiler, task: TileTask, index: Index, unmasked: Unmasked, own_fields: list[Field]
+) -> dict[int, Tally]:
+    """Some of the set's fields, which have the same covariates at the targets."""
+    point_set, wanted = tiler.point_sets[task.set_number], tiler.wanted
+    layers, further_errors = _layers(wanted, point_set, index)
+    tallies = {field.label.value: Tally() for field in own_fields}
     count = len(unmasked.numbers)
     unmasked, places = _with_covariates(tiler, task, unmasked, layers)
-    for field in point_set.fields:
+    for field in own_fields:
         value = field.label.value
         tallies[value] = tallies[value].plus(Tally(no_covariate=count - len(unmasked.numbers)))
     if not len(unmasked.numbers):
@@ -135,7 +160,7 @@ def grid_tile(tiler: Tiler, task: TileTask) -> dict[int, Tally]:
     at_nodes = places.covariates
     if wanted.cells and task.covariates:
         at_nodes = task.covariates.at(point_set.space, task.targets.take(unmasked.numbers))
-    fields = [tiler.fitted[field.label.value].at(field) for field in point_set.fields]
+    fields = [tiler.fitted[field.label.value].at(field) for field in own_fields]
     numbers_per_column = len(unmasked.numbers) * (
         layers.numbers_per_value(point_set.columns.dim) + len(further_errors)
     )

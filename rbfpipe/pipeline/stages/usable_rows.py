@@ -20,6 +20,7 @@ from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 from rbfpipe.rbf.finite import finite_rows
 from rbfpipe.sources import NO_TIME, Batch
 from rbfpipe.sources.model import Blanked, Labels
+from rbfpipe.sources.sampled import NO_MAP
 from rbfpipe.space import Space
 
 # How many rows met each fate. The keys are "read", "filtered", "no_position", "only_values", "unprojectable"
@@ -80,6 +81,7 @@ class UsableRows(NamedTuple):
     values: list[Floats]  # in the user's units. NaN where the value, its sigma or any covariate is missing
     variances: dict[int, Floats]  # on the scale of the fit, for the values that have a sigma
     covariates: list[Floats]
+    maps: dict[str, Ints]  # for each raster that varies in time, the number of each row's map
 
     def places_with_a_value(self) -> list[Floats]:
         """The grid coordinates of the rows in which at least one value is present."""
@@ -123,7 +125,8 @@ class RowFilter:
         variances = self._variances(batch, chosen)
         for value, variance in variances.items():
             values[value] = np.where(np.isfinite(variance), values[value], np.nan)
-        covariates = self._covariates(batch, chosen, grid)
+        maps = self._maps(shares, values)
+        covariates = self._covariates(batch, chosen, grid, maps)
         if covariates:
             has_covariates = finite_rows(*covariates)
             for value, column in enumerate(values):
@@ -131,7 +134,7 @@ class RowFilter:
             values = [np.where(has_covariates, column, np.nan) for column in values]
         for value, column in enumerate(values):
             counts[present_key(value)] += _count(np.isfinite(column))
-        return UsableRows(chosen, grid, shares, values, variances, covariates)
+        return UsableRows(chosen, grid, shares, values, variances, covariates, maps)
 
     def _place(self, batch: Batch, counts: RowCounts) -> tuple[list[Floats], Flags]:
         """The grid coordinates of all the rows, and which of them have a place in space and time."""
@@ -215,14 +218,27 @@ class RowFilter:
             variances[number] = value.variances(measured, sigma)
         return variances
 
-    def _covariates(self, batch: Batch, chosen: Ints | slice, grid: list[Floats]) -> list[Floats]:
+    def _maps(self, shares: list[Share], values: list[Floats]) -> dict[str, Ints]:
+        """Refuses a step that a raster lacks, unless its rows here have no value."""
+        if not self.covariates or not self.covariates.map_times:
+            return {}
+        maps = {name: np.full(len(values[0]), NO_MAP) for name in self.covariates.map_times}
+        for share in shares:
+            if any(np.isfinite(column[share.rows]).any() for column in values):
+                for name, numbers in maps.items():
+                    numbers[share.rows] = self.covariates.map_number(name, share.time)
+        return maps
+
+    def _covariates(
+        self, batch: Batch, chosen: Ints | slice, grid: list[Floats], maps: dict[str, Ints]
+    ) -> list[Floats]:
         """Each from the input's column, or else from its raster."""
         if not self.covariates:
             return []
         return [
             batch.covariates[name][chosen]
             if name in batch.covariates
-            else self.covariates.sample(name, self.space, grid)
+            else self.covariates.sample(name, self.space, grid, maps.get(name))
             for name in self.covariates.names
         ]
 

@@ -17,6 +17,7 @@ from rbfpipe.rbf.compiled.arrays import Floats
 from rbfpipe.sources.band import Band, ReadWindow, choose_band
 from rbfpipe.sources.cf import reference
 from rbfpipe.sources.cf.axes import Axes, at_first_time, fields_on, find_axes
+from rbfpipe.sources.cf.map_times import lone_time, read_map_times
 from rbfpipe.sources.cf.reader import LIBRARY_LOCK, open_variables
 from rbfpipe.sources.cf.selection import Selection, kept_attrs
 from rbfpipe.sources.cf.variables import Variables, without_valid_range
@@ -33,7 +34,9 @@ def read_nodes(file: SourceFile, config: InputConfig, assumed_crs: str | None) -
         return _nodes(data, find_axes(data), file, assumed_crs)
 
 
-def find_band(file: SourceFile, config: InputConfig, name: str, assumed_crs: str | None) -> Band:
+def find_band(
+    file: SourceFile, config: InputConfig, name: str, assumed_crs: str | None, may_vary: bool
+) -> Band:
     with open_variables(file, config) as variables:
         data = at_first_time(variables)
         named = [own for own, variable in data.items() if variable.ndim > 1 and fold(own) == fold(name)]
@@ -43,12 +46,19 @@ def find_band(file: SourceFile, config: InputConfig, name: str, assumed_crs: str
         if len(pair) < 2 or data[pair[0]].ndim > 1:
             raise InputError("needs a grid with one axis for east and one for north. Regrid it to one")
         dims = [data[own].dims[0] for own in reversed(pair)]
+        times = None
         for dim, size in variables[field].sizes.items():
-            if size != 1 and dim not in dims:
-                raise InputError(f'"{field}" varies along "{dim}". Save a single map of it')
+            if size == 1 or dim in dims:
+                continue
+            times = read_map_times(str(dim), field, variables) if may_vary and size and not times else None
+            if not times:
+                wanted = "one map of it for each time" if may_vary else "a single map of it"
+                raise InputError(f'"{field}" varies along "{dim}". Save {wanted}')
+            dims.insert(0, dim)
+        only = lone_time(field, variables) if may_vary and not times else None
         nodes = _nodes(data, Axes(pair, axes.mapping), file, assumed_crs)
     east, north = nodes.arrays.values()
-    return Band(partial(_open_band, file, config, field, dims), (east, north), nodes.crs)
+    return Band(partial(_open_band, file, config, field, dims), (east, north), nodes.crs, None, times, only)
 
 
 @contextmanager
