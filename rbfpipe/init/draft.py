@@ -14,7 +14,7 @@ from rbfpipe.init.sample import Sample
 from rbfpipe.init.source import columns, coverage, dimensions, filters, missing, place, roles
 from rbfpipe.init.source.sigma import propose_sigma
 from rbfpipe.init.source.third_axis import guess_third_axis
-from rbfpipe.init.source.times import guess_time
+from rbfpipe.init.source.times import guess_time, keep_lone_time
 from rbfpipe.init.trial import Trial
 from rbfpipe.init.values import guess_kinds
 from rbfpipe.pipeline.inputs import FileInput
@@ -57,12 +57,15 @@ def draft_job(path: str, coords: list[str], values: list[str], crs: str | None) 
     is_raster = len(job.files) == 1 and job["coords"] == job.catalog.position
     cells = job.catalog.cells if is_raster else None
     covered = coverage.guess_coverage(job)
+    is_model = covered is not coverage.Coverage.POINTS or bool(job["over"])
+    if is_model:
+        keep_lone_time(job)
     fields = steps * len(job.sample().slice_names)
     size_grid(job.draft, job.sample(), is_geographic, fields, cells, has_land, covered)
     measures = guess_kinds(job.draft, job.sample(), job.catalog.attrs)
     job.draft.set("output.path", _output_name(job.files[0].name if len(job.files) == 1 else path))
     if measures:
-        _add_std(job, covered)
+        _add_std(job, is_model and fields > 1)
         propose_sigma(job, measures)
         _propose_line(job)
     order = [f"input.{key}" for key in INPUT_ORDER.split() if job[key] is not None]
@@ -71,13 +74,9 @@ def draft_job(path: str, coords: list[str], values: list[str], crs: str | None) 
     return job.draft
 
 
-def _add_std(job: Trial, covered: coverage.Coverage) -> None:
+def _add_std(job: Trial, has_many_fields: bool) -> None:
     """With no layer, the many fields of a mesh are gridded by weights, which is several times faster."""
-    if (
-        job.catalog.dims
-        and (job["over"] or job["time"])
-        and (job["over"] or covered is not coverage.Coverage.POINTS)
-    ):
+    if has_many_fields:
         job.draft.propose("output.layers", ["std"], "a standard error for each node; slow for many fields")
     else:
         job.draft.set("output.layers", ["std"], "a standard error for each node, which the report maps")

@@ -132,8 +132,9 @@ def test_a_model_file_with_time_and_levels(tmp_path):
     )
     config = guess(tmp_path / "a.nc")
     source = config.input
-    assert (source.coords, source.values, source.time) == (["clon", "clat", "lev"], ["temp"], "time")
-    assert config.grid.spacing[0] == 0.2
+    assert (source.coords, source.values) == (["clon", "clat"], ["temp"])
+    assert (source.time, source.over) == ("time", ["lev"])
+    assert config.grid.spacing == 0.2
 
 
 @pytest.mark.parametrize(("kinds", "where"), [(3, {"classification": [2]}), (2, {})])

@@ -144,8 +144,7 @@ def test_a_mesh_in_another_file(started, path):
 
 def test_one_index_of_a_dimension(started, load):
     found = started(write_netcdf("a.nc", PLACES | {"temp": ("layer n", [TEMP, TEMP - 5, TEMP - 10], {})}))
-    assert_array_equal(found.points, STATIONS)
-    assert "select: {layer: 0}" in found.checks[0]
+    assert found.config["input"]["over"] == ["layer"] and len(found.points) == 3 * len(STATIONS)
     columns = {"coords": ["lon", "lat"], "values": ["temp"]}
     assert_array_equal(load("a.nc", select={"layer": -1}, **columns).table[:, 2], TEMP - 10)
     for select, message in (
@@ -157,11 +156,11 @@ def test_one_index_of_a_dimension(started, load):
             load("a.nc", select=select, **columns)
 
 
-def test_a_time_that_holds_no_dates_is_read_at_its_first_step(started):
+def test_a_time_that_holds_no_dates_gives_slices(started):
     months = {"time": ("time", [1, 7], {"units": "month"}), "temp": ("time n", [TEMP, TEMP + 9], {})}
     found = started(write_netcdf("a.nc", PLACES | months))
-    assert_array_equal(found.points, STATIONS)
-    assert "select: {time: 0}" in found.checks[0]
+    grid = run(found.config | {"grid": {"spacing": 1}, "method": {"kernel": "linear"}})
+    assert_allclose(grid.temp.sel(time=7) - grid.temp.sel(time=1), 9, atol=1e-4)
 
 
 @pytest.mark.parametrize("attrs", [{"coordinates": "face_x face_y"}, {"mesh": "mesh", "location": "face"}])

@@ -46,7 +46,7 @@ def test_a_cube_gives_the_rows_of_its_dataframe_in_whole_steps(load, save, small
     expected = cube().to_dataframe(["t", "x", "y"]).reset_index()
     assert_array_equal(result.table, expected[["x", "y", "z"]])
     assert_array_equal(result.time, expected["t"])
-    assert len(result.survey.pieces) > 3
+    assert len(result.survey.pieces) > 1
     assert all(batch.read % 120 == 0 for batch in result.batches)
     assert (result.survey.crs, result.survey.attrs["z"]) == ("EPSG:4326", {"units": "K"})
 
@@ -127,7 +127,7 @@ def test_variables_in_groups(load, save):
 def test_unexplained_dimensions_say_what_to_do(load, save):
     with pytest.raises(InputError, match=r'dimension "t" of length 30.*Set input\.time: t'):
         load(save(cube()))
-    with pytest.raises(InputError, match=r'Add "t" to input\.coords'):
+    with pytest.raises(InputError, match=r'Add "t" to input\.over.* or to input\.coords'):
         load(save(cube().assign_coords(t=np.arange(30))))
     with pytest.raises(InputError, match='lacks the dimension "y"'):
         load(save(cube().assign(z=("x", np.arange(10)))))

@@ -83,7 +83,7 @@ def _are_tracks(job: Trial, of_map: set[str]) -> bool:
 
 
 def _are_missing_together(sample: Sample) -> bool:
-    """Whether missing values fill whole areas, in the field that is nearest to half empty. Stations fail alone."""
+    """Whether missing values fill whole areas, in the field nearest to half empty. Stations fail singly."""
     from scipy.spatial import KDTree
 
     fields, is_missing = sample.fields(), ~np.isfinite(sample.values[:, 0])

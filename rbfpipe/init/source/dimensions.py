@@ -52,12 +52,8 @@ def explain(job: Trial, is_open: bool) -> None:
             known.update(catalog.dims[times[0]])
         elif dim not in catalog.ragged and not _is_along_casts(catalog, dim, coords, axes):
             labels = [name for name in along if catalog.dims[name] == (dim,)]
-            _add_slices(
-                job,
-                dim
-                if dim in labels or not labels
-                else [*(name for name in axes if name in labels), *labels][0],
-            )
+            labels.sort(key=lambda name: (name != dim, name not in axes[:1], name in catalog.numeric))
+            _add_slices(job, labels[0] if labels else dim)
         elif axes and is_open:
             coords = [*coords, axes[0]]
             draft.set("input.coords", coords, "guessed; east, north, then further axes")
@@ -67,7 +63,7 @@ def explain(job: Trial, is_open: bool) -> None:
 
 
 def _is_along_casts(catalog: Catalog, dim: str, coords: list[str], axes: list[str]) -> bool:
-    """Whether each position has heights of its own along the dimension, or there are more levels than positions."""
+    """Whether each position has its own heights along the dimension, or levels outnumber the positions."""
     if not axes:
         return False
     positions = math.prod(

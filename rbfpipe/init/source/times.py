@@ -1,6 +1,7 @@
 """Which columns hold the time, and whether the data has time steps."""
 
 import re
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,6 +78,15 @@ def guess_time(job: Trial) -> int:
     if step:
         job.draft.set("input.time_step", step, _REASONS["time_step"])
     return steps
+
+
+def keep_lone_time(job: Trial) -> None:
+    """A model's file may hold a single step. Its store should still say when, and take later ones."""
+    for name in roles.likely_times(job.catalog):
+        if not job["time"] and not job.catalog.dims[name]:
+            with suppress(InputError):
+                job.sample(time=name)
+                job.draft.set("input.time", name, "each time gets its own grid")
 
 
 def _reading(job: Trial, time: str | list[str]) -> _Reading | None:
