@@ -241,13 +241,15 @@ class Selection:
     def has_frames(self) -> bool:
         """Whether the times and labels lie along the first dimensions, and the positions along the others."""
         config = self.config
+        if self._path:
+            return False
         space = set(self._long_dims(config.coords))
         of_frames = self._long_dims([*config.time_columns, *(config.over or ())])
         are_numbers = all(
             self.variables[name].dtype.kind in "fiu" for name in (*config.coords, *config.values)
         )
         is_split = space.isdisjoint(of_frames) and set(self.dims[len(self.dims) - len(space) :]) == space
-        return are_numbers and is_split and not self._path
+        return are_numbers and is_split
 
     def _own_part(self, name: str, slab: Slab) -> Slab:
         """The first frame for a coordinate, and the first position for a time or a label."""
