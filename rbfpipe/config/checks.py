@@ -30,6 +30,7 @@ def _check_agreement(config: Config) -> None:
     _check_sizing(config.grid)
     _check_axes(config.grid, dim)
     _check_value_names(config.method.per_value, config, "method.per_value")
+    _check_slice_methods(config)
     check_length(config.method.stated_scale(dim), dim, "method.axis_scale")
     check_method(config.method, config.input.axes)
     _check_window(config)
@@ -55,6 +56,13 @@ def _check_kinds_of_value(config: Config) -> None:
                 "which takes the commonest class of each block",
                 "grid.sampling",
             )
+
+
+def _check_slice_methods(config: Config) -> None:
+    for own in config.method.per_slice or ():
+        if not config.input.over:
+            raise InputError("needs input.over, which makes the slices", "method.per_slice")
+        _check_value_names([own.value] if own.value else [], config, "method.per_slice")
 
 
 def _check_window(config: Config) -> None:

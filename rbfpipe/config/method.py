@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from rbfpipe.config.fields import (
     LARGEST_COUNT,
@@ -28,7 +28,16 @@ FEWEST_PATCH_POINTS = 4
 MAX_DEGREE = 10  # beyond this a patch's polynomial basis is singular in float64
 MAX_POLYHARMONIC_POWER = 15  # and beyond this its kernel matrix is
 MAX_EXPONENTIAL_POWER = 2  # exp(−r^α) is positive definite only up to the Gaussian
-_OUTSIDE_THE_FIT = ("clip", "transform", "slopes", "barriers", "axis_scale", "time_scale", "per_value")
+_OUTSIDE_THE_FIT = (
+    "clip",
+    "transform",
+    "slopes",
+    "barriers",
+    "axis_scale",
+    "time_scale",
+    "per_value",
+    "per_slice",
+)
 
 if TYPE_CHECKING:
     KernelName = str
@@ -36,6 +45,13 @@ if TYPE_CHECKING:
 else:
     KernelName = Literal[("auto", *KERNELS, NEAREST)]
     WeightName = Literal[WEIGHTS]
+
+
+def _as_slice_name(given: Any) -> Any:
+    """A number has the label that it has in the input."""
+    if isinstance(given, int | float):
+        return repr(given).removesuffix(".0")
+    return ", ".join(label.strip() for label in given.split(", ")) if isinstance(given, str) else given
 
 
 class Anisotropy(Section):
@@ -125,6 +141,17 @@ class ValueMethod(Section):
     )
 
 
+class SliceMethod(ValueMethod):
+    """The settings of some slices."""
+
+    value: Text | None = Field(
+        default=None, description="The value whose slices they are. Left out: every one."
+    )
+    slices: Several[Annotated[str, BeforeValidator(_as_slice_name)]] = Field(
+        description="Each is its label, or its labels in the order of `input.over` with commas between."
+    )
+
+
 class MethodConfig(ValueMethod):
     """How the surface is fitted."""
 
@@ -149,13 +176,29 @@ class MethodConfig(ValueMethod):
     per_value: dict[Text, ValueMethod] = Field(
         default={}, description="Overrides by value name, of any key above but `barriers` and the two scales."
     )
+    per_slice: Several[SliceMethod] | None = Field(
+        default=None,
+        description="Overrides for some slices of `input.over`. Each entry has `slices`, a list of their "
+        "labels such as `[500, 850]`; perhaps a `value`; and keys from `kernel` to `pooling`.",
+    )
 
     def for_value(self, name: str) -> "MethodConfig":
         """The settings for one value, with its overrides applied and `per_value` emptied."""
         changes = {key: setting for key, setting in self.per_value.get(name, ()) if setting is not None}
         if "kernel" in changes:
             changes.setdefault("power", None)
-        return self.model_copy(update={**changes, "per_value": {}})
+        per_slice = [one for one in self.per_slice or () if one.value in (None, name)]
+        return self.model_copy(update={**changes, "per_value": {}, "per_slice": per_slice or None})
+
+    def for_slices(self, own: SliceMethod) -> "MethodConfig":
+        """One value's settings for some of its slices. If those name a kernel, they are a whole method."""
+        changes = {
+            key: setting for key, setting in own if setting is not None and key not in ("value", "slices")
+        }
+        if "kernel" in changes:
+            cleared = dict.fromkeys(ValueMethod.model_fields.keys() - {*_OUTSIDE_THE_FIT, "weight"})
+            changes = cleared | changes
+        return self.model_copy(update={**changes, "per_slice": None})
 
     @property
     def kind(self) -> Kind:
@@ -202,6 +245,10 @@ def check_method(method: MethodConfig, dim: int, fit_dim: int | None = None, pre
     """Refuse what has no solution for `dim` axes, with distances taken in `fit_dim` dimensions."""
     cases = {prefix: method}
     cases |= {f"{prefix}per_value.{name}.": method.for_value(name) for name in method.per_value}
+    for number, own in enumerate(method.per_slice or ()):
+        key = f"{prefix}per_slice.{number}."
+        _check_slice_method(own, key)
+        cases[key] = method.for_value(own.value or "").for_slices(own)
     for key, case in cases.items():
         _check_power(case, fit_dim or dim, f"{key}power")
         _check_degree(case, f"{key}degree")
@@ -241,6 +288,15 @@ def stated_slopes(method: ValueMethod, covariates: Sequence[str], key: str) -> d
                 f'"{name}" is not one of the covariates.{suggest(name, covariates) or known}', f"{key}.{name}"
             )
     return {number: slopes[name] for number, name in enumerate(covariates) if name in slopes}
+
+
+def _check_slice_method(method: SliceMethod, prefix: str) -> None:
+    for key in "transform", "slopes", "clip", "kernel":
+        setting = getattr(method, key)
+        if setting is not None and (key != "kernel" or setting == NEAREST) and setting != "local":
+            raise InputError(
+                "must be the same for all the slices of a value. Move it to per_value", prefix + key
+            )
 
 
 def _check_power(method: MethodConfig, dim: int, key: str) -> None:

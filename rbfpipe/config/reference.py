@@ -97,7 +97,7 @@ def _describe(choice: Schema) -> str:
         model = choice["$ref"].rpartition("/")[2]
         if model in _NESTED:
             return f"[{_NESTED[model]}](#{_NESTED[model]})"
-        return "method keys" if model == "ValueMethod" else "anything"
+        return "method keys" if model in ("ValueMethod", "SliceMethod") else "anything"
     if "enum" in choice or "const" in choice:
         return ", ".join(_literal(value) for value in choice.get("enum") or [choice["const"]])
     if choice["type"] == "array":

@@ -134,8 +134,8 @@ def check_merge_distance(distance: object) -> None:
 
 
 def method_config(method: dict[str, Any], neighbors: float | None, count: int, dim: int) -> MethodConfig:
-    if "per_value" in method:
-        raise InputError("is for configs only. Make one Interpolator for each method", "per_value")
+    for key in {"per_value", "per_slice"} & set(method):
+        raise InputError("is for configs only. Make one Interpolator for each method", key)
     if "time_scale" in method:
         raise InputError("is for configs only. Give time as a coordinate, with axis_scale", "time_scale")
     if neighbors is not None:

@@ -28,6 +28,11 @@ class Label(NamedTuple):
     slice: Slice = ()
 
     @property
+    def slice_name(self) -> str:
+        """As `method.per_slice` lists it."""
+        return ", ".join(self.own_labels)
+
+    @property
     def own_labels(self) -> list[str]:
         """Its slice's, along the dimensions that its value has."""
         return [label for label in self.slice if label]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rbfpipe.model.fields import Label
 from rbfpipe.model.fitted import FittedValue
@@ -14,8 +14,9 @@ from rbfpipe.model.stages.check import Errors, check_steps
 from rbfpipe.model.stages.level import Levelled, level
 from rbfpipe.model.stages.outliers import Screening, screen
 from rbfpipe.model.stages.scales import axis_rehearsal, time_rehearsal, tuned_axis_scale, tuned_time_scale
+from rbfpipe.model.stages.slice_methods import tune_slices
 from rbfpipe.model.stages.trend import fit_trends, take_trends_off
-from rbfpipe.model.stages.tune import Tuned, tune
+from rbfpipe.model.stages.tune import Tuned
 from rbfpipe.model.validation import TargetSample
 from rbfpipe.model.workers import Workers
 from rbfpipe.space.space import Space
@@ -69,14 +70,16 @@ def fit(
     point_sets, levelled = _prepare(points, geometry, settings, workers)
     point_sets, saved = fit_trends(point_sets, settings.values, saved, workers)
     point_sets, screening = screen(points, geometry, point_sets, settings, workers)
-    tuned = tune(point_sets, settings, targets, workers)
+    tuned = tune_slices(point_sets, settings, targets, workers)
     errors = check_steps(point_sets, settings, tuned, targets, workers)
 
     saved = _with_choices(saved, settings, tuned)
     values = {}
     for value, choice in tuned.items():
         own = settings.values[value]
-        values[value] = FittedValue(choice.estimator, own.clip, saved.std_factors.get(own.name))
+        factors = {tuple(one["slices"]): one["std_factor"] for one in saved.by_slice.get(own.name, ())}
+        by_slice = {name: (one.estimator, factors[names]) for names, one in choice.others for name in names}
+        values[value] = FittedValue(choice.estimator, own.clip, saved.std_factors.get(own.name), by_slice)
     return Fit(geometry, point_sets, values, saved, levelled, screening, tuned, errors, targets)
 
 
@@ -104,16 +107,27 @@ def _rehearse(
 
 def _pinned(settings: FitSettings, earlier: SavedModel, dim: int) -> FitSettings:
     """The settings, with each value's estimator fixed to the earlier one."""
-    values = tuple(replace(value, fixed=earlier.fixed(value.name, dim)) for value in settings.values)
+    values = tuple(
+        replace(value, fixed=earlier.fixed(value.name, dim), by_slice=earlier.slice_methods(value.name, dim))
+        for value in settings.values
+    )
     return replace(settings, values=values)
 
 
 def _with_choices(saved: SavedModel, settings: FitSettings, tuned: dict[int, Tuned]) -> SavedModel:
     """Add each value's estimator and the calibration of its `std`, unless the model has them already."""
     methods, std_factors = dict(saved.methods), dict(saved.std_factors)
+    by_slice = dict(saved.by_slice)
     for value, choice in tuned.items():
         name = settings.values[value].name
         methods.setdefault(name, choice.estimator.settings())
         if choice.validation:
             std_factors.setdefault(name, choice.validation.std_factor)
-    return replace(saved, methods=methods, std_factors=std_factors)
+        if choice.others:
+            by_slice.setdefault(name, [_saved_form(names, own) for names, own in choice.others])
+    return replace(saved, methods=methods, std_factors=std_factors, by_slice=by_slice)
+
+
+def _saved_form(slices: tuple[str, ...], tuned: Tuned) -> dict[str, Any]:
+    std_factor = tuned.validation.std_factor if tuned.validation else None
+    return {"slices": list(slices), "method": tuned.estimator.settings(), "std_factor": std_factor}

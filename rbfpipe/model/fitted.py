@@ -6,7 +6,7 @@ the resulting `Surface` to a `SharedFit`, which gives a `Prediction` for each of
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -62,9 +62,13 @@ class FittedValue(NamedTuple):
     estimator: Estimator
     clip: Clip | None
     std_factor: float | None
+    by_slice: Mapping[
+        str, tuple[Estimator, float | None]
+    ] = {}  # the estimator and the factor of any exception
 
     def at(self, field: Field) -> FittedField:
-        return FittedField(field, self.estimator, self.clip, self.std_factor)
+        estimator, std_factor = self.by_slice.get(field.label.slice_name, (self.estimator, self.std_factor))
+        return FittedField(field, estimator, self.clip, std_factor)
 
 
 class SharedFit:

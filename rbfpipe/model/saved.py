@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from rbfpipe.config.method import parse_method
+from rbfpipe.model.settings import SliceMethod
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,8 @@ class SavedModel:
     # The `PooledTrend` of each value that has one. None in an old store, whose steps each have a straight
     # trend of their own.
     trends: dict[str, dict[str, Any]] | None = field(default_factory=dict)
+    # For slices with a method of their own: its keys as `method`, with their `slices` and `std_factor`.
+    by_slice: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
 
     def to_json(self) -> dict[str, Any]:
         return dict(vars(self))
@@ -29,8 +32,14 @@ class SavedModel:
             for name, method in saved["methods"].items()
         }
         scales = saved.get("axis_scale"), saved.get("time_scale")
-        return cls(methods, saved["std_factors"], *scales, saved.get("trends"))
+        return cls(methods, saved["std_factors"], *scales, saved.get("trends"), saved.get("by_slice", {}))
 
     def fixed(self, name: str, dim: int) -> dict[str, Any]:
         """The settings of a value's estimator, with nothing left to tune."""
         return parse_method(self.methods[name], dim).fixed()
+
+    def slice_methods(self, name: str, dim: int) -> tuple[SliceMethod, ...]:
+        return tuple(
+            SliceMethod(tuple(one["slices"]), parse_method(one["method"], dim).fixed())
+            for one in self.by_slice.get(name, ())
+        )

@@ -3,7 +3,7 @@
 import enum
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,13 @@ from rbfpipe.rbf.kinds import DEGREES, RADIANS, Kind
 from rbfpipe.space.calendars import ORDINARY, Calendar
 
 
+class SliceMethod(NamedTuple):
+    """For slices whose estimator is not that of the rest of their value."""
+
+    slices: tuple[str, ...]  # their names
+    fixed: dict[str, Any]
+
+
 @dataclass(frozen=True)
 class ValueSettings:
     """How one value is to be fitted."""
@@ -30,6 +37,7 @@ class ValueSettings:
     has_sigma: bool = False  # whether its points have standard errors
     has_error_limit: bool = False  # whether the run fails if the value's error is too large
     slopes: dict[int, float] = field(default_factory=dict)  # that are not to be fitted, by covariate number
+    by_slice: tuple[SliceMethod, ...] = ()
 
     @classmethod
     def of(
@@ -54,6 +62,10 @@ class ValueSettings:
             has_sigma=has_sigma,
             has_error_limit=has_error_limit,
             slopes=stated_slopes(method, covariates, "slopes"),
+            by_slice=tuple(
+                SliceMethod(tuple(one.slices), method.for_slices(one).fixed(has_sigma))
+                for one in method.per_slice or ()
+            ),
         )
 
     @property

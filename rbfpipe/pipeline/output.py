@@ -15,7 +15,7 @@ from rbfpipe.pipeline.budget import TILE_NODES, check_memory, check_shard
 from rbfpipe.pipeline.clock import Clock
 from rbfpipe.pipeline.job import Job
 from rbfpipe.pipeline.metadata import bounds_of, cell_methods
-from rbfpipe.pipeline.slices import SlicesByValue, Slicing, as_stored
+from rbfpipe.pipeline.slices import SlicesByValue, Slicing, as_stored, check_named_slices
 from rbfpipe.rbf.compiled.arrays import Ints
 from rbfpipe.space import Space, Targets
 from rbfpipe.space.cf_attrs import grid_mapping_attrs, vertical_attrs
@@ -205,6 +205,7 @@ def _slicing(job: Job, slices: SlicesByValue, base: Layout | None) -> Slicing:
     names, values = ([job.names[column] for column in own] for own in (config.over or (), config.values))
     if base:
         return Slicing.kept(base, names, values, slices)
+    check_named_slices(job.config.method, config.values, slices)
     stated = {job.names[column]: axis for column, axis in job.source.slice_axes.items()}
     return Slicing.of(names, values, slices, stated)
 

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfpipe.errors import InputError
-from rbfpipe.model.fields import Slice
+from rbfpipe.config.method import MethodConfig
+from rbfpipe.errors import InputError, suggest
+from rbfpipe.model.fields import Label, Slice
 from rbfpipe.sources.model import MOST_SLICES, SliceAxis
 from rbfpipe.store import Layout
 
@@ -63,6 +64,17 @@ class Slicing(NamedTuple):
                     if label and label not in labels[name]:
                         raise _no_place(f'it has no {name} "{label}"')
         return cls({dim: SliceAxis(own, base.coordinates[dim][1]) for dim, own in base.labels.items()}, dims)
+
+
+def check_named_slices(method: MethodConfig, values: Sequence[str], found: SlicesByValue) -> None:
+    """A slip in `method.per_slice` would otherwise be ignored."""
+    for own in method.per_slice or ():
+        numbers = [number for number in found if own.value in (None, values[number])]
+        names = sorted({Label(0, number, one).slice_name for number in numbers for one in found[number]})
+        for name in own.slices:
+            if names and name not in names:
+                hint = suggest(name, names) or f' The first is "{names[0]}"'
+                raise InputError(f'no slice "{name}" has points.{hint}', "method.per_slice")
 
 
 def as_stored(cells: np.ndarray) -> tuple[np.ndarray, dict[str, str]]:

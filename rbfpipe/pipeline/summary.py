@@ -235,6 +235,13 @@ class Summariser:
         first = next(iter(by_value.values()))
         are_alike = all(own == first for own in by_value.values())
         section: dict[str, Any] = dict(first) if are_alike else {"per_value": by_value}
+        per_slice = [
+            {"value": name, "slices": one["slices"], **one["method"]}
+            for name, own in self.fit.saved.by_slice.items()
+            for one in own
+        ]
+        if per_slice:
+            section["per_slice"] = per_slice
         if method.barriers:
             section["barriers"] = redact(method.barriers)
         if method.axis_scale:

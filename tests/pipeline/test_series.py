@@ -179,3 +179,14 @@ def test_a_resumed_run_and_worker_processes_change_no_bit(stage, tmp_path):
     resumed = job.run()
     cluster = {"processes": True, "workers": 2} if stage == "weights" else {"threads": 1}
     assert_same_bits(resumed, job.run(cluster=cluster, output={"path": str(tmp_path / "other.zarr")}))
+
+
+@slow
+def test_followers_get_the_method_of_their_slice(tmp_path, monkeypatch):
+    data = model()
+    noise = xr.DataArray(np.random.default_rng(0).normal(0, 0.3, data.z.shape), dims=data.z.dims)
+    data["z"] = xr.concat([data.z, data.z + noise], "member")
+    job = job_of(tmp_path, data, input={"over": ["member"]}, method={"kernel": None})
+    grid = job.run()
+    assert summary(grid)["by_weights"] and summary(grid)["method"]["per_slice"]
+    assert_allclose(grid.z, by_patches(job, monkeypatch, method=summary(grid)["method"]).z, rtol=1e-7)

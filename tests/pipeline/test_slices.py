@@ -187,3 +187,48 @@ def test_what_would_mix_slices_is_refused():
         grid(model().assign_coords(member=["a", "a", "b"]), over=["lev", "member"])
     with pytest.raises(rbfpipe.InputError, match="also a coordinate"):
         grid(model(), over=["x"])
+
+
+def unlike_slices(count=1500):
+    """Two slices are exact and smooth, and two are noisy."""
+    noise = np.random.default_rng(0).normal(0, 0.3, (4, count)) * [[0], [1], [0], [1]]
+    frames = [table(scatter(count), level=level) for level in range(4)]
+    return pd.concat(frame.assign(z=frame.z + own) for frame, own in zip(frames, noise, strict=True))
+
+
+def errors_by_slice(grid):
+    return np.sqrt(((grid.z - wave(grid.x, grid.y)) ** 2).mean(["x", "y"])).values
+
+
+@slow
+def test_slices_that_clearly_need_their_own_method_get_it(tmp_path):
+    frame = unlike_slices().assign(t="2020-01-01")
+    job = Job(tmp_path, frame, input={"over": ["level"], "time": "t"}, method={"kernel": None})
+    grid = job.run(output={"mode": "append", "layers": ["std"]})
+    assert (errors_by_slice(grid) < [1e-3, 0.06, 1e-3, 0.06]).all()
+    assert_allclose(grid.z_std[0, 1::2].median(), 0.3, rtol=0.2)
+    method = summary(grid)["method"]
+    assert [one["slices"] for one in method["per_slice"]] in ([["0", "2"]], [["1", "3"]])
+
+    job.write(frame.assign(t="2020-01-02"), "later.parquet")
+    appended = job.run(output={"mode": "append", "layers": ["std"]})
+    assert_same_bits(appended.isel(time=0, drop=True), appended.isel(time=1, drop=True))
+    stated = job.run(method=method, output={"path": str(tmp_path / "stated.zarr")})
+    np.testing.assert_array_equal(stated.z, appended.z)
+
+
+@slow
+def test_like_slices_share_one_method(tmp_path):
+    frames = [table(scatter(800, seed), level=seed) for seed in range(6)]
+    frame = pd.concat(frames).eval("z = z * (1 + level)")
+    frame["z"] += np.random.default_rng(0).normal(0, 0.1, len(frame)) * (1 + frame.level)
+    grid = Job(tmp_path, frame, input={"over": ["level"]}, method={"kernel": None}).run()
+    assert "per_slice" not in summary(grid)["method"]
+
+
+def test_a_stated_method_for_some_slices(tmp_path):
+    job = Job(tmp_path, unlike_slices(300), input={"over": ["level"]})
+    grid = job.run(method={"per_slice": [{"slices": [1, 3.0], "smoothing": 0.1}]})
+    assert (errors_by_slice(grid) < [0.02, 0.15, 0.02, 0.15]).all()
+    with pytest.raises(rbfpipe.InputError, match='no slice "4" has points'):
+        job.run(method={"per_slice": [{"slices": [4], "smoothing": 0.1}]})

@@ -97,6 +97,14 @@ def holes_of_a_step(value: ValueSettings) -> int:
     return FEW_HOLES if value.has_error_limit else _HOLES
 
 
+def with_allowance(errors: Errors, tuned: Tuned) -> Errors:
+    """A step has too few holes to show an allowance of its own, so it gets one like that of the tuning."""
+    validation = tuned.validation
+    return (
+        errors.with_allowance_like(Errors.of(validation)) if validation and validation.allowance else errors
+    )
+
+
 def check_steps(
     point_sets: Sequence[PointSet],
     settings: FitSettings,
@@ -106,19 +114,18 @@ def check_steps(
 ) -> dict[int, dict[Label, Errors]]:
     """The errors of each value's fields. A value with only one has had its check in the tuning."""
     errors: dict[int, dict[Label, Errors]] = {}
-    in_tuning: dict[int, Errors] = {}  # a step has too few holes to show an allowance of its own
     together: dict[tuple[int, Estimator, int], list[FittedField]] = defaultdict(list)
     for value, steps in fields_by_value(point_sets).items():
-        own, (estimator, validation, _) = settings.values[value], tuned[value]
+        own, validation = settings.values[value], tuned[value].validation
         if validation is None:
             continue
-        in_tuning[value] = Errors.of(validation)
         if len(steps) == 1:
-            errors[value] = {steps[0].field.label: in_tuning[value]}
+            errors[value] = {steps[0].field.label: Errors.of(validation)}
             continue
         errors[value] = {}
         holes = holes_of_a_step(own)
         for set_number, field in steps:
+            estimator = tuned[value].at(field.label).estimator
             together[set_number, estimator, holes].append(FittedField(field, estimator, own.clip))
     tasks = [_Task(set_number, fields, holes) for (set_number, _, holes), fields in together.items()]
     if tasks:
@@ -129,7 +136,7 @@ def check_steps(
         for task, found in zip(tasks, results, strict=True):
             for fitted, own_errors in zip(task.fields, found, strict=True):
                 label = fitted.field.label
-                errors[label.value][label] = own_errors.with_allowance_like(in_tuning[label.value])
+                errors[label.value][label] = with_allowance(own_errors, tuned[label.value].at(label))
     return errors
 
 

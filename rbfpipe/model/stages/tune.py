@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfpipe.model.doubt import FALLBACKS, with_allowances
-from rbfpipe.model.fields import Field
+from rbfpipe.model.fields import Field, Label
 from rbfpipe.model.fitted import FittedField, SharedFit
 from rbfpipe.model.points import Placed, PointSet, fields_by_value
 from rbfpipe.model.settings import FitSettings, Scrutiny, ValueSettings
@@ -35,6 +35,13 @@ class Tuned(NamedTuple):
     estimator: Estimator
     validation: Validation | None  # None if the settings ask for none
     ranking: list[tuple[Estimator, float]]  # all that were tried, with their error over its own, best first
+    others: tuple[
+        tuple[tuple[str, ...], "Tuned"], ...
+    ] = ()  # for slices with their own method, by their names
+
+    def at(self, label: Label) -> "Tuned":
+        """The one that serves this field."""
+        return next((own for names, own in self.others if label.slice_name in names), self)
 
 
 class _Tuner(NamedTuple):
@@ -55,14 +62,14 @@ class _Task(NamedTuple):
 
 
 def tune(
-    point_sets: Sequence[PointSet], settings: FitSettings, targets: TargetSample, workers: Workers
+    point_sets: Sequence[PointSet], settings: FitSettings, targets: TargetSample, workers: Workers, stage: str
 ) -> dict[int, Tuned]:
     """The result for each value that has points."""
     with workers.timed("tune"):
         tasks = _tasks(point_sets, settings)
         tuner = _Tuner(point_sets, settings, targets, workers.threads_for(len(tasks)))
         results = workers.map(
-            "tune", _tune, tasks, lambda task: f'tuning "{settings.values[task.values[0]].name}"', tuner
+            stage, _tune, tasks, lambda task: f'tuning "{settings.values[task.values[0]].name}"', tuner
         )
     tuned: dict[int, Tuned] = {}
     for task, result in zip(tasks, results, strict=True):

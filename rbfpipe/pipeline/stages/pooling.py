@@ -26,7 +26,7 @@ def pool_points(
     """The same sets, whose indexes now bring their pooled points along."""
     tasks: dict[tuple[int, float], list[_Task]] = {}  # by set and pooling
     for number, point_set in enumerate(point_sets):
-        poolings = {fitted[field.label.value].estimator.cover.pooling for field in point_set.fields}
+        poolings = {fitted[field.label.value].at(field).estimator.cover.pooling for field in point_set.fields}
         for pooling in sorted(poolings - {0}):
             starts = range(0, point_set.count, SPAN_POINTS)
             tasks[number, pooling] = [_Task(number, pooling, start) for start in starts]

@@ -12,16 +12,18 @@ from rbfpipe.model.fields import Census, Field, Label
 from rbfpipe.model.settings import ValueSettings
 from rbfpipe.pipeline.stages.runs import Run
 from rbfpipe.rbf.kinds import NUMBERS
+from rbfpipe.rbf.tuning.choose import open_settings
 
 FEWEST_FIELDS = 48  # in a series. Its weights take about as long as the patches of this many fields
 _MOST_POSITIONS = 1_000_000  # of a mesh, since one task indexes them all in memory
 _SPREAD_LEADERS = 12  # of one value, which its series share
+_MOST_LEADING = 0.25  # the share of a series that may lead just so that each of its slices does
 _EXTREME_LEADERS = 2  # at each end of a value's range
 
 
 class Series(NamedTuple):
     value: int
-    leader: Run  # the first of them
+    leader: Run  # any one of them
     followers: list[Run]
 
     @property
@@ -42,7 +44,9 @@ def find_series(config: Config, values: Sequence[ValueSettings], runs: Sequence[
     found = []
     for value, settings in enumerate(values):
         if settings.kind == NUMBERS and _may_be_linear(settings):
-            found += _series_of(value, [run for run in runs if run.supports[value]])
+            found += _series_of(
+                value, [run for run in runs if run.supports[value]], bool(open_settings(settings.fixed))
+            )
     return found
 
 
@@ -81,7 +85,7 @@ def _points_key(run: Run, value: int) -> tuple[int | None, ...]:
     return run.mesh.digest, support.points, support.digest
 
 
-def _series_of(value: int, runs: Sequence[Run]) -> list[Series]:
+def _series_of(value: int, runs: Sequence[Run], is_tuned: bool) -> list[Series]:
     runs_in_field = Counter((run.time, run.slice) for run in runs)
     by_points = defaultdict(list)
     for run in sorted(runs, key=lambda run: (run.time, run.slice)):
@@ -101,6 +105,9 @@ def _series_of(value: int, runs: Sequence[Run]) -> list[Series]:
         # At random, since a regular choice might always meet the same month or hour.
         chosen = random.choice(len(group), max(_SPREAD_LEADERS // len(groups), 1), replace=False)
         leading |= {group[place].label(value) for place in chosen}
+        by_slice = {run.slice: run.label(value) for run in group}
+        if is_tuned and len(by_slice) <= _MOST_LEADING * len(group):  # tuning then sees what each slice needs
+            leading |= set(by_slice.values())
         followers = [run for run in group if run.label(value) not in leading]
         series.append(Series(value, group[chosen.min()], followers))
     return series

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from rbfpipe.model.fields import Label
 from rbfpipe.model.fit import Fit
 from rbfpipe.model.fitted import FittedField, Prediction
-from rbfpipe.model.stages.check import Errors
+from rbfpipe.model.stages.check import Errors, with_allowance
 from rbfpipe.model.steps import Estimate, Places
 from rbfpipe.model.validation import Validation
 from rbfpipe.pipeline.stages.index.segments import read_frame
@@ -60,11 +60,8 @@ def with_followers(points: ScannedPoints, weighed: Sequence[Weighed], fitted: Fi
         results = points.journal.map("check by weights", _check, tasks, lambda _: "checking steps", scratch)
     errors = {value: dict(own) for value, own in fitted.errors.items()}
     for task, found in zip(tasks, results, strict=True):
-        validation = fitted.tuned[task.labels[0].value].validation
-        assert validation is not None  # a run always validates
-        in_tuning = Errors.of(validation)
         for label, own in zip(task.labels, found, strict=True):
-            errors[label.value][label] = own.with_allowance_like(in_tuning)
+            errors[label.value][label] = with_allowance(own, fitted.tuned[label.value].at(label))
     point_sets = [
         replace(
             point_set, fields=[series.field(run, points.values[series.value]) for run in series.followers]
@@ -86,7 +83,7 @@ def write_followers(
 
 def _tasks(points: ScannedPoints, weighed: Sequence[Weighed], fitted: Fit) -> Iterator[_Task]:
     for series, _, holes, regions in weighed:
-        field = fitted.values[series.value].at(series.field(series.leader, points.values[series.value]))
+        field = fitted.values[series.value].at(series.field(series.followers[0], points.values[series.value]))
         largest = max([series.leader.rows, *(math.prod(_shape(one)) for one in regions)])
         most = min(max(_BATCH_NUMBERS // largest, 1), _MOST_FIELDS)
         for some in np.array_split(np.arange(len(series.followers)), math.ceil(len(series.followers) / most)):

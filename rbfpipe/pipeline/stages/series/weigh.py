@@ -21,6 +21,7 @@ from rbfpipe.pipeline.stages.series.find import Series
 from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
 from rbfpipe.rbf.estimator import Rbf
+from rbfpipe.rbf.grouping import places_by_key
 from rbfpipe.rbf.tuning.pooled_holes import hide_own_pools
 from rbfpipe.rbf.weights.build import is_linear, weights_at, weights_in_holes
 from rbfpipe.rbf.weights.matrix import Weights
@@ -106,10 +107,13 @@ def weigh(
 ) -> list[Weighed] | None:
     """None if the method of any series is not linear in its values."""
     placed = {field.label: (one, field) for one in fitted.point_sets for field in one.fields}
+    series = [part for one in series for part in _by_estimator(one, fitted, points)]
     sources, keys = {}, []
     for one in series:
         label = one.leader.label(one.value)
-        estimator = fitted.values[one.value].at(placed[label][1]).estimator
+        estimator = (
+            fitted.values[one.value].at(one.field(one.followers[0], points.values[one.value])).estimator
+        )
         if not isinstance(estimator, Rbf) or not is_linear(estimator):
             return None
         keys.append((one.points_key, estimator))
@@ -141,6 +145,16 @@ def weigh(
         ]
         weighed.append(Weighed(one, sources[key].point_set, holes, own))
     return weighed
+
+
+def _by_estimator(series: Series, fitted: Fit, points: ScannedPoints) -> list[Series]:
+    """Cut a series whose slices have different methods."""
+    fields = [series.field(run, points.values[series.value]) for run in series.followers]
+    estimators = (fitted.values[series.value].at(field).estimator for field in fields)
+    return [
+        series._replace(followers=[series.followers[place] for place in places])
+        for places in places_by_key(estimators).values()
+    ]
 
 
 def _weigh(weigher: _Weigher, task: _Task) -> list[SavedArrays] | None:
