@@ -8,6 +8,7 @@ a `Scale` turns it into a value in the user's units. Errors are measured on the 
 tolerance serves every kind of value.
 """
 
+import itertools
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -109,6 +110,7 @@ class Case:
         self.rows = pd.DataFrame({"east": east, "north": north, "depth": 0.0, "hours": 0.0, "dirt": 0.0})
         self.columns = {}
         self.days = 1
+        self.members = 1
 
         # The targets: the nodes of a grid, unless `listed` is a table of places.
         self.nodes = {"east": np.arange(12.5, 90, 5), "north": np.arange(12.5, 90, 5)}
@@ -151,9 +153,12 @@ class Case:
         return pd.DataFrame({"depth": 0.0} | columns)
 
     def targets(self):
-        """The places of all targets at all time steps, in the order of the store."""
+        """The places of all targets at all time steps and in all slices, in the order of the store."""
         places = self.grid_places() if self.listed is None else self.listed
-        return pd.concat([places.assign(hours=24.0 * day) for day in range(self.days)], ignore_index=True)
+        fields = itertools.product(range(self.days), range(self.members))
+        return pd.concat(
+            [places.assign(hours=24.0 * day, member=own) for day, own in fields], ignore_index=True
+        )
 
     def truth(self, name, places, clipped=True):
         """What the store should hold for a value at these places, masks aside."""

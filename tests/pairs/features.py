@@ -168,6 +168,16 @@ def group(case):
     case.set("input.group", "campaign")
 
 
+@feature("input.over")
+def slices(case):
+    """Each station reports for two members of an ensemble, whose fields differ."""
+    case.members = 2
+    case.rows["member"] = case.repeat_rows(case.members)
+    case.terms.append(lambda places: places.member * (0.5 + places.east / 200))
+    case.columns["member"] = lambda rows: rows.member.map("run {}".format)
+    case.set("input.over", ["member"])
+
+
 @feature("grid.hull")
 def hull(case):
     """The survey leaves out the north of the grid. Its edge is dense, so that the hull is straight there."""
@@ -414,6 +424,19 @@ def reduce(case):
     case.tolerance *= 1.25
 
 
+@feature("grid.keep_missing")
+def land(case):
+    """The north is land. Its positions mirror those of the sea, so that the coast is straight."""
+    sea = case.rows[case.rows.north < 80]
+    mirrored = sea[sea.north > 60].assign(north=lambda rows: 160 - rows.north)
+    case.rows = pd.concat([sea, mirrored], ignore_index=True)
+    for name in case.values:
+        case.rows[f"{name}_is_missing"] = case.rows.north > 80
+    case.masks.append(lambda places: places.north > 80)
+    case.set("grid.keep_missing", True)
+    case.tolerance *= 1.25
+
+
 # What is asked for.
 
 
@@ -472,6 +495,7 @@ REFUSED = {
     ("time_window", "line"): "input.line",
     ("line", "corrections"): "input.duplicates",
     ("corrections", "reduce"): "input.duplicates",
+    ("time_window", "land"): "grid.keep_missing",
     ("line", "angle"): "input.line",
     ("line", "classes"): "input.line",
     ("covariates", "angle"): "input.covariates",

@@ -148,15 +148,13 @@ class ScannedPoints:
     def index_remainders(self, geometry: Geometry, remainders: Sequence[Remainder]) -> list[PointSet]:
         groups = [group_of(one.fields, one.source.columns, one.tables) for one in remainders]
         point_sets = index_groups(self.journal, self.builder(geometry), groups, " sound")
-        return [
-            replace(
-                point_set,
-                mask_points=one.source.mask_points,
-                hull=(one.source.mask_points or point_set).hull,
-                missing=one.source.missing,
-            )
-            for point_set, one in zip(point_sets, remainders, strict=True)
-        ]
+        joined: list[PointSet] = []
+        for point_set, (source, *_) in zip(point_sets, remainders, strict=True):
+            # A dropped suspect is no missing value, so missing places are compared with all the points.
+            measured = source.mask_points or (source if source.missing else None)
+            hull = (measured or point_set).hull
+            joined.append(replace(point_set, mask_points=measured, hull=hull, missing=source.missing))
+        return joined
 
     def merge_distance(self, geometry: Geometry) -> float | None:
         """In the coordinates of the fit. None is automatic."""
