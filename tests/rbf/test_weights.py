@@ -95,6 +95,29 @@ def test_tiles_pieces_and_saved_arrays_change_nothing(monkeypatch):
     assert weights_at(mesh, estimator, targets[:0]).as_sparse().shape == (0, 3000)
 
 
+def test_samples_decide_whether_an_ill_conditioned_method_has_weights():
+    points, targets, _, _ = survey("plane", np.random.default_rng(1))
+    mesh, estimator = Mesh.of(points), untuned_estimator({"kernel": "quintic", "degree": 4}, 2, len(points))
+    assert weights_at(mesh, estimator, targets) is None
+
+    smooth = np.sin(3 * points.T)
+    index = index_in_memory(Columns(2).table(points, np.ones(len(points)), smooth.T), 2)
+    expected = predict_anywhere(estimator, index, 0.0, np.arange(2), targets, Layers()).value.T
+    np.testing.assert_allclose(
+        weights_at(mesh, estimator, targets, smooth).apply(smooth), expected, atol=1e-7
+    )
+
+
+@pytest.mark.parametrize(
+    "name", ["points", "mean_points", "mean_starts", "block_starts", "block_sources", "block_targets"]
+)
+def test_arrays_with_an_index_out_of_range_are_refused(name):
+    points, targets, _, _ = survey("plane", np.random.default_rng(5), count=100)
+    arrays = weights_at(Mesh.of(points), untuned_estimator(METHODS["cubic"], 2, 100), targets).as_arrays()
+    with pytest.raises(ValueError, match="out of range"):
+        Weights.from_arrays(arrays | {name: arrays[name] + 10**6})
+
+
 @pytest.mark.parametrize(
     "fixed", [{"kernel": "cubic", "local_anisotropy": 3.0}, {"kernel": "gaussian", "epsilon": 0.01}]
 )

@@ -4,5 +4,5 @@
 
 A *source* is whatever a patch is fitted to: a point, or the mean of some merged points, of a pool or of a
 cell of the tree. `mesh` indexes the points and knows those means. `cardinal` finds the weight of each source
-at each target, `blocks` packs those weights for BLAS, and `matrix` applies and saves them.
+at each target, `blocks` packs those weights, and `product` multiplies them. `matrix` holds the result.
 """

@@ -2,135 +2,146 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
+from scipy.sparse import bsr_array, csr_array, eye_array, vstack
 
-from rbfpipe.rbf.compiled.arrays import Floats, Ints
+from rbfpipe.rbf.compiled.arrays import LANES, Floats, Ints
 from rbfpipe.rbf.surface import Fallbacks
-from rbfpipe.rbf.weights.blocks import Stack
+from rbfpipe.rbf.weights.product import HEIGHT, STRIP, Blocks, Means, fill_table, multiply
 
-_FIELDS_AT_ONCE = 64  # enough that BLAS is not held up by reading the weights
-_CACHED_NUMBERS = 1 << 16  # are worked on at once, so that they stay in the processor's cache
+_FIELDS_AT_ONCE = 4 * STRIP  # enough that the product is not held up by reading the weights
+_COMPILED_TYPES = (np.dtype(np.float32), np.dtype(np.float64))
 
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """It can be pickled, and shared between threads."""
+    """It can be pickled, and shared between threads. Its sources are its `points`, and then its `means`."""
 
     raw_count: int
+    target_count: int
     points: Ints  # the raw points that have any weight, in ascending order
-    means: csr_array  # (sources, len(points)): gives the values of the sources
-    stacks: list[Stack]
-    places: Ints  # for each target, its row among those of all the stacks, or −1 if no patch reaches it
+    means: Means
+    blocks: Blocks
     fallbacks: Fallbacks
 
     @property
     def nbytes(self) -> int:
-        arrays = [self.points, self.places, self.means.data, self.means.indices, self.means.indptr]
-        return sum(array.nbytes for array in arrays + [part for stack in self.stacks for part in stack])
+        return sum(array.nbytes for array in (self.points, *self.means, *self.blocks))
+
+    @cached_property
+    def unreached(self) -> Ints:
+        """The targets that no patch reaches."""
+        return np.flatnonzero(np.bincount(self.blocks.targets.ravel(), minlength=self.target_count) == 0)
+
+    @property
+    def _source_count(self) -> int:
+        return len(self.points) + len(self.means.starts) - 1
 
     def apply(self, values: NDArray[Any], out: NDArray[Any] | None = None) -> NDArray[Any]:
         """The (fields, targets) results for (fields, raw points) values. An unreached target is NaN.
 
-        The values must be finite at `points`, or their field is spoilt. They may be of any real type, and so
-        may `out`: the sums are in float64. BLAS should be held to one thread, since the products are small.
+        A value at `points` that is not finite spoils the targets near it, in its own field only. The sums are
+        in float64, whatever the types of `values` and `out`. A field's bits do not depend on the other
+        fields.
         """
-        if values.shape[1:] != (self.raw_count,):
-            raise ValueError(
-                f"the weights are for {self.raw_count} points, and the values are {values.shape}"
-            )
+        shape = (len(values), self.target_count)
         if out is None:
-            out = np.empty((len(values), len(self.places)))
-        row_count = sum(stack.row_count for stack in self.stacks)
-        # Both tables have the fields along their rows, so that a source or a target is one run of memory.
-        at_points = at_rows = np.empty((0, 0))
+            out = np.empty(shape)
+        if values.shape[1:] != (self.raw_count,) or out.shape != shape:  # compiled code checks no index
+            raise ValueError(
+                f"the weights take {self.raw_count} points to {shape[1]}, not {values.shape} to {out.shape}"
+            )
+        strips = -(-min(len(values), _FIELDS_AT_ONCE) // STRIP)
+        table = _aligned_zeros(strips * self._source_count * STRIP).reshape(strips, self._source_count, STRIP)
+        sums = np.empty((HEIGHT, STRIP))
         for start in range(0, len(values), _FIELDS_AT_ONCE):
             fields = values[start : start + _FIELDS_AT_ONCE]
-            if at_rows.shape[1] != len(fields):
-                at_points = np.empty((len(self.points), len(fields)))
-                at_rows = np.empty((row_count + 1, len(fields)))
-                at_rows[-1] = np.nan
-            step = _CACHED_NUMBERS // len(fields)
-            for at in range(0, len(self.points), step):
-                at_points[at : at + step] = _columns(fields, self.points[at : at + step]).T
-            self._multiply(self.means @ at_points, at_rows)
-            for at in range(0, len(self.places), step):
-                results = at_rows.take(self.places[at : at + step], axis=0)
-                out[start : start + len(fields), at : at + step] = results.T
+            fill_table(fields if _is_plain(fields) else _plain(fields), self.points, self.means, table)
+            wanted = out[start : start + _FIELDS_AT_ONCE]
+            results = wanted if _is_plain(wanted) else np.empty(wanted.shape)
+            multiply(self.blocks, table, sums, results)
+            results[:, self.unreached] = np.nan
+            if results is not wanted:
+                wanted[:] = results
         return out
 
-    def _multiply(self, at_sources: Floats, at_rows: Floats) -> None:
-        fields = at_sources.shape[1]
-        first_row = 0
-        for stack in self.stacks:
-            count, height, width = stack.weights.shape
-            results = at_rows[first_row : first_row + stack.row_count].reshape(count, height, fields)
-            step = 1 + _CACHED_NUMBERS // (width * fields)
-            for at in range(0, count, step):
-                some = slice(at, at + step)
-                np.matmul(
-                    stack.weights[some], at_sources.take(stack.columns[some], axis=0), out=results[some]
-                )
-            first_row += stack.row_count
-
     def as_sparse(self) -> csr_array:
-        """The (targets, raw points) matrix. The row of an unreached target is empty."""
-        weights, columns, sizes = [np.empty(0)], [np.empty(0, np.int64)], [np.zeros(1, np.int64)]
-        for stack in self.stacks:
-            is_used = stack.weights != 0
-            weights.append(stack.weights[is_used])
-            columns.append(np.broadcast_to(stack.columns[:, None], is_used.shape)[is_used])
-            sizes.append(is_used.sum(axis=2).ravel())
-        starts = np.cumsum(np.concatenate([*sizes, [0]]))  # an empty row comes last
-        by_row = csr_array(
-            (np.concatenate(weights), np.concatenate(columns), starts),
-            shape=(len(starts) - 1, self.means.shape[0]),
-        )
+        """The (targets, raw points) matrix. The row of an unreached target is empty.
+
+        Each mean is spelt out. So with anchors that are means, it is many times larger than these weights.
+        """
+        blocks, count = self.blocks, len(self.points)
+        row_count = blocks.targets.size
+        by_row = bsr_array(
+            (blocks.weights[:, :, None], blocks.sources, blocks.starts), shape=(row_count, self._source_count)
+        ).tocsr()
+        targets, rows = np.unique(blocks.targets, return_index=True)
+        choosing = csr_array((np.ones(len(rows)), (targets, rows)), shape=(self.target_count, row_count))
         means = csr_array(
-            (self.means.data, self.points[self.means.indices], self.means.indptr),
-            shape=(self.means.shape[0], self.raw_count),
+            (self.means.shares, self.means.points, self.means.starts),
+            shape=(self._source_count - count, count),
         )
-        matrix = by_row[self.places] @ means
+        raw = eye_array(self.raw_count, format="csr")[self.points]
+        matrix = choosing @ by_row @ vstack([raw, means @ raw], format="csr")
         matrix.sort_indices()
         return matrix
 
     def as_arrays(self) -> dict[str, NDArray[Any]]:
         """Plain arrays, for `np.savez`. Saved files hold them, so this layout must stay readable."""
-        arrays = {
-            "raw_count": np.array(self.raw_count),
+        return {
+            "shape": np.array([self.target_count, self.raw_count]),
             "points": self.points,
-            "mean_shares": self.means.data,
-            "mean_points": self.means.indices,
-            "mean_starts": self.means.indptr,
-            "places": self.places,
             "fallbacks": np.array(self.fallbacks),
-            "stack_count": np.array(len(self.stacks)),
+            **{f"mean_{name}": array for name, array in self.means._asdict().items()},
+            **{f"block_{name}": array for name, array in self.blocks._asdict().items()},
         }
-        for number, stack in enumerate(self.stacks):
-            arrays |= {f"columns_{number}": stack.columns, f"weights_{number}": stack.weights}
-        return arrays
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> "Weights":
-        """Raises KeyError or ValueError if the arrays do not fit together."""
-        points, starts = arrays["points"], arrays["mean_starts"]
-        means = csr_array(
-            (arrays["mean_shares"], arrays["mean_points"], starts), shape=(len(starts) - 1, len(points))
+        """Raises KeyError or ValueError if the arrays do not fit together. Compiled code checks no index."""
+        target_count, raw_count = map(int, arrays["shape"])
+        points = _numbers(arrays["points"], below=raw_count)
+        shares = _plain(arrays["mean_shares"]).ravel()
+        means = Means(
+            starts=_numbers(arrays["mean_starts"], below=len(shares) + 1),
+            points=_numbers(arrays["mean_points"], below=len(points)).reshape(len(shares)),
+            shares=shares,
         )
-        means.check_format()  # SciPy's product checks no index
-        stacks = [
-            Stack(arrays[f"columns_{number}"], arrays[f"weights_{number}"])
-            for number in range(int(arrays["stack_count"]))
-        ]
-        fallbacks = Fallbacks(*arrays["fallbacks"].tolist())
-        return cls(int(arrays["raw_count"]), points, means, stacks, arrays["places"], fallbacks)
+        weights = _plain(arrays["block_weights"]).reshape(-1, HEIGHT)
+        starts = _numbers(arrays["block_starts"], below=len(weights) + 1)
+        sources = _numbers(arrays["block_sources"], below=len(points) + len(means.starts) - 1)
+        targets = _numbers(arrays["block_targets"], below=target_count)
+        if not len(starts) or not len(means.starts):
+            raise ValueError("a list of starts is empty")
+        blocks = Blocks(
+            starts, sources.astype(np.int32).reshape(len(weights)), weights, targets.reshape(-1, HEIGHT)
+        )
+        if len(blocks.targets) != len(starts) - 1:
+            raise ValueError("the blocks and their targets differ in number")
+        return cls(raw_count, target_count, points, means, blocks, Fallbacks(*arrays["fallbacks"].tolist()))
 
 
-def _columns(table: NDArray[Any], numbers: Ints) -> NDArray[Any]:
-    """These ascending columns of a table. If they have no gaps, that takes no copy."""
-    if numbers[-1] - numbers[0] == len(numbers) - 1:
-        return table[:, numbers[0] : numbers[-1] + 1]
-    return table[:, numbers]
+def _numbers(array: NDArray[Any], below: int) -> Ints:
+    if array.size and not 0 <= array.min() <= array.max() < below:
+        raise ValueError("an index is out of range")
+    return np.ascontiguousarray(array, np.int64).ravel()
+
+
+def _is_plain(array: NDArray[Any]) -> bool:
+    """Whether compiled code takes the array as it is."""
+    return array.dtype in _COMPILED_TYPES and array.flags.c_contiguous and array.flags.aligned
+
+
+def _plain(array: NDArray[Any]) -> Floats:
+    return np.require(array, np.float64, "CA")
+
+
+def _aligned_zeros(count: int) -> Floats:
+    """They start on a cache line, so that no vector straddles two."""
+    memory = np.zeros(count + LANES)
+    start = -memory.ctypes.data // memory.itemsize % LANES
+    return memory[start : start + count]
