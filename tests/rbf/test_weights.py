@@ -98,7 +98,8 @@ def test_tiles_pieces_and_saved_arrays_change_nothing(monkeypatch):
 def test_samples_decide_whether_an_ill_conditioned_method_has_weights():
     points, targets, _, _ = survey("plane", np.random.default_rng(1))
     mesh, estimator = Mesh.of(points), untuned_estimator({"kernel": "quintic", "degree": 4}, 2, len(points))
-    assert weights_at(mesh, estimator, targets) is None
+    rough = np.random.default_rng(2).normal(size=(8, len(points)))
+    assert weights_at(mesh, estimator, targets, rough) is None
 
     smooth = np.sin(3 * points.T)
     index = index_in_memory(Columns(2).table(points, np.ones(len(points)), smooth.T), 2)

@@ -137,7 +137,7 @@ def _is_plain(array: NDArray[Any]) -> bool:
 
 
 def _plain(array: NDArray[Any]) -> Floats:
-    return np.require(array, np.float64, "CA")
+    return np.require(array, np.float64, ["C", "A"])
 
 
 def _aligned_zeros(count: int) -> Floats:
