@@ -280,7 +280,7 @@ def test_a_column_in_feet_beside_a_raster_in_metres(job):
         (
             as_dataset().expand_dims(month=2),
             {},
-            'grid.covariates.height: .*dem.nc: "height" varies along "month"',
+            'grid.covariates.height: .*dem.nc: "month" has no coordinate variable',
         ),
         (as_dataset(name="a").assign(b=lambda d: d.a), {}, 'no variable "height". It has: a, b'),
     ],
