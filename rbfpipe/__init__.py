@@ -10,6 +10,7 @@ from rbfpipe.version import __version__
 if TYPE_CHECKING:
     from rbfpipe.api import run, to_grid
     from rbfpipe.interpolator import Interpolator
+    from rbfpipe.regridder import Regridder
 
 __all__ = [
     "InputError",
@@ -17,6 +18,7 @@ __all__ = [
     "QualityError",
     "RbfpipeError",
     "RbfpipeWarning",
+    "Regridder",
     "RunError",
     "__version__",
     "run",
@@ -24,7 +26,7 @@ __all__ = [
 ]
 
 # Imported on first use, so that the command starts at once.
-_HOMES = {"run": "api", "to_grid": "api", "Interpolator": "interpolator"}
+_HOMES = {"run": "api", "to_grid": "api", "Interpolator": "interpolator", "Regridder": "regridder"}
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 

@@ -10,6 +10,7 @@ from rbfpipe.config.load import load
 from rbfpipe.config.method import MethodConfig
 from rbfpipe.config.schema import GridConfig
 from rbfpipe.errors import InputError, RbfpipeError, RbfpipeWarning, suggest
+from rbfpipe.keywords import naming_arguments
 from rbfpipe.pipeline.inputs import MemoryInput
 from rbfpipe.pipeline.run import run_job
 from rbfpipe.store import open_dataset
@@ -45,6 +46,9 @@ _KEYWORDS = {
     "grid": tuple("grid_" * (key in ("crs", "covariates")) + key for key in GridConfig.model_fields),
     "method": tuple(MethodConfig.model_fields),
     "output": ("layers", "dtype", "attrs", "max_rmse"),
+}
+_ARGUMENTS = {"input.path": "data", "input.coords": "coords", "input.values": "values"} | {
+    f"{section}.{key.removeprefix('grid_')}": key for section, keys in _KEYWORDS.items() for key in keys
 }
 
 
@@ -89,9 +93,9 @@ def run(
 
 
 def to_grid(
-    data: "pandas.DataFrame | xarray.Dataset",
+    data: "pandas.DataFrame | xarray.Dataset | xarray.DataArray",
     coords: Sequence[str],
-    values: Sequence[str],
+    values: Sequence[str] | None = None,
     *,
     method: Mapping[str, Any] | None = None,
     **settings: Any,
@@ -100,17 +104,19 @@ def to_grid(
 
     Parameters
     ----------
-    data : pandas.DataFrame or xarray.Dataset
+    data : pandas.DataFrame, xarray.Dataset or xarray.DataArray
+        A Dask DataFrame will do, if the columns that are named fit in memory.
     coords : sequence of str
         The coordinate columns: east, north, then any further axes.
     values : sequence of str
-        The columns to grid.
+        The columns to grid. A DataArray needs none.
     method : dict, optional
         A config's ``method`` section. Its keys may also be given as keywords.
     **settings
         Config keys, without their section. ``spacing``, ``shape``, ``like`` or ``points`` is required.
         ``crs`` and ``covariates`` are the input's, and ``grid_crs`` and ``grid_covariates`` the grid's.
-        ``covariates`` may also map each name to its raster, which gives both.
+        ``covariates`` may also map each name to its raster, which gives both. ``like``, ``points`` and a
+        raster may be xarray objects in place of paths, and ``points`` a DataFrame.
 
     Returns
     -------
@@ -121,16 +127,22 @@ def to_grid(
     --------
     >>> grid = to_grid(frame, coords=["x", "y"], values=["z"], spacing=10, layers=["std"])
     """
+    from rbfpipe import objects  # it imports xarray and pandas, which `run` may not need
+
     method = dict(method or {})
     # An Interpolator's `method` may also say how its points were cleaned, which here is part of the input.
     cleaning = {key: method.pop(key) for key in ("outliers", "merge_distance") if key in method}
     sections = _sections(cleaning | settings)
-    sections["input"] |= {"path": "memory://data", "coords": coords, "values": values}
     sections["method"] = method | sections["method"]
-    with tempfile.TemporaryDirectory(prefix="rbfpipe-") as folder:
+    with tempfile.TemporaryDirectory(prefix="rbfpipe-") as folder, naming_arguments(_ARGUMENTS, folder):
+        data, values = objects.with_values(data, values)
+        sections["input"] |= {"path": "memory://data", "coords": coords, "values": values}
+        columns = [coords, sections["input"].get("covariates")]
+        sections["grid"] = objects.as_files(sections["grid"], columns, folder)
         sections["output"]["path"] = os.path.join(folder, "grid.zarr")
         config = load({**sections, "cluster": {"kind": "local"}}).config
-        _pass_on_warnings(run_job(config, source=MemoryInput(config, data)))
+        source = MemoryInput(config, objects.in_memory(data, config.input))
+        _pass_on_warnings(run_job(config, source=source))
         dataset = open_dataset(config.output.path).load()
     del dataset.attrs["rbfpipe_manifest"]
     return dataset

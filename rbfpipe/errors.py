@@ -10,10 +10,12 @@ class RbfpipeError(Exception):
     """A failure with a known cause.
 
     `key` is the dotted config key at fault, if there is one. `place` is where that key stands in the
-    config file, such as ``job.yaml:4``; whoever holds the file fills it in.
+    config file, such as ``job.yaml:4``; whoever holds the file fills it in. `argument` is what a Python
+    function calls that key, and is shown in its place.
     """
 
     exit_status = 1
+    argument: str | None = None
 
     def __init__(self, message: str, key: str | None = None, place: str | None = None) -> None:
         super().__init__(message)
@@ -22,7 +24,7 @@ class RbfpipeError(Exception):
         self.place = place
 
     def __str__(self) -> str:
-        return ": ".join(part for part in (self.place, self.key, self.message) if part)
+        return ": ".join(part for part in (self.place, self.argument or self.key, self.message) if part)
 
 
 class RunError(RbfpipeError):

@@ -21,6 +21,7 @@ def parameters(name, function):
             yield f"python {name} takes {parameter.name}"
             yield f"REQUIRED python {name} {parameter.name}"
         else:
+            yield f"python {name} takes {parameter.name}"
             yield f"python {name} takes {parameter.name}={parameter.default!r}"
 
 
@@ -39,6 +40,8 @@ def python_facts():
             yield f"python Interpolator.{name} is a property"
         elif name == "__call__" or name[0] != "_":
             yield from parameters(f"Interpolator.{name}", member)
+    for name in ("__call__", "save", "load"):
+        yield from parameters(f"Regridder.{name}", getattr(rbfpipe.Regridder, name))
     yield from (f"python to_grid takes {key}" for keys in _KEYWORDS.values() for key in keys)
 
 

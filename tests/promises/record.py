@@ -21,6 +21,19 @@ from tests.promises.interface import facts
 TARGETS = np.random.default_rng(9).random((30, 2))
 
 
+def mesh_with_land():
+    """A field on 60 points, one of them repeated: whole, and then missing east of 4.5°."""
+    lon, lat = (np.append(own, own[0, 0]).astype(float) for own in np.meshgrid(np.arange(10), np.arange(6)))
+    field = lat + lon / 10
+    coords = {"lon": ("cell", lon), "lat": ("cell", lat)}
+    return xr.DataArray([field, np.where(lon > 4.5, np.nan, field)], coords, ["lev", "cell"])
+
+
+def record_regridder(path):
+    """Call it once for each format, into regridders/."""
+    rbfpipe.Regridder(mesh_with_land(), {"spacing": 2, "bounds": [[0.25, 8.25], [0.5, 4.5]]}).save(path)
+
+
 def temperature(lon, lat, day):
     return 15 + day + 3 * np.sin(2 * lon) * np.cos(3 * lat)
 

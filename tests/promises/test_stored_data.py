@@ -14,12 +14,13 @@ import rasterio
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from rbfpipe import InputError, Interpolator
+from rbfpipe import InputError, Interpolator, Regridder
 from tests.cli.invoke import succeed
 from tests.promises.record import (
     SURVEYS,
     interpolators,
     layers_of,
+    mesh_with_land,
     temperature,
     write_config,
     write_day,
@@ -137,3 +138,14 @@ def test_a_pickle_keeps_the_users_attributes_and_refuses_a_later_format():
     assert pickle.loads(pickle.dumps(surface)).label == "parabola"
     with pytest.raises(InputError, match=r"format 99.*Upgrade"):
         surface.__setstate__(surface.__getstate__() | {"version": 99})
+
+
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parent.glob("regridders/*.npz")), ids=lambda path: path.stem
+)
+def test_a_saved_regridder_loads(path):
+    result = Regridder.load(path)(mesh_with_land())
+    assert result.lat.attrs["units"] == "degrees_north"
+    assert_allclose(result[0], (result.lat + result.lon / 10).transpose("lat", "lon"), atol=0.01)
+    assert_array_equal(result[1].isnull().all("lat"), result.lon > 4.5)
+    assert abs(result[1] - result[0]).max() < 0.01
