@@ -181,7 +181,7 @@ def test_what_would_mix_slices_is_refused():
     def grid(data, **keys):
         return rbfpipe.to_grid(data, ["x", "y"], ["t"], spacing=1, time="time", **keys)
 
-    with pytest.raises(rbfpipe.InputError, match=r'Add "member" to (input\.)?over'):
+    with pytest.raises(rbfpipe.InputError, match=r'Add "member" to `over`'):
         grid(model(), over=["lev"])
     with pytest.raises(rbfpipe.InputError, match="repeated or missing labels"):
         grid(model().assign_coords(member=["a", "a", "b"]), over=["lev", "member"])
