@@ -172,6 +172,7 @@ def test_saving_loading_and_pickling(model, regrid, tmp_path):
     [
         (lambda data: data.isel(cell=slice(None, None, -1)), '"lon" differs'),
         (lambda data: data.isel(cell=slice(5)), "length 5"),
+        (lambda data: data.assign_coords(lon=data.lon + data.co2 - 1), '"lon" differs'),
         (lambda data: data.co2, "no variable"),
         (lambda data: data.t.values, "not ndarray"),
     ],

@@ -47,6 +47,20 @@ def warm(outlier_test: bool = True) -> None:
     _blend_nothing()
 
 
+def _warm_with_weights() -> None:
+    """Also the code that only jobs with weights need. Those compile it by themselves otherwise."""
+    from rbfpipe.rbf.estimator import Rbf
+    from rbfpipe.rbf.weights.build import weights_at
+    from rbfpipe.rbf.weights.mesh import Mesh
+
+    warm()
+    positions = np.array([[0.0], [1.0]])
+    weights = weights_at(Mesh.of(positions), Rbf(_METHOD), positions)
+    assert weights
+    for dtype in (np.float32, np.float64):
+        weights.apply(np.zeros((1, 2), dtype), np.empty((1, 2), dtype))
+
+
 def _blend_nothing() -> None:
     """Call the blend with no points, patches or targets, which is enough to compile it."""
     nothing = np.empty(0, np.int64)
@@ -84,4 +98,4 @@ def _alone(compile_some: Callable[[], None]) -> None:
 
 
 if __name__ == "__main__":
-    _alone(warm)
+    _alone(_warm_with_weights)

@@ -12,7 +12,6 @@ from rbfpipe.errors import InputError, RbfpipeWarning
 from rbfpipe.regridder.layout import Side
 from rbfpipe.regridder.places import decoded
 from rbfpipe.regridder.slices import Slices
-from rbfpipe.sources.cf.axes import at_first_time
 from rbfpipe.sources.cf.mappings import is_mapping
 from rbfpipe.sources.cf.variables import VALID_RANGE_ATTRS
 
@@ -72,10 +71,10 @@ def _check_source(data: xr.Dataset, source: Side) -> None:
     for name, expected in source.coords.items():
         if name not in data.variables:
             continue
-        found = decoded(at_first_time({name: data.variables[name]})[name])
+        found = decoded(data.variables[name])  # it may be repeated at each time, but must not move
         slack = _SAME_POSITION * np.nanmax(np.abs(expected.values))
-        if set(found.dims) != set(expected.dims) or not np.allclose(
-            found.transpose(*expected.dims).values, expected.values, rtol=0, atol=slack, equal_nan=True
+        if not set(found.dims) >= set(expected.dims) or not np.allclose(
+            found.transpose(..., *expected.dims).values, expected.values, rtol=0, atol=slack, equal_nan=True
         ):
             raise InputError(
                 f'"{name}" differs from the source\'s. Make a Regridder for these positions, in this order',

@@ -81,7 +81,7 @@ def test_one_patch_has_the_cardinal_functions_of_scipy():
 def test_tiles_pieces_and_saved_arrays_change_nothing(monkeypatch):
     rng = np.random.default_rng(3)
     points, targets = rng.random((3000, 2)), rng.random((700, 2))
-    values = rng.normal(size=(70, 3000)).astype(np.float32)
+    values = rng.normal(size=(150, 3000)).astype(np.float32)
     mesh, estimator = Mesh.of(points), untuned_estimator(METHODS["high degree"], 2, 3000)
     whole = weights_at(mesh, estimator, targets).apply(values)
 
@@ -91,7 +91,7 @@ def test_tiles_pieces_and_saved_arrays_change_nothing(monkeypatch):
     assert len(tile.points) < 2500
     values[:, np.setdiff1d(np.arange(3000), tile.points)] = np.nan
     np.testing.assert_allclose(tile.apply(values), whole[:, is_in_tile], atol=1e-12)
-    assert weights_at(mesh, estimator, targets[:0]).apply(values).shape == (70, 0)
+    assert weights_at(mesh, estimator, targets[:0]).apply(values).shape == (150, 0)
     assert weights_at(mesh, estimator, targets[:0]).as_sparse().shape == (0, 3000)
 
 

@@ -13,7 +13,8 @@ from rbfpipe.rbf.compiled.arrays import LANES, Floats, Ints
 from rbfpipe.rbf.surface import Fallbacks
 from rbfpipe.rbf.weights.product import HEIGHT, STRIP, Blocks, Means, fill_table, multiply
 
-_FIELDS_AT_ONCE = 4 * STRIP  # enough that the product is not held up by reading the weights
+_MOST_STRIPS = 8  # at once: enough that the product is not held up by reading the weights
+_TABLE_NUMBERS = 1 << 23  # with many sources there are fewer strips, so that their table stays within 64 MB
 _COMPILED_TYPES = (np.dtype(np.float32), np.dtype(np.float64))
 
 
@@ -55,13 +56,15 @@ class Weights:
             raise ValueError(
                 f"the weights take {self.raw_count} points to {shape[1]}, not {values.shape} to {out.shape}"
             )
-        strips = -(-min(len(values), _FIELDS_AT_ONCE) // STRIP)
+        affordable = _TABLE_NUMBERS // (STRIP * max(self._source_count, 1))
+        strips = max(min(-(-len(values) // STRIP), affordable, _MOST_STRIPS), 1)
+        at_once = strips * STRIP
         table = _aligned_zeros(strips * self._source_count * STRIP).reshape(strips, self._source_count, STRIP)
         sums = np.empty((HEIGHT, STRIP))
-        for start in range(0, len(values), _FIELDS_AT_ONCE):
-            fields = values[start : start + _FIELDS_AT_ONCE]
+        for start in range(0, len(values), at_once):
+            fields = values[start : start + at_once]
             fill_table(fields if _is_plain(fields) else _plain(fields), self.points, self.means, table)
-            wanted = out[start : start + _FIELDS_AT_ONCE]
+            wanted = out[start : start + at_once]
             results = wanted if _is_plain(wanted) else np.empty(wanted.shape)
             multiply(self.blocks, table, sums, results)
             results[:, self.unreached] = np.nan
