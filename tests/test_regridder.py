@@ -128,6 +128,13 @@ def test_a_projection_in_kilometres_as_source_and_as_target(model):
     assert_is_wave(Regridder(there, stations)(there))
 
 
+def test_the_default_does_not_amplify_noise_near_the_pole_of_a_regular_grid():
+    axes = {"lat": np.arange(75.0, 90.1), "lon": np.arange(360.0)}
+    noise = xr.DataArray(np.random.default_rng(0).normal(size=(16, 360)), axes)
+    target = {"spacing": [6, 0.3], "bounds": [[0, 360], [84, 90]], "registration": "cell"}
+    assert abs(Regridder(noise, target)(noise)).max() < 5
+
+
 def test_fill_values_that_were_not_decoded_and_classes(model):
     codes = xr.where(model.lat > 0, 7, 2).where(model.lat < 60, -99).drop_attrs(deep=False)
     result = Regridder(model, GLOBE, kernel="nearest")(codes.assign_attrs(_FillValue=-99))

@@ -31,6 +31,10 @@ Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
 # From degree 2 on, anchors are single points. So each target's weights stay among its neighbours.
 _DEFAULT_METHOD = {"kernel": "cubic", "degree": 2}
+# That default gives way where it would multiply noise by more than this, as it does among the crowded rows
+# near the pole of a regular grid.
+_MOST_AMPLIFICATION = 20
+_CAUTIOUS_METHOD = {"kernel": "thin_plate_spline", "degree": 1}
 _METHOD_KEYS = (
     *("kernel", "power", "degree", "epsilon", "smoothing", "anisotropy", "local_anisotropy", "weight"),
     *("patch_points", "overlap", "gap_growth", "pooling", "clip"),
@@ -67,7 +71,8 @@ class Regridder:
         about one and a half times the local spacing. With ``np.inf`` every target gets a value.
     **method
         The keys of a config's ``method`` section that shape the fit, and ``clip``. Nothing is tuned. With no
-        ``kernel``, the method is ``cubic`` with degree 2.
+        ``kernel``, the method is ``cubic`` with degree 2, or ``thin_plate_spline`` if that would
+        amplify noise. The ``repr`` says which.
 
     Examples
     --------
@@ -108,6 +113,10 @@ class Regridder:
                 warm(outlier_test=False)
             slices = Slices(points, targets, reached, space.radius, config.method)
             slices.weights = slices.weights_for(slices.is_placed)
+            is_safe = slices.weights and slices.weights.amplification <= _MOST_AMPLIFICATION
+            if not is_safe and all(method.get(key) is None for key in ("kernel", "degree")):
+                slices.method = config.method.model_copy(update=_CAUTIOUS_METHOD)
+                slices.weights = slices.weights_for(slices.is_placed)
         if not slices.weights:
             warnings.warn(f"{_NO_WEIGHTS}. So each call fits it anew", RbfpipeWarning, stacklevel=2)
         self._state = saving.State(source_side(places), side, slices)

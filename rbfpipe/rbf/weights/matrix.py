@@ -39,6 +39,11 @@ class Weights:
         return np.flatnonzero(np.bincount(self.blocks.targets.ravel(), minlength=self.target_count) == 0)
 
     @property
+    def amplification(self) -> float:
+        """The most by which any target can multiply errors in the values: the largest sum of |weights|."""
+        return float(np.add.reduceat(np.abs(self.blocks.weights), self.blocks.starts[:-1]).max(initial=0))
+
+    @property
     def _source_count(self) -> int:
         return len(self.points) + len(self.means.starts) - 1
 
