@@ -11,10 +11,10 @@ from rbfpipe.errors import InputError
 from rbfpipe.init.grid.axes import size_grid
 from rbfpipe.init.render import Draft
 from rbfpipe.init.sample import Sample
-from rbfpipe.init.source import columns, coverage, dimensions, filters, missing, place, roles
+from rbfpipe.init.source import columns, coverage, dimensions, filters, floor, missing, place, roles, scalars
 from rbfpipe.init.source.sigma import propose_sigma
 from rbfpipe.init.source.third_axis import guess_third_axis
-from rbfpipe.init.source.times import guess_time, keep_lone_time
+from rbfpipe.init.source.times import guess_time
 from rbfpipe.init.trial import Trial
 from rbfpipe.init.values import guess_kinds
 from rbfpipe.pipeline.inputs import FileInput
@@ -23,6 +23,7 @@ from rbfpipe.pipeline.output import make_layout
 from rbfpipe.pipeline.warning_log import WarningLog
 from rbfpipe.space import Extent
 
+_MANY_FIELDS = 32  # for which a standard error is not worth its time
 LINE_POINTS = 10  # on average, for a column to name lines
 INPUT_ORDER = (
     "path sheet layer mesh select columns decimal coords degrees values crs units time date_order time_step "
@@ -46,7 +47,8 @@ def draft_job(path: str, coords: list[str], values: list[str], crs: str | None) 
     if not coords:
         guess_third_axis(job, is_value_guessed=not values)
     missing.guess_codes(job)
-    coverage.guess_floor(job)
+    scalars.tell_files_apart(job)
+    floor.guess_floor(job)
     is_geographic = place.guess_crs(job, job.sample())
     place.guess_strays(job, is_geographic)
     has_land = filters.guess_land(job)
@@ -57,15 +59,15 @@ def draft_job(path: str, coords: list[str], values: list[str], crs: str | None) 
     is_raster = len(job.files) == 1 and job["coords"] == job.catalog.position
     cells = job.catalog.cells if is_raster else None
     covered = coverage.guess_coverage(job)
-    is_model = covered is not coverage.Coverage.POINTS or bool(job["over"])
-    if is_model:
-        keep_lone_time(job)
+    if covered is not coverage.Coverage.POINTS or job["over"]:
+        scalars.keep_lone_time(job)
+    pixels = coverage.pixel_positions(job) if covered is coverage.Coverage.PIXELS else None
     fields = steps * len(job.sample().slice_names)
-    size_grid(job.draft, job.sample(), is_geographic, fields, cells, has_land, covered)
+    size_grid(job.draft, job.sample(), is_geographic, fields, cells, has_land, covered, pixels)
     measures = guess_kinds(job.draft, job.sample(), job.catalog.attrs)
     job.draft.set("output.path", _output_name(job.files[0].name if len(job.files) == 1 else path))
     if measures:
-        _add_std(job, is_model and fields > 1)
+        _add_std(job, coverage.count_fields(job) >= _MANY_FIELDS)
         propose_sigma(job, measures)
         _propose_line(job)
     order = [f"input.{key}" for key in INPUT_ORDER.split() if job[key] is not None]

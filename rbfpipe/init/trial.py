@@ -31,6 +31,7 @@ class Trial:
         self.draft = Draft()
         self.codes: dict[str, list[float | str]] = {}
         self.has_limits = False
+        self.floored: list[str] = []  # the values that are 0 on land and below the sea floor
         self._last: tuple[InputConfig, Sample] | None = None
         self._probe = InputConfig.model_construct(path=[path], coords=[], values=[])
         self.files: list[SourceFile] = self.files_at(path)

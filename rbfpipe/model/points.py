@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from rbfpipe.rbf.points.barriers import Basins
     from rbfpipe.space.hull import Hull
 
-_CLEARLY_NEARER = 1 - 1e-9  # so that rounding does not decide midway between gridded points
+# In spacings. So rounding does not decide midway between gridded points, nor beside a masked copy of a point.
+_CLEARLY_NEARER = 1e-3
 
 Saved = Any  # what `PointSet.save` returns: plain data, from which the same set can load the rows again
 
@@ -79,7 +80,7 @@ class PointSet(ABC):
             points.open(most).distances(targets, math.inf, exact=True)
             for points in (self.missing, self.mask_points or self)
         )
-        return to_missing < _CLEARLY_NEARER * to_present
+        return to_missing < to_present - _CLEARLY_NEARER * (self.mask_points or self).spacing
 
     @abstractmethod
     def open(self, most: int = 0) -> Index:

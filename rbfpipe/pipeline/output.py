@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -210,12 +210,31 @@ def _slicing(job: Job, slices: SlicesByValue, base: Layout | None) -> Slicing:
     return Slicing.of(names, values, slices, stated)
 
 
-def _slice_coordinates(job: Job, slicing: Slicing, base: Layout | None) -> dict[str, Coordinate]:
+def _check_same_unit(name: str, stored: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+    before, after = stored.get("units"), now.get("units")
+    if before and after and before != after and " since " not in before:
+        raise InputError(
+            f'cannot append to the store: its "{name}" is in {before}, and the input\'s is in {after}. '
+            "Convert the input, or use mode: replace",
+            "input.over",
+        )
+
+
+def _slice_coordinates(
+    job: Job, targets: Targets, slicing: Slicing, base: Layout | None
+) -> dict[str, Coordinate]:
     coordinates: dict[str, Coordinate] = {}
     for column in job.config.input.over or ():
         if (name := job.names[column]) in slicing.axes:
             cells, attrs = as_stored(slicing.axes[name].cells)
-            attrs = dict(base.coordinates[name][2]) if base else _column_attrs(job, column) | attrs
+            if name in (*targets.dims, *job.space.axis_names):
+                raise InputError(
+                    f'"{name}" also names an axis of the grid. Rename it in the input', "input.over"
+                )
+            attrs = _column_attrs(job, column) | attrs
+            if base:
+                _check_same_unit(name, base.coordinates[name][2], attrs)
+                attrs = dict(base.coordinates[name][2])
             if cells.dtype.kind != "O":
                 attrs = vertical_attrs(name, (name,), cells, attrs)
             coordinates[name] = (name,), cells, attrs
@@ -241,7 +260,7 @@ def make_layout(
         targets.dims,
         targets.shape,
         chunks,
-        _coordinates(job, targets) | _slice_coordinates(job, slicing, base),
+        _coordinates(job, targets) | _slice_coordinates(job, targets, slicing, base),
         _variables(job),
         axis,
         job.config.output.dtype,

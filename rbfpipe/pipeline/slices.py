@@ -10,6 +10,7 @@ import numpy as np
 from rbfpipe.config.method import MethodConfig
 from rbfpipe.errors import InputError, suggest
 from rbfpipe.model.fields import Label, Slice
+from rbfpipe.sources.columns import in_natural_order
 from rbfpipe.sources.model import MOST_SLICES, SliceAxis
 from rbfpipe.store import Layout
 
@@ -38,7 +39,7 @@ class Slicing(NamedTuple):
         for place, name in enumerate(names):
             if labels := {one[place] for own in found.values() for one in own} - {""}:
                 is_whole = name in stated and labels <= set(stated[name].labels)
-                axes[name] = stated[name] if is_whole else _sorted_axis(labels, stated.get(name))
+                axes[name] = stated[name] if is_whole else _sorted_axis(labels)
         for value, own in zip(values, dims, strict=True):
             if (count := math.prod(len(axes[dim].labels) for dim in own)) > MOST_SLICES:
                 raise InputError(
@@ -88,7 +89,7 @@ def as_stored(cells: np.ndarray) -> tuple[np.ndarray, dict[str, str]]:
 
 def _no_place(problem: str) -> InputError:
     return InputError(
-        f"cannot append to the store: {problem}. Leave those rows out with input.where, or use mode: replace",
+        f"cannot append to the store: {problem}. Leave that file out, or use mode: replace",
         "input.over",
     )
 
@@ -105,14 +106,12 @@ def _dims_of(names: Sequence[str], value: str, slices: Collection[Slice]) -> tup
     return found.pop() if found else ()
 
 
-def _sorted_axis(labels: Collection[str], like: SliceAxis | None) -> SliceAxis:
-    """Numbers ascend. So do the numbers within words, so that r2 comes before r10."""
+def _sorted_axis(labels: Collection[str]) -> SliceAxis:
+    """They are numbers if all the labels are."""
     if not all(map(_NUMBER.fullmatch, labels)):
-        ordered = sorted(labels, key=lambda label: (re.sub(r"\d+", lambda n: n[0].zfill(20), label), label))
+        ordered = in_natural_order(labels)
         return SliceAxis(ordered, np.array(ordered, object))
     ordered = sorted(labels, key=float)
     numbers = np.array([float(label) for label in ordered])
-    if like is not None and like.cells.dtype.kind == "f":
-        return SliceAxis(ordered, numbers.astype(like.cells.dtype))
     is_whole = all(label.lstrip("-").isdecimal() for label in ordered)
     return SliceAxis(ordered, numbers.astype(np.int64) if is_whole else numbers)

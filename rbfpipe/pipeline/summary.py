@@ -121,6 +121,13 @@ class Summariser:
         return row_counts(self.scanned)
 
     @cached_property
+    def _averages_frames(self) -> bool:
+        """Whether `input.time_step` asks for the means of a mesh's steps, which do differ."""
+        runs = [run for piece in self.scanned for run in piece.runs if run.mesh]
+        times = {(run.time, run.slice) for run in runs}
+        return bool(self.job.config.input.time_step) and len(times) < len(runs)
+
+    @cached_property
     def _placed_fields(self) -> dict[int, list[Placed]]:
         return fields_by_value(self.fit.point_sets)
 
@@ -163,7 +170,8 @@ class Summariser:
                 {"method": estimator.settings(), "rmse": rounded(errors.rmse * ratio)}
                 for estimator, ratio in fit.tuned[value].ranking
             ]
-            warn_of_repeats(name, self._fields(value), errors, self.warn)
+            if not self._averages_frames:
+                warn_of_repeats(name, self._fields(value), errors, self.warn)
             if aliasing:
                 warn_of_aliasing(name, aliasing, errors.rmse, self.warn)
         return entry

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError, suggest
@@ -55,6 +55,13 @@ def batch_rows(config: InputConfig) -> int:
 def normal(text: str) -> str:
     """Text without the differences that nobody can see: its spacing and the Unicode form of its accents."""
     return " ".join(unicodedata.normalize("NFKC", text).split())
+
+
+def in_natural_order(labels: Iterable[str]) -> list[str]:
+    """The numbers within words ascend, so that r2 comes before r10."""
+    return sorted(
+        labels, key=lambda label: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), label), label)
+    )
 
 
 def fold(name: str) -> str:

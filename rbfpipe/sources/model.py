@@ -86,7 +86,7 @@ class Survey:
     warnings: list[str] = field(default_factory=list)
     heights: Heights = field(default_factory=Heights)
     short_names: dict[str, str] = field(default_factory=dict)  # of variables, without their groups
-    slice_axes: dict[str, SliceAxis] = field(default_factory=dict)  # as the first file states them
+    slice_axes: dict[str, SliceAxis] = field(default_factory=dict)  # as the files state them
     timings: list[Timing] = field(default_factory=list)  # one for each file
     global_attrs: dict[str, Any] = field(default_factory=dict)  # those that stay true of a grid
 
@@ -197,6 +197,9 @@ class Catalog:
     ragged: set[str] = field(default_factory=set)  # the dimensions along which samples of a ragged array lie
     coordinates: dict[str, list[str]] = field(default_factory=dict)  # those that a variable names as its own
     flags: dict[str, dict[float, str]] = field(default_factory=dict)  # the meanings of a variable's numbers
+    scalars: Attrs = field(default_factory=dict)  # the coordinates that have a single cell
+    structural: set[str] = field(default_factory=set)  # such as the corners of a mesh's faces
+    has_features: bool = False  # whether the file says that it holds stations, profiles or tracks
 
 
 class Cells(NamedTuple):

@@ -57,16 +57,21 @@ def survey(config: InputConfig, files: Sequence[SourceFile]) -> Survey:
     _check_settings(config, {piece.format for piece in whole.pieces})
     _check_heights(files, parts)
     whole.global_attrs = _common_attrs(parts)
+    for name in config.over or ():
+        if axes := [part.slice_axes[name] for part in parts if name in part.slice_axes]:
+            from rbfpipe.sources.cells.slices import joined_axis
+
+            whole.slice_axes[name] = joined_axis(axes)
     for file, part in zip(files, parts, strict=True):
         whole.warnings += part.warnings
         whole.short_names |= part.short_names
         whole.timings += part.timings or [Timing(file.name)]
-        whole.slice_axes = part.slice_axes | whole.slice_axes
         for name, attrs in part.attrs.items():
             known = whole.attrs.setdefault(name, attrs).get("units")
             if attrs.get("cell_methods") != whole.attrs[name].get("cell_methods"):
                 whole.attrs[name].pop("cell_methods", None)  # it would be false of some steps
-            if known and attrs.get("units", known) != known:
+            is_converted = " since " in str(known) and name in (*config.time_columns, *(config.over or ()))
+            if known and attrs.get("units", known) != known and not is_converted:
                 whole.warnings.append(
                     f'"{name}" is in {attrs["units"]} in {file.name}, but in {known} in an earlier file. '
                     "Units are not converted."

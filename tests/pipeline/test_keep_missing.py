@@ -139,3 +139,10 @@ def test_files_of_different_meshes_add_up(tmp_path):
 def test_a_time_window_is_refused(tmp_path):
     with pytest.raises(rbfpipe.InputError, match="fills from other times"):
         Job(tmp_path, input={"time": "t", "time_window": "1D"}, grid=KEPT).run()
+
+
+@slow
+def test_a_masked_copy_of_a_point_marks_nothing(tmp_path):
+    frame = table(scatter(400))
+    halo = frame.assign(x=frame.x + 1e-6, z=np.nan)
+    assert Job(tmp_path, pd.concat([frame, halo]), grid=KEPT).run().z.notnull().all()

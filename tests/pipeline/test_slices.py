@@ -232,3 +232,15 @@ def test_a_stated_method_for_some_slices(tmp_path):
     assert (errors_by_slice(grid) < [0.02, 0.15, 0.02, 0.15]).all()
     with pytest.raises(rbfpipe.InputError, match='no slice "4" has points'):
         job.run(method={"per_slice": [{"slices": [4], "smoothing": 0.1}]})
+
+
+@slow
+def test_the_labels_of_several_files_keep_their_type(tmp_path):
+    job = Job(tmp_path, input={"values": ["t"], "over": ["start", "lev"]})
+    first, second = (model(day).isel(member=0).rename(time="start") for day in (1, 3))
+    first.to_netcdf(tmp_path / "in" / "1.nc")
+    second.assign_coords(lev=LEVELS.astype(float)).to_netcdf(tmp_path / "in" / "2.nc")
+    grid = job.run()
+    np.testing.assert_array_equal(grid.start, pd.date_range("2020-01-01", periods=4))
+    np.testing.assert_array_equal(grid.lev.values, LEVELS, strict=True)
+    assert grid.t.notnull().all() and not warned(grid, "Units are not converted")

@@ -19,6 +19,7 @@ def size_grid(
     cells: Cells | None,
     has_land: bool,
     coverage: Coverage,
+    pixels: np.ndarray | None,
 ) -> None:
     """`has_land`: a mask left out some rows, so the wide gaps are not to be filled."""
     if cells:
@@ -63,10 +64,9 @@ def size_grid(
     if coverage is Coverage.FACES:
         draft.set("grid.spacing", step, f"in {unit}; about {shape} nodes")
         return
-    if coverage is Coverage.PIXELS:
-        reach = sizing.pixel_reach(every_place, is_geographic)
-    else:
-        places = every_place if coverage is Coverage.CELLS else points[sample.typical_step(), :2]
+    reach = 0.0 if pixels is None else sizing.pixel_reach(pixels, is_geographic)
+    if not reach:
+        places = points[sample.typical_step(), :2] if coverage is Coverage.POINTS else every_place
         reach = sizing.mask_distance(places, step, is_geographic, bridges_gaps=not has_land)
     if len(sizes) <= 2:
         draft.set("grid.spacing", step, f"in {unit}; about {shape} nodes")

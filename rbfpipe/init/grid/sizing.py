@@ -13,7 +13,6 @@ LEVELS = 20
 THINNEST = 20  # a survey along one line is sized as if it were this many times longer than wide
 MASK_NEIGHBOURS = 16  # so many points lie within the mask distance of most points: chance gaps get filled
 MASK_LEVELS = 2  # in a volume the mask reaches at least this far, to bridge the samples of one cast
-PIXEL_NEIGHBOURS = 8  # the farthest of them lies about a diagonal away
 PIXEL_REACH = 0.6  # diagonals
 MASK_QUERIES = 5000
 MOST_TRIANGULATED = 40_000
@@ -58,14 +57,19 @@ def mask_distance(points: Floats, step: float, is_geographic: bool, bridges_gaps
     return max(float(f"{max(3 * step, np.percentile(distances, 90)):.1g}"), float(f"{1.1 * gap:.2g}"))
 
 
-def pixel_reach(points: Floats, is_geographic: bool) -> float:
-    """A distance that reaches the corners of nearly the largest pixel. In the grid's units, or metres."""
-    from scipy.spatial import KDTree
+def pixel_reach(pixels: Floats, is_geographic: bool) -> float:
+    """A distance that reaches the corners of the largest of (rows, columns, 2) pixels, or 0 if none is whole.
 
-    places = np.unique(_on_earth(points) if is_geographic else points, axis=0)
-    rank = min(PIXEL_NEIGHBOURS + 1, len(places))
-    diagonals = KDTree(places).query(places[:: 1 + len(places) // MASK_QUERIES], k=[rank])[0]
-    return float(f"{PIXEL_REACH * np.percentile(diagonals, 99.5):.2g}")
+    It is in the grid's units, or metres. A single row or column of large ones is a gap, as between swaths.
+    """
+    places = _on_earth(pixels.reshape(-1, 2)).reshape(*pixels.shape[:2], 3) if is_geographic else pixels
+    falling = np.linalg.norm(places[1:, 1:] - places[:-1, :-1], axis=2)
+    diagonals = np.maximum(falling, np.linalg.norm(places[1:, :-1] - places[:-1, 1:], axis=2))
+    if len(diagonals) > 1:
+        diagonals = np.minimum(diagonals[1:], diagonals[:-1])
+    if diagonals.shape[1] > 1:
+        diagonals = np.minimum(diagonals[:, 1:], diagonals[:, :-1])
+    return float(f"{PIXEL_REACH * np.nanmax(diagonals, initial=0):.2g}")
 
 
 def _thinned(points: Floats, step: float) -> Floats:

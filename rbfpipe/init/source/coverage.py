@@ -1,22 +1,23 @@
 """For model output and swaths: whether missing values mark land or cloud, and so should stay missing."""
 
 import enum
+import math
+from typing import Any
 
 import numpy as np
 
-from rbfpipe.init.sample import Sample, positions
+from rbfpipe.init.sample import Sample
 from rbfpipe.init.source import roles
 from rbfpipe.init.trial import Trial
-from rbfpipe.sources import survey
+from rbfpipe.rbf.compiled.arrays import Floats
+from rbfpipe.sources import read, survey
 from rbfpipe.sources.reading import mesh_faces
-from rbfpipe.sources.units import metres
 
-_INSTANCES = "(n )?(traj|trajectory|trajectories|obs|prof|profile|station|cast|levels?)"  # dimensions
+_INSTANCES = "(n )?(traj|trajectory|trajectories|obs|prof|profile|station|cast|buoy|levels?)"  # dimensions
 _FEWEST_CELLS = 500  # with fewer positions and no faces, they may well be stations
+_MOST_PIXELS = 10_000_000
 _NEIGHBOURS = 4
 _COHERENT = 0.7  # the correlation between one position's being missing and its neighbours'
-_LEAST_ZEROS = 0.01  # of the values
-_NEARLY_ALL = 0.99
 
 
 class Coverage(enum.Enum):
@@ -26,28 +27,6 @@ class Coverage(enum.Enum):
     PIXELS = enum.auto()  # as the rows and columns of a swath or a grid
     FACES = enum.auto()  # as a mesh that lists its faces
     CELLS = enum.auto()  # as one that does not
-
-
-def guess_floor(job: Trial) -> None:
-    """Ocean models write 0 below the sea floor. Once a column of water reaches a zero, all below it are."""
-    depths = [name for name in job["over"] or () if _is_depth(job, name)]
-    if not depths:
-        return
-    sample = job.sample()
-    depth = np.abs([float(labels[job["over"].index(depths[0])] or "nan") for labels in sample.slice_names])
-    depth, place = depth[sample.slice], positions(sample.coords)
-    for name, values in zip(job["values"], sample.values.T, strict=True):
-        is_zero = values == 0
-        floor = np.full(place.max() + 1, np.inf)
-        np.fmin.at(floor, place[is_zero], depth[is_zero])
-        below = values[(depth > floor[place]) & np.isfinite(values)]
-        if (
-            len(below) > _LEAST_ZEROS * len(values)
-            and np.mean(below == 0) >= _NEARLY_ALL
-            and not is_zero.all()
-        ):
-            job.add_codes(name, [0])
-            job.draft.notes.append(f'CHECK: the zeros of "{name}" are taken for land and the sea floor.')
 
 
 def guess_coverage(job: Trial) -> Coverage:
@@ -66,14 +45,41 @@ def _coverage(job: Trial) -> Coverage:
     if not dims or len(config.coords) != 2 or config.degrees:
         return Coverage.POINTS
     of_map = {dim for name in config.coords for dim in dims[name]}
-    if of_map & job.catalog.ragged:
+    if of_map & job.catalog.ragged or job.catalog.has_features:
         return Coverage.POINTS
     if mesh_faces(survey(config, job.files[:1]).pieces, config):
         return Coverage.FACES
     sample = job.sample()
     if len(of_map) == 2 and not _are_tracks(job, of_map):
         return Coverage.PIXELS
-    return Coverage.CELLS if _are_missing_together(sample) else Coverage.POINTS
+    return Coverage.CELLS if job.floored or _are_missing_together(sample) else Coverage.POINTS
+
+
+def pixel_positions(job: Trial) -> Floats | None:
+    """The first file's positions as (rows, columns, 2), if there are not too many to read."""
+    config, catalog = job.config(), job.catalog
+    shape = [
+        catalog.sizes[dim]
+        for dim in dict.fromkeys(dim for name in config.coords for dim in catalog.dims[name])
+    ]
+    if math.prod(shape) > _MOST_PIXELS or config.select:
+        return None
+    alone: dict[str, Any] = {"values": [], "time": None, "time_step": None, "over": None, "where": {}}
+    config = config.model_copy(update=alone)
+    batches = [batch for piece in survey(config, job.files[:1]).pieces for batch in read(piece, config)]
+    return np.concatenate([np.column_stack(batch.coords) for batch in batches]).reshape(*shape, 2)
+
+
+def count_fields(job: Trial) -> int:
+    """About how many fields of the first value lie on the same positions; 1 unless they are a model's."""
+    config, catalog = job.config(), job.catalog
+    if not catalog.dims or catalog.has_features or catalog.ragged or not (config.time or config.over):
+        return 1
+    of_map = {dim for name in config.parts(config.coords) for dim in catalog.dims[name]}
+    in_file = math.prod(catalog.sizes[dim] for dim in catalog.dims[config.values[0]] if dim not in of_map)
+    return (
+        in_file * len(job.files) if math.prod(map(catalog.sizes.__getitem__, of_map)) >= _FEWEST_CELLS else 1
+    )
 
 
 def _are_tracks(job: Trial, of_map: set[str]) -> bool:
@@ -95,13 +101,3 @@ def _are_missing_together(sample: Sample) -> bool:
         return False
     neighbours = KDTree(points).query(points[is_missing], range(2, _NEIGHBOURS + 2))[1]
     return bool(is_missing[neighbours].mean() - share > _COHERENT * (1 - share))
-
-
-def _is_depth(job: Trial, name: str) -> bool:
-    if name not in job.catalog.numeric:
-        return False
-    attrs = job.catalog.attrs.get(name, {})
-    is_length = bool(metres(attrs.get("units", "")))
-    return bool(roles.named(roles.DEPTH, [name])) or (
-        is_length and attrs.get("positive", "").lower() == "down"
-    )

@@ -58,6 +58,8 @@ def state_missing(job: Trial) -> None:
     if codes:
         has_words = any(isinstance(code, str) for own in codes.values() for code in own)
         reason = "CHECK: taken for missing values" if has_words else "guessed: far from all other numbers"
+        if job.floored:
+            reason = "CHECK: 0 is taken for land and the sea floor"
         job.draft.set("input.nodata", codes, reason)
     with suppress(BadCell):
         if job.has_limits:

@@ -129,7 +129,14 @@ def likely_values(catalog: Catalog, taken: list[str]) -> list[str]:
         names = [name for name in names if space <= set(catalog.dims[name])]
         levels = [name for name in named(LEVEL, names) if space and space < set(catalog.dims[name])]
     places = [*(geographic_pair(catalog, names) or []), *(cartesian_pair(catalog, names) or [])]
-    unlikely = {*places, *levels, *catalog.flags, *named(BOOKKEEPING, names), *likely_times(catalog)}
+    unlikely = {
+        *places,
+        *levels,
+        *catalog.flags,
+        *catalog.structural,
+        *named(BOOKKEEPING, names),
+        *likely_times(catalog),
+    }
     return sorted(names, key=lambda name: (name in unlikely, *rank(catalog, name)))
 
 

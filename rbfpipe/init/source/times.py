@@ -1,7 +1,6 @@
 """Which columns hold the time, and whether the data has time steps."""
 
 import re
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,7 +45,7 @@ def guess_time(job: Trial) -> int:
     if job["time"]:
         sample = job.sample()
         count = len(np.unique(sample.time))
-        needs_step = len(job.catalog.dims[job["time"]]) > 1 or are_stamps(count, len(sample.time))
+        needs_step = len(job.catalog.dims.get(job["time"], ())) > 1 or are_stamps(count, len(sample.time))
         if needs_step and (step := time_steps(sample)[1]):
             job.draft.set("input.time_step", step, _REASONS["time_step"])
         return count
@@ -78,15 +77,6 @@ def guess_time(job: Trial) -> int:
     if step:
         job.draft.set("input.time_step", step, _REASONS["time_step"])
     return steps
-
-
-def keep_lone_time(job: Trial) -> None:
-    """A model's file may hold a single step. Its store should still say when, and take later ones."""
-    for name in roles.likely_times(job.catalog):
-        if not job["time"] and not job.catalog.dims[name]:
-            with suppress(InputError):
-                job.sample(time=name)
-                job.draft.set("input.time", name, "each time gets its own grid")
 
 
 def _reading(job: Trial, time: str | list[str]) -> _Reading | None:

@@ -21,7 +21,7 @@ def warn_of_unfilled(
     if points and not tally.filled and not tally.unreached:
         if has_mask and not tally.no_covariate:
             raise InputError("leaves no target. Check the file's CRS, and any other mask", "grid.mask")
-        warn(f'"{name}": every target is masked. Check grid.max_distance, its unit, and grid.hull')
+        warn(f'"{name}": every target is masked. Check grid.max_distance, its unit, and the other masks')
     if tally.unreached and not tally.fallbacks.failed:  # failed patches have a warning of their own
         cause = "being too far from the points. Check their unit"
         if has_barriers:

@@ -31,7 +31,7 @@ def warn_of_repeats(name: str, fields: Sequence[Field], errors: Errors, warn: Wa
         warn(
             f'"{name}": {count:,} points were merged with others at the same place, from which they '
             f"differ by about {spread:.3g}{comparison}. Does the config miss a time, a level, or part of a "
-            "position? See input.time, input.coords and input.degrees"
+            "position? See input.time, input.over, input.coords and input.degrees"
         )
 
 

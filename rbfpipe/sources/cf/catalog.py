@@ -6,11 +6,11 @@ import xarray as xr
 from rbfpipe.sources.cf.ragged import are_siblings, find_links, path_to
 from rbfpipe.sources.cf.reference import resolve
 from rbfpipe.sources.cf.selection import kept_attrs
-from rbfpipe.sources.cf.variables import Variables, dimension_sizes
+from rbfpipe.sources.cf.variables import FileVariables, Variables, dimension_sizes
 from rbfpipe.sources.model import Catalog
 
 
-def catalog_of(data: Variables, kind: str) -> Catalog:
+def catalog_of(data: FileVariables, kind: str) -> Catalog:
     """The samples of a ragged array get their instances' dimensions too, as if all rows were equally long."""
     links = find_links(data)
     variables = {
@@ -29,6 +29,15 @@ def catalog_of(data: Variables, kind: str) -> Catalog:
         found.coordinates[name] = [own for own in _coordinates(name, data) if own in numeric]
         if meanings := _flag_meanings(variable):
             found.flags[name] = meanings
+    named = {own for name in variables for own in _coordinates(name, data)}
+    found.scalars = {
+        name: kept_attrs(v)
+        for name, v in data.items()
+        if v.size == 1 and (name in named or v.dims == (name,))
+    }
+    roles = {name: str(v.attrs.get("cf_role", "")) for name, v in variables.items()}
+    found.structural = {name for name, role in roles.items() if role}
+    found.has_features = "featureType" in data.attrs or any(role.endswith("_id") for role in roles.values())
     return found
 
 

@@ -11,6 +11,7 @@ from rbfpipe.sources.cf.marks import EAST, NORTH, evidence
 from rbfpipe.sources.cf.packing import unpack
 from rbfpipe.sources.cf.reference import resolve
 from rbfpipe.sources.cf.variables import Variables
+from rbfpipe.sources.units import is_radians
 
 _FEWEST_CORNERS = 3
 
@@ -26,10 +27,21 @@ def read_faces(data: Variables, value: str, coords: Sequence[str], source: str) 
     bounds = [resolve(str(data[name].attrs.get("bounds", "")), name, data) for name in coords]
     if not all(bounds) or data[coords[0]].dims != data[coords[1]].dims or data[coords[0]].ndim != 1:
         return None
-    corners = [_numbers(data[name].transpose(*data[coords[0]].dims, ...)) for name in bounds]
+    corners = [_bounds(data[name], data[own]) for name, own in zip(bounds, coords, strict=True)]
     if corners[0].ndim != 2 or corners[0].shape != corners[1].shape or corners[0].shape[1] < _FEWEST_CORNERS:
         return None
     return np.stack(corners, axis=-1)
+
+
+def _bounds(bounds: xr.Variable, coordinate: xr.Variable) -> Floats:
+    """With the cells first, and in the unit of their coordinate. Their dimension may have any name."""
+    corners = _numbers(bounds)
+    if corners.shape[:1] != coordinate.shape:
+        corners = corners.T
+    own, wanted = (is_radians(str(one.attrs.get("units", ""))) for one in (bounds, coordinate))
+    if "units" in bounds.attrs and "units" in coordinate.attrs and own != wanted:
+        return np.degrees(corners) if own else np.radians(corners)
+    return corners
 
 
 def _is_mesh_of(name: str, mesh: xr.Variable, value: str, coords: Sequence[str], data: Variables) -> bool:

@@ -185,13 +185,20 @@ class Selection:
             if variable.ndim > 1 or not set(variable.dims) <= set(self.over_dims):
                 continue
             with self.lock:
-                column = self._decode(name, np.asarray(variable.values).ravel())
+                cells = np.asarray(variable.values).ravel()
+            try:
+                column = self._decode(name, cells)
+            except CellError as error:
+                reason = f"{error.reason} Only input.time keeps a model's calendar."
+                raise InputError(f'"{name}" in {self.source}: {reason}', "input.over") from None
             names, codes = slice_labels(column, spelling, self.config.missing_numbers(name))
             labels = [names[code] for code in codes]
             if "" in labels or len(set(labels)) < len(labels):
+                at = next(at for at, label in enumerate(labels) if not label or label in labels[:at])
+                fault = f'repeats "{labels[at]}"' if labels[at] else "counts as missing"
                 raise InputError(
-                    f'"{name}" in {self.source} has repeated or missing labels, so it cannot tell the slices '
-                    "apart. Give each slice a label of its own.",
+                    f'"{name}" in {self.source} has repeated or missing labels: number {at + 1} {fault}. '
+                    "Give each slice a label of its own.",
                     "input.over",
                 )
             axes[name] = SliceAxis(
