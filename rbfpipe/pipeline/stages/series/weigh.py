@@ -172,12 +172,12 @@ def _weigh(weigher: _Weigher, task: _Task) -> list[SavedArrays] | None:
     )
     if unmasked is None:
         return []
-    mesh, present = _mesh(weigher, source)
+    mesh, present, samples = _mesh(weigher, source)
     parts: list[SavedArrays] = []
     for start in range(0, len(unmasked.numbers), _PART_TARGETS):
         part = slice(start, start + _PART_TARGETS)
         order = np.argsort(unmasked.numbers[part])  # that of the store, in which results are quicker to write
-        weights = weights_at(mesh, source.estimator, unmasked.targets.positions[part][order])
+        weights = weights_at(mesh, source.estimator, unmasked.targets.positions[part][order], samples)
         if weights is None:
             return None
         arrays = _for_frames(weights, present, source).as_arrays() | {
@@ -187,14 +187,15 @@ def _weigh(weigher: _Weigher, task: _Task) -> list[SavedArrays] | None:
     return parts
 
 
-def _mesh(weigher: _Weigher, source: _Source) -> tuple[Mesh, Ints]:
-    """The mesh of the positions that have a value, and the numbers of those in a frame."""
+def _mesh(weigher: _Weigher, source: _Source) -> tuple[Mesh, Ints, Floats]:
+    """The mesh of the positions with a value, their numbers in a frame, and the leader's values."""
     geometry, segment = weigher.geometry, source.segment
     table = segment._replace(points=segment.rows).read(weigher.folder)
     columns = Columns(segment.selection.dim)
     present = np.flatnonzero(np.isfinite(columns.data(table)[:, 0]))
     positions = columns.positions(table)[present]
-    return Mesh.of(positions, None, weigher.merge_distance, geometry.barriers, geometry.space.radius), present
+    mesh = Mesh.of(positions, None, weigher.merge_distance, geometry.barriers, geometry.space.radius)
+    return mesh, present, columns.data(table)[present, :1].T
 
 
 def _for_frames(weights: Weights, present: Ints, source: _Source) -> Weights:
@@ -203,13 +204,13 @@ def _for_frames(weights: Weights, present: Ints, source: _Source) -> Weights:
 
 
 def _in_holes(weigher: _Weigher, source: _Source) -> csr_array | None:
-    mesh, present = _mesh(weigher, source)
+    mesh, present, samples = _mesh(weigher, source)
     holes = sample_holes(source.point_set, [[source.field]], weigher.sample, weigher.holes, seed=0).holes
     balls: Floats = holes.balls
     if pooling := source.estimator.cover.pooling:
         _, balls = hide_own_pools(holes, mesh.index, pooling, mesh.sphere_radius)
     positions = source.point_set.columns.positions(holes.rows).copy()
-    weights = weights_in_holes(mesh, source.estimator.method, positions, balls)
+    weights = weights_in_holes(mesh, source.estimator.method, positions, balls, samples)
     if weights is None:
         return None
     is_predicted = np.diff(weights.indptr) > 0
