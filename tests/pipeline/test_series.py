@@ -66,7 +66,9 @@ CASES = {
 @pytest.mark.parametrize("case", [one if one == "levels" else pytest.param(one, marks=slow) for one in CASES])
 def test_weights_give_the_grid_and_the_summary_of_the_patches(case, tmp_path, monkeypatch):
     monkeypatch.setattr(weigh, "_PART_TARGETS", 1000)
-    job = job_of(tmp_path, with_levels(model()) if case == "levels" else model(), **CASES[case])
+    # The two paths draw different holes. A limit on the error makes them draw enough to agree.
+    sections = CASES[case] | {"output": CASES[case].get("output", {}) | {"max_rmse": {"z": 10}}}
+    job = job_of(tmp_path, with_levels(model()) if case == "levels" else model(), **sections)
     grid, expected = job.run(), by_patches(job, monkeypatch)
     assert summary(grid)["by_weights"] > STEPS / 2 and "by_weights" not in summary(expected)
     xr.testing.assert_allclose(grid, expected, rtol=1e-7 if case == "sphere" else 1e-9)

@@ -12,7 +12,7 @@ from rbfpipe.rbf.points.index import index_in_memory
 from rbfpipe.rbf.surface import Layers
 from rbfpipe.rbf.tuning.choose import untuned_estimator
 from rbfpipe.rbf.weights import build
-from rbfpipe.rbf.weights.build import weights_at
+from rbfpipe.rbf.weights.build import weights_at, weights_in_holes
 from rbfpipe.rbf.weights.matrix import Weights
 from rbfpipe.rbf.weights.mesh import Mesh
 
@@ -76,6 +76,17 @@ def test_one_patch_has_the_cardinal_functions_of_scipy():
     weights = weights_at(Mesh.of(points), untuned_estimator(METHODS["cubic"], 2, 60), targets)
     expected = RBFInterpolator(points, np.eye(60), kernel="cubic")(targets)
     np.testing.assert_allclose(weights.as_sparse().toarray(), expected, atol=1e-9)
+
+
+def test_weights_in_a_hole_are_those_of_scipy_without_its_points():
+    points = np.random.default_rng(4).random((50, 2))
+    balls = np.column_stack([points[:8], np.linspace(0.01, 0.3, 8)])
+    method = untuned_estimator(METHODS["cubic"], 2, 50).method
+    weights = weights_in_holes(Mesh.of(points), method, points[:8].copy(), balls).toarray()
+    for row, (x, y, radius) in zip(weights, balls, strict=True):
+        is_seen = np.hypot(*(points - [x, y]).T) > radius
+        expected = RBFInterpolator(points[is_seen], np.eye(50)[is_seen], kernel="cubic")([[x, y]])
+        np.testing.assert_allclose(row, expected[0], atol=1e-8)
 
 
 def test_tiles_pieces_and_saved_arrays_change_nothing(monkeypatch):

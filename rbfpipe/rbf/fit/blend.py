@@ -60,7 +60,7 @@ class Sums(NamedTuple):
 
 
 @inline_once
-def _weigh(
+def weigh_strip(
     patch: Patch,
     fit_rule: FitRule,
     ball: Floats,
@@ -148,7 +148,7 @@ def _add_strip(
     columns: int,
     sums: Sums,
 ) -> None:
-    """Add one fit to the sums, at the strip of targets that `_weigh` set up.
+    """Add one fit to the sums, at the strip of targets that `weigh_strip` set up.
 
     The fit has `columns` value columns, which belong in the columns of the sums from `first` on.
     """
@@ -297,7 +297,7 @@ def blend(
                 continue
             for at in range(span[TARGET_START], span[TARGET_STOP], LANES):
                 targets = patches.targets[at : min(at + LANES, span[TARGET_STOP])]
-                _weigh(patch, fit_rule, ball, anchored, masses[p], positions, targets)
+                weigh_strip(patch, fit_rule, ball, anchored, masses[p], positions, targets)
                 _add_strip(patch, fit_rule, fit, ball, targets, first, count, sums)
             first += count
             fallback |= fit.fallback

@@ -58,7 +58,7 @@ from rbfpipe.rbf.fit.radial import Radial
 POSITION = 0  # the targets' positions
 LOCAL = 1  # their local coordinates
 
-# The rows of `Patch.weights`. `blend._weigh` has the formulas.
+# The rows of `Patch.weights`. `blend.weigh_strip` has the formulas.
 WEIGHT = 0  # w
 WEIGHT_SLOPE = 1  # s² at first, and W′(s) / s once the slopes are wanted
 CHAIN_FACTOR = 2  # turns W′(s) / s times the offset from the patch's centre into ∇w

@@ -20,7 +20,7 @@ from rbfpipe.rbf.compiled.simd import fetch, flat, load, splat, store
 from rbfpipe.rbf.cover.cells import OWN, START, STOP, TARGET_START, TARGET_STOP, Patches
 from rbfpipe.rbf.cover.lists import Lists, rows_of
 from rbfpipe.rbf.evaluation import weight_factors
-from rbfpipe.rbf.fit.blend import _weigh
+from rbfpipe.rbf.fit.blend import weigh_strip
 from rbfpipe.rbf.fit.cholesky import backward
 from rbfpipe.rbf.fit.evaluate import values_at, variance_at
 from rbfpipe.rbf.fit.frame import localise, to_local
@@ -96,7 +96,7 @@ def member_weights(
 
 @inline_once
 def _cardinals_at(patch: Patch, fit_rule: FitRule, fit: Fit) -> None:
-    """For the strip of targets that `_weigh` set up, put λ in `basis[FUNCTIONS]`, in the patch's `order`."""
+    """For the targets that `weigh_strip` set up, put λ in `basis[FUNCTIONS]`, in the patch's `order`."""
     dim = len(patch.origin)
     positions = flat(patch.strip, POSITION * dim * LANES)
     local = flat(patch.strip, LOCAL * dim * LANES)
@@ -146,7 +146,7 @@ def _fill_pairs(
         cardinals = flat(patch.basis[FUNCTIONS], 0)
         for at in range(span[TARGET_START], span[TARGET_STOP], LANES):
             targets = patches.targets[at : min(at + LANES, span[TARGET_STOP])]
-            _weigh(patch, fit_rule, ball, span[STOP] > span[OWN], masses[p], positions, targets)
+            weigh_strip(patch, fit_rule, ball, span[STOP] > span[OWN], masses[p], positions, targets)
             _cardinals_at(patch, fit_rule, fit)
             for k in range(len(targets)):
                 pairs.weights[pair] = fetch(patch.weights, WEIGHT * LANES + k)
