@@ -75,7 +75,8 @@ def test_weights_give_the_grid_and_the_summary_of_the_patches(case, tmp_path, mo
     found, wanted = (summary(one)["values"]["z"] for one in (grid, expected))
     for key in "rows", "filled", "clipped", "masked_share", "method":
         assert found[key] == wanted[key]
-    assert found["validation"]["rmse"] == pytest.approx(wanted["validation"]["rmse"], rel=0.35)
+    # Not the RMSE, which one hole in a corner can double.
+    assert found["validation"]["mae"] == pytest.approx(wanted["validation"]["mae"], rel=0.2)
 
 
 @slow
