@@ -104,7 +104,7 @@ def test_a_pair_is_right(names, tmp_path):
     checks.check_everything(case, run(case))
 
 
-@sweep(GROUPS, everyday=GROUPS[:1])
+@sweep(GROUPS, everyday=GROUPS[1:2])
 def test_an_append_equals_a_full_run(names, tmp_path):
     """This takes three runs and needs no tolerance, so one job tests all the pairs of a larger group."""
     case = make_case(tmp_path, [*names, "time_steps"], stations=APPEND_STATIONS)
