@@ -53,3 +53,9 @@ def test_errors_name_arguments_and_keep_their_keys(keywords, key, message):
     with pytest.raises(InputError, match=message) as caught:
         to_grid(FRAME, ["x", "y"], ["z"], **keywords)
     assert caught.value.key == key
+
+
+def test_an_array_of_flags_as_the_mask():
+    is_kept = (NODES.y < 500) | (NODES.x < 300)
+    grid = to_grid(FRAME, ["x", "y"], ["z"], like=NODES, mask=is_kept, kernel="cubic")
+    assert_allclose(grid.z, (2 * NODES.y + NODES.x).where(is_kept), rtol=1e-6)
