@@ -15,10 +15,8 @@ import xarray as xr
 from rbfpipe.config.schema import InputConfig
 from rbfpipe.errors import InputError
 from rbfpipe.sources.cf.axes import at_first_time, find_axes
-from rbfpipe.sources.cf.variables import Variables, variables_in_memory
+from rbfpipe.sources.cf.variables import UNNAMED, Variables, dataset_of, variables_in_memory
 from rbfpipe.sources.columns import fold, wanted
-
-_UNNAMED = "values"  # stands for the name of a DataArray that has none
 
 
 def with_values(data: Any, values: Sequence[str] | None) -> tuple[Any, Sequence[str]]:
@@ -27,7 +25,7 @@ def with_values(data: Any, values: Sequence[str] | None) -> tuple[Any, Sequence[
         if values is None:
             raise InputError("must name the columns to grid. Only a DataArray needs none", "input.values")
         return data, values
-    given = [values] if isinstance(values, str) else list(values or [_UNNAMED])
+    given = [values] if isinstance(values, str) else list(values or [UNNAMED])
     name = given[0] if data.name is None else str(data.name)
     if name in data.coords:
         raise InputError(f'the DataArray has the name of its coordinate "{name}". Rename it', "input.values")
@@ -77,10 +75,7 @@ def _is_xarray(given: Any) -> bool:
 
 
 def _variables(given: Any) -> Variables:
-    if isinstance(given, xr.DataArray):
-        is_named = given.name is not None and given.name not in given.coords
-        given = given.to_dataset(name=given.name if is_named else _UNNAMED)
-    return variables_in_memory(given)
+    return variables_in_memory(dataset_of(given))
 
 
 def _nodes(like: Any) -> Variables:

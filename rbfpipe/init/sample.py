@@ -55,8 +55,7 @@ class Sample:
 
     def fields(self) -> NDArray[np.intp]:
         """For each row, a number that it shares with the rows of its time and slice."""
-        steps = np.unique(self.time, return_inverse=True)[1]
-        return np.unique(steps * len(self.slice_names) + self.slice, return_inverse=True)[1]
+        return combinations(self.time, self.slice)
 
     def typical_step(self) -> NDArray[np.bool_]:
         """The rows of the time and slice that has the median number of them."""
@@ -154,6 +153,15 @@ def _slices(batches: list[Batch]) -> tuple[list[tuple[str, ...]], list[NDArray[n
 def _spread(items: Sequence[T]) -> list[T]:
     picks = np.linspace(0, len(items) - 1, min(len(items), SAMPLED_PARTS)).round().astype(int)
     return [items[pick] for pick in picks]
+
+
+def combinations(*columns: np.ndarray) -> NDArray[np.intp]:
+    """For each row, a number that it shares with the rows that equal it in all these columns."""
+    numbers = np.zeros(len(columns[0]), np.intp)
+    for column in columns:
+        distinct, codes = np.unique(column, return_inverse=True)
+        numbers = np.unique(numbers * len(distinct) + codes, return_inverse=True)[1]
+    return numbers
 
 
 def positions(points: NDArray[np.float64]) -> NDArray[np.intp]:

@@ -49,9 +49,6 @@ class Columns(NamedTuple):
     def variances(self, rows: Floats) -> Floats:
         return rows[..., self.variance_column]
 
-    def positions_and_variances(self, rows: Floats) -> Floats:
-        return rows[..., : self.first_data_column]
-
     def data(self, rows: Floats) -> Floats:
         return rows[..., self.first_data_column :]
 

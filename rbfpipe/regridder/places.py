@@ -18,11 +18,10 @@ from rbfpipe.sources.cf.axes import at_first_time, fields_on, find_axes
 from rbfpipe.sources.cf.mappings import is_mapping
 from rbfpipe.sources.cf.marks import EAST, NORTH, evidence, is_called_rotated
 from rbfpipe.sources.cf.selection import kept_attrs
-from rbfpipe.sources.cf.variables import Variables, variables_in_memory
+from rbfpipe.sources.cf.variables import UNNAMED, Variables, dataset_of, variables_in_memory
 from rbfpipe.sources.units import convert_units
 
 _ENCODING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
-_UNNAMED = "values"  # stands for the name of a DataArray that has none
 
 
 class Places(NamedTuple):
@@ -36,21 +35,18 @@ class Places(NamedTuple):
 
 
 def as_dataset(given: Any, argument: str) -> xr.Dataset:
-    if isinstance(given, xr.DataArray):
-        is_named = given.name is not None and given.name not in given.coords
-        return given.to_dataset(name=given.name if is_named else _UNNAMED)
-    if not isinstance(given, xr.Dataset):
+    if not isinstance(given, xr.Dataset | xr.DataArray):
         raise InputError(f"must be an xarray Dataset or DataArray, not {type(given).__name__}", argument)
-    return given
+    return dataset_of(given)
 
 
 def decoded(variable: xr.Variable) -> xr.Variable:
     """With NaN for its fill value, and unpacked, in case its file was opened without decoding."""
     if _ENCODING.isdisjoint(variable.attrs):
         return variable
-    alone = xr.Dataset({_UNNAMED: variable.to_base_variable()})
+    alone = xr.Dataset({UNNAMED: variable.to_base_variable()})
     return xr.decode_cf(alone, decode_times=False, decode_timedelta=False, decode_coords=False).variables[
-        _UNNAMED
+        UNNAMED
     ]
 
 

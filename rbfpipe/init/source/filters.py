@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from rbfpipe.errors import InputError
 from rbfpipe.init.render import flow
-from rbfpipe.init.sample import REPEATS, ROWS_PER_NAME, Sample
+from rbfpipe.init.sample import REPEATS, ROWS_PER_NAME, Sample, combinations
 from rbfpipe.init.source import roles
 from rbfpipe.init.trial import Trial
 from rbfpipe.pipeline.clock import Clock
@@ -131,15 +131,8 @@ def offer_one_kind(job: Trial) -> None:
 
 def _visits(job: Trial, sample: Sample) -> NDArray[np.intp]:
     """For each row, a number that it shares with the rows at the same position and time step."""
-    visits = np.zeros(len(sample.time), np.intp)
-    for column in (
-        *sample.coords.T,
-        sample.slice,
-        Clock.of(job.config(), sample.calendar).step_of(sample.time),
-    ):
-        distinct, codes = np.unique(column, return_inverse=True)
-        visits = np.unique(visits * len(distinct) + codes, return_inverse=True)[1]
-    return visits
+    steps = Clock.of(job.config(), sample.calendar).step_of(sample.time)
+    return combinations(*sample.coords.T, sample.slice, steps)
 
 
 def _as_listed(name: str) -> bool | int | str:

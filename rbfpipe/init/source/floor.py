@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from rbfpipe.init.sample import Sample, positions
+from rbfpipe.init.sample import Sample, combinations, positions
 from rbfpipe.init.trial import Trial
 from rbfpipe.rbf.compiled.arrays import Flags, Floats, Ints
 
@@ -25,11 +25,8 @@ def guess_floor(job: Trial) -> None:
 def _water_columns(sample: Sample, place: int) -> Ints:
     """For each row, a number that it shares with the rows that differ only in this dimension of `over`."""
     others = [repr(labels[:place] + labels[place + 1 :]) for labels in sample.slice_names]
-    columns = positions(sample.coords)
-    for key in np.unique(others, return_inverse=True)[1][sample.slice], sample.time:
-        distinct, codes = np.unique(key, return_inverse=True)
-        columns = np.unique(columns * len(distinct) + codes, return_inverse=True)[1]
-    return columns
+    other_numbers = np.unique(others, return_inverse=True)[1][sample.slice]
+    return combinations(positions(sample.coords), other_numbers, sample.time)
 
 
 def _find_floors(job: Trial, sample: Sample, depths: Floats, columns: Ints) -> None:

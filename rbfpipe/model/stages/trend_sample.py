@@ -7,6 +7,7 @@ import numpy as np
 from rbfpipe.model.digests import row_digests
 from rbfpipe.model.fields import Field
 from rbfpipe.model.points import PointSet
+from rbfpipe.rbf.cleaning.sampling import sample_rows
 from rbfpipe.rbf.compiled.arrays import Flags, Floats
 from rbfpipe.rbf.points.index import Index
 from rbfpipe.rbf.points.tree import build_tree
@@ -24,11 +25,7 @@ _GROSS = 4.0  # times the range of the rest
 
 def sampled_rows(point_set: PointSet) -> Floats:
     """In lattice order. All the points, unless there are very many."""
-    index, count = point_set.open(), point_set.count
-    if count <= _RUNS * _RUN_POINTS:
-        return index.rows(0, count)
-    starts = np.linspace(0, count - _RUN_POINTS, _RUNS).astype(int)
-    return np.concatenate([index.rows(start, start + _RUN_POINTS) for start in starts])
+    return sample_rows(point_set.open(), _RUNS, _RUN_POINTS)
 
 
 def residuals_of(

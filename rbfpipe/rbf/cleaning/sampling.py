@@ -17,17 +17,19 @@ def is_tested_whole(points: int, values: int) -> bool:
     return points * values <= _TESTED_WHOLE
 
 
-def sample_rows(index: Index) -> Floats:
-    """Some thousands of points from all over an index, or all the points of a small one."""
-    return np.concatenate([index.rows(run.start, run.stop) for run in _sample_runs(index.count)])
+def sample_rows(index: Index, runs: int = _SAMPLE_RUNS, length: int = _RUN_POINTS) -> Floats:
+    """So many runs of neighbouring points from all over an index, or all the points of a small one."""
+    return np.concatenate(
+        [index.rows(run.start, run.stop) for run in _sample_runs(index.count, runs, length)]
+    )
 
 
-def _sample_runs(count: int) -> list[range]:
+def _sample_runs(count: int, runs: int = _SAMPLE_RUNS, length: int = _RUN_POINTS) -> list[range]:
     """The numbers of the sampled points. Runs of neighbours take few reads, and share their patches."""
-    if count <= _SAMPLE_RUNS * _RUN_POINTS:
+    if count <= runs * length:
         return [range(count)]
-    starts = np.linspace(0, count - _RUN_POINTS, _SAMPLE_RUNS).astype(int)
-    return [range(start, start + _RUN_POINTS) for start in starts]
+    starts = np.linspace(0, count - length, runs).astype(int)
+    return [range(start, start + length) for start in starts]
 
 
 def find_spikes(data: Floats, data_numbers: Ints, most: int) -> Ints:

@@ -49,12 +49,7 @@ def _have_company(index: Index, sphere_radius: float, rows: Floats) -> bool:
 
 def _holes_of_groups(index: Index, sphere_radius: float) -> Holes:
     """Each hides a point's group, and reaches to the nearest point of another."""
-    if index.count <= _MOST_POINTS:
-        rows = index.rows(0, index.count)
-    else:
-        length = _MOST_POINTS // _RUNS
-        starts = np.linspace(0, index.count - length, _RUNS).astype(int)
-        rows = np.concatenate([index.rows(start, start + length) for start in starts])
+    rows = sample_rows(index, _RUNS, _MOST_POINTS // _RUNS)
     positions = Columns(index.lattice.dim).positions(rows).copy()
     groups = Groups.in_index(index, sphere_radius, rows)
     gaps, _ = nearest_outside(index, groups, positions, np.zeros(len(rows)))

@@ -68,8 +68,7 @@ def _of_dates(name: str, cells: np.ndarray, data: Variables) -> MapTimes:
         raise InputError(f'"{name}" is a climatology with several maps for one day. Keep one for each')
     own = reference.resolve(str(attrs["bounds"]), name, data) if "bounds" in attrs else None
     if own and data[own].shape == (len(times), 2):
-        # CF lets bounds leave out the units and the calendar of their coordinate.
-        of_bounds = {key: attrs[key] for key in ("units", "calendar") if key in attrs} | data[own].attrs
+        of_bounds = timing.attrs_of_bounds(data[own].attrs, attrs)
         spans = timing.spans_around(times, timing.decode(_cells(data[own]), of_bounds, calendar))
         if spans is not None:
             _, starts, stops = spans.T

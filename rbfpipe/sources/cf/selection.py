@@ -119,9 +119,7 @@ class Selection:
         with self.lock:
             steps, bounds = np.ravel(variable.values), np.ravel(self._selected[own].values)
         steps = self._unpacked_times(name, steps)
-        # CF lets bounds leave out the units and the calendar of their coordinate.
-        inherited = {key: attrs[key] for key in ("units", "calendar") if key in attrs}
-        bound_attrs = inherited | self._selected[own].attrs
+        bound_attrs = timing.attrs_of_bounds(self._selected[own].attrs, attrs)
         if bounds.dtype.kind in "fiu":
             bounds = unpack(bounds, bound_attrs, (), is_raw=True)
         if not timing.holds_times(steps, attrs) or not timing.holds_times(bounds, bound_attrs):

@@ -80,6 +80,11 @@ def times_of(variable: "xarray.Variable") -> tuple[Calendar, Times]:
     return calendar, decode(cells, {}, calendar).reshape(variable.shape)
 
 
+def attrs_of_bounds(own: Mapping[str, Any], of_axis: Mapping[str, Any]) -> dict[str, Any]:
+    """CF lets bounds leave out the units and the calendar of their coordinate."""
+    return {key: of_axis[key] for key in ("units", "calendar") if key in of_axis} | dict(own)
+
+
 def spans_around(steps: Times, bounds: Times) -> Times | None:
     """(steps, 3): each time with its start and its end. None unless the bounds all hold their times."""
     starts, ends = np.sort(bounds.reshape(-1, 2), axis=1).T

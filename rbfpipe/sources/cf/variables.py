@@ -10,6 +10,7 @@ from rbfpipe.sources.cf.marks import EAST, NORTH, evidence
 
 Variables = Mapping[Any, xr.Variable]
 VALID_RANGE_ATTRS = ("valid_min", "valid_max", "valid_range")
+UNNAMED = "values"  # stands for the name of a DataArray that has none
 
 
 class FileVariables(dict[str, xr.Variable]):
@@ -18,6 +19,14 @@ class FileVariables(dict[str, xr.Variable]):
     def __init__(self, variables: Variables, attrs: Mapping[Any, Any]) -> None:
         super().__init__(variables)
         self.attrs = attrs
+
+
+def dataset_of(given: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """A DataArray becomes a Dataset. It is renamed if it has no name, or that of one of its coordinates."""
+    if isinstance(given, xr.Dataset):
+        return given
+    is_named = given.name is not None and given.name not in given.coords
+    return given.to_dataset(name=given.name if is_named else UNNAMED)
 
 
 def dimension_sizes(variables: Variables) -> dict[Any, int]:
