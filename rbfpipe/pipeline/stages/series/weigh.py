@@ -20,7 +20,7 @@ from rbfpipe.pipeline.stages.scanned_points import ScannedPoints
 from rbfpipe.pipeline.stages.series.find import Series
 from rbfpipe.rbf.columns import Columns
 from rbfpipe.rbf.compiled.arrays import Floats, Ints
-from rbfpipe.rbf.estimator import Rbf
+from rbfpipe.rbf.estimator import Estimator, Rbf
 from rbfpipe.rbf.grouping import places_by_key
 from rbfpipe.rbf.tuning.pooled_holes import hide_own_pools
 from rbfpipe.rbf.weights.build import is_linear, weights_at, weights_in_holes
@@ -107,13 +107,10 @@ def weigh(
 ) -> list[Weighed] | None:
     """None if the method of any series is not linear in its values."""
     placed = {field.label: (one, field) for one in fitted.point_sets for field in one.fields}
-    series = [part for one in series for part in _by_estimator(one, fitted, points)]
+    parts = [part for one in series for part in _by_estimator(one, fitted, points)]
     sources, keys = {}, []
-    for one in series:
+    for one, estimator in parts:
         label = one.leader.label(one.value)
-        estimator = (
-            fitted.values[one.value].at(one.field(one.followers[0], points.values[one.value])).estimator
-        )
         if not isinstance(estimator, Rbf) or not is_linear(estimator):
             return None
         keys.append((one.points_key, estimator))
@@ -133,27 +130,27 @@ def weigh(
     )
     with journal.timed("weights"):
         results = journal.map("weights", _weigh, tasks, lambda _: "computing weights", weigher)
-    saved = [parts for parts in results if parts is not None]
+    saved = [result for result in results if result is not None]
     if len(saved) < len(tasks):
         return None
     by_key = {key: saved[n * len(windows) : (n + 1) * len(windows)] for n, key in enumerate(sources)}
     weighed = []
-    for one, key in zip(series, keys, strict=True):
+    for (one, _), key in zip(parts, keys, strict=True):
         (holes,), *by_region = by_key[key]
         own = [
-            RegionWeights(region, parts) for region, parts in zip(regions, by_region, strict=True) if parts
+            RegionWeights(region, files) for region, files in zip(regions, by_region, strict=True) if files
         ]
         weighed.append(Weighed(one, sources[key].point_set, holes, own))
     return weighed
 
 
-def _by_estimator(series: Series, fitted: Fit, points: ScannedPoints) -> list[Series]:
-    """Cut a series whose slices have different methods."""
+def _by_estimator(series: Series, fitted: Fit, points: ScannedPoints) -> list[tuple[Series, Estimator]]:
+    """Cut a series whose slices have different methods. Each part comes with its estimator."""
     fields = [series.field(run, points.values[series.value]) for run in series.followers]
     estimators = (fitted.values[series.value].at(field).estimator for field in fields)
     return [
-        series._replace(followers=[series.followers[place] for place in places])
-        for places in places_by_key(estimators).values()
+        (series._replace(followers=[series.followers[place] for place in places]), estimator)
+        for estimator, places in places_by_key(estimators).items()
     ]
 
 
