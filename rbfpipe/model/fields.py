@@ -23,7 +23,7 @@ Slice = tuple[str, ...]
 class Label(NamedTuple):
     """Says which field is meant."""
 
-    time: int  # nanoseconds since 1970; 0 if there is no time axis
+    time: int  # in the ticks of the job's calendar since 1970; 0 if there is no time axis
     value: int  # the number of the value, counted among the job's values
     slice: Slice = ()
 

@@ -62,9 +62,8 @@ class FittedValue(NamedTuple):
     estimator: Estimator
     clip: Clip | None
     std_factor: float | None
-    by_slice: Mapping[
-        str, tuple[Estimator, float | None]
-    ] = {}  # the estimator and the factor of any exception
+    # The estimator and the `std_factor` of each slice that has its own, by the name of the slice.
+    by_slice: Mapping[str, tuple[Estimator, float | None]] = {}
 
     def at(self, field: Field) -> FittedField:
         estimator, std_factor = self.by_slice.get(field.label.slice_name, (self.estimator, self.std_factor))

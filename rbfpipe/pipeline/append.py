@@ -182,9 +182,8 @@ def scan_changes(
     available_stretches = ledger.stretches(listed_names)
     all_steps = steps_over(clock, available_stretches, stored_steps)
     altered_or_new = clock.within_window(all_steps, altered_stretches) | (all_steps - stored_steps)
-    steps = clock.within_window(
-        altered_or_new, available_stretches
-    )  # a step with no file left stays as it is
+    # A step with no file left stays as it is.
+    steps = clock.within_window(altered_or_new, available_stretches)
 
     needed_stretches = clock.within_window(ledger.stretches(), steps)
     needed_files = ledger.files_with(needed_stretches)

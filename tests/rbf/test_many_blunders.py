@@ -36,7 +36,7 @@ def suspects_of(points, values):
     rows = np.column_stack([points, np.ones(len(points)), values])
     index = index_in_memory(rows, 2, merge_distance=0.0)
     test = OutlierTest(index, 0.0, [np.arange(1)])
-    found = test.suspects_among(index.rows(0, index.count), test.floors())
+    found = test.suspects_among(index.rows(0, index.count), test.limits())
     return places_among(found.rows, rows, index.lattice), found.predicted_rows[:, -1]
 
 

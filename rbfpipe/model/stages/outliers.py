@@ -72,7 +72,7 @@ class _Span(NamedTuple):
     set_number: int
     fields: list[Field]  # those to test
     points: range
-    floors: Limits | None = None  # given if the set has several spans, since they must agree on them
+    limits: Limits | None = None  # given if the set has several spans, since they must agree on them
 
 
 class _Tested(NamedTuple):
@@ -97,7 +97,7 @@ def screen(
         return point_sets, Screening({}, [])
     tester = _Tester(point_sets, drops, finds_all, max(_WORST_KEPT // len(spans), _WORST_OF_SPAN))
     with workers.timed("outliers"):
-        spans = _with_shared_floors(tester, spans, workers)
+        spans = _with_shared_limits(tester, spans, workers)
         results = workers.map("outliers", _test, spans, lambda _: "looking for outliers", tester)
         every = [
             SavedSuspects(point_sets[span.set_number], [field.label for field in span.fields], result.saved)
@@ -120,23 +120,23 @@ def _spans(point_sets: Sequence[PointSet], finds_all: bool) -> Iterator[_Span]:
             yield _Span(number, fields, points)
 
 
-def _with_shared_floors(tester: _Tester, spans: list[_Span], workers: Workers) -> list[_Span]:
-    """Measure the floors once for each set that has several spans. A lone span measures its own."""
+def _with_shared_limits(tester: _Tester, spans: list[_Span], workers: Workers) -> list[_Span]:
+    """Measure the limits once for each set that has several spans. A lone span measures its own."""
     divided = {span.set_number: span for span in spans if span.points.start > 0}
-    floors = workers.map(
-        "measure", _floors, list(divided.values()), lambda _: "measuring the roughness", tester
+    limits = workers.map(
+        "measure", _limits, list(divided.values()), lambda _: "measuring the roughness", tester
     )
-    floors_by_set = dict(zip(divided, floors, strict=True))
-    return [span._replace(floors=floors_by_set.get(span.set_number)) for span in spans]
+    limits_by_set = dict(zip(divided, limits, strict=True))
+    return [span._replace(limits=limits_by_set.get(span.set_number)) for span in spans]
 
 
 def _outlier_test(index: Index, point_set: PointSet, fields: Sequence[Field]) -> OutlierTest:
     return OutlierTest(index, point_set.space.radius, [field.data_numbers for field in fields])
 
 
-def _floors(tester: _Tester, span: _Span) -> Limits:
+def _limits(tester: _Tester, span: _Span) -> Limits:
     point_set = tester.point_sets[span.set_number]
-    return _outlier_test(point_set.open(), point_set, span.fields).floors()
+    return _outlier_test(point_set.open(), point_set, span.fields).limits()
 
 
 def _test(tester: _Tester, span: _Span) -> _Tested:
@@ -154,7 +154,7 @@ def _test(tester: _Tester, span: _Span) -> _Tested:
     is_overwhelmed = np.zeros(len(span.fields), bool)
     if len(rows):
         test = _outlier_test(index, point_set, span.fields)
-        limits = test.floors() if span.floors is None else span.floors
+        limits = test.limits() if span.limits is None else span.limits
         suspects = _in_user_units(test.suspects_among(rows, limits), point_set, span.fields)
         is_overwhelmed = test.is_overwhelmed(limits)
     saved = None

@@ -35,9 +35,8 @@ class Tuned(NamedTuple):
     estimator: Estimator
     validation: Validation | None  # None if the settings ask for none
     ranking: list[tuple[Estimator, float]]  # all that were tried, with their error over its own, best first
-    others: tuple[
-        tuple[tuple[str, ...], "Tuned"], ...
-    ] = ()  # for slices with their own method, by their names
+    # For slices that have a method of their own: their names, and their result.
+    others: tuple[tuple[tuple[str, ...], "Tuned"], ...] = ()
 
     def at(self, label: Label) -> "Tuned":
         """The one that serves this field."""

@@ -20,9 +20,8 @@ _AT_ODDS = 0.5
 _ROUNDING = 1e-6  # of the raster's size, since it may be in single precision
 _FEWEST_COMPARED = 5
 _MANY_BEYOND = 0.01  # of the targets
-_HARMFUL = (
-    0.25  # the share by which a trend raises the residuals. Chance and a mediocre first guess give less
-)
+# The share by which a trend raises the residuals. Chance and a mediocre first guess give less.
+_HARMFUL = 0.25
 
 
 def describe_trends(covariates: Sequence[str], fields: Sequence[Field], has_time: bool) -> dict[str, Any]:

@@ -137,7 +137,7 @@ class OutlierTest:
         self._cover = Cover(self._method.patch_points, self._method.overlap, high_order=True)
         self._rule = cover_rule(self._cover, index, sphere_radius)
 
-    def floors(self) -> Limits:
+    def limits(self) -> Limits:
         """Measure each column's limits on a sample, which is the same however the work is cut.
 
         With its floor, a calm area is not held to a stricter test than the rest. The floor is infinite for a
@@ -181,7 +181,7 @@ class OutlierTest:
 
     def warm_up(self) -> None:
         """Run all the compiled code, also that which few jobs need."""
-        self.floors()
+        self.limits()
         no_patches = self._patches_over(sample_rows(self._index)).take(slice(0))
         list(self._probes(no_patches, 0, np.ones(len(self._data_numbers), bool), MOST_WILD))
 

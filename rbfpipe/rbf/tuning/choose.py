@@ -223,7 +223,7 @@ def _without_suspects(sample: HoleSample, sphere_radius: float) -> HoleSample:
         spikes = find_spikes(data, sample.data_numbers.ravel(), sample.count // len(steps))
         tested = np.concatenate([sample.holes.rows, index.loaded[spikes]])
     test = OutlierTest(index, sphere_radius, steps)
-    suspects = test.suspects_around(tested, test.floors())
+    suspects = test.suspects_around(tested, test.limits())
     is_sound = ~np.isin(index.lattice.keys(sample.holes.rows), index.lattice.keys(suspects.rows))
     if not len(suspects.scores) or not is_sound.any():
         return sample
